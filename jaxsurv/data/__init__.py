@@ -1,0 +1,1 @@
+"""Rows of survival data: their checks, and the forms in which they arrive."""

@@ -1,0 +1,159 @@
+"""Turning what users hold (lists, arrays, pandas and Polars columns) into checked NumPy columns."""
+
+import datetime
+import decimal
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.errors import DataError, listed, which_rows
+from jaxsurv.runtime import Array, is_traced
+
+_NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
+
+
+def as_column(name: str, values: Any, length: int | None = None) -> Array:
+    """One value a row, in the order given. A pandas index plays no part. A single value is repeated."""
+    if is_traced(values):
+        column = jnp.asarray(values)
+    elif np.ma.isMaskedArray(values):
+        column = np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    else:
+        try:
+            column = np.asarray(values)
+        except ValueError as error:
+            raise DataError(f"{name} must hold one value for each row: {error}") from None
+        if column.dtype.kind == "U" and isinstance(values, list | tuple):
+            column = np.array(values, dtype=object)  # NumPy would turn a NaN among text into "nan"
+    if column.ndim == 0 and length is not None:
+        if column.dtype.kind == "U":
+            raise DataError(
+                f"{name} is the text {values!r}. Pass the values themselves, "
+                "or use Data.from_frame to refer to columns by name."
+            )
+        column = column[None].repeat(length)
+    if column.ndim == 2 and column.shape[1] == 1:
+        column = column[:, 0]
+    if column.ndim != 1:
+        raise DataError(f"{name} must hold one value for each row, but has shape {column.shape}.")
+    if length is not None and len(column) != length:
+        raise DataError(
+            f"{name} has {len(column)} values but there are {length} rows. Give one for each row."
+        )
+    return column
+
+
+def missing(column: Array) -> Array:
+    """Which values are None, NaN, NaT or pandas' NA."""
+    if column.dtype.kind != "O":
+        return column != column
+    return np.array([v is None or type(v).__name__ == "NAType" or bool(v != v) for v in column], dtype=bool)
+
+
+def _seen(column: Array) -> str:
+    return listed(map(repr, dict.fromkeys(column.tolist())))
+
+
+def _holds(column: Array, kind: str, classes: Any) -> bool:
+    return column.dtype.kind == kind or (
+        column.dtype == object and any(isinstance(v, classes) for v in column)
+    )
+
+
+def _floats(name: str, column: Array, remedy: str) -> Array:
+    """The column as float64 with NaN for missing values, or an error that says why it is not numeric."""
+    if column.dtype.kind in "biuf":
+        return column.astype(np.float64)
+    absent = missing(column)
+    present = column[~absent]
+    if _holds(present, "M", (datetime.date, np.datetime64)):
+        raise DataError(
+            f"{name} holds dates ({listed(present[:3])}), but must be numeric. Subtract each row's origin "
+            "and state the unit, as in (end - start) / np.timedelta64(1, 'D')."
+        )
+    if _holds(present, "m", (datetime.timedelta, np.timedelta64)):
+        raise DataError(
+            f"{name} holds timedelta values, whose unit would be a guess. "
+            f"State it, as in {name} / np.timedelta64(1, 'D') for days."
+        )
+    if column.dtype != object or not all(isinstance(value, _NUMBER) for value in present):
+        raise DataError(f"{name} must be numeric, but holds {_seen(present)}. {remedy}")
+    result = np.full(len(column), np.nan)
+    result[~absent] = present.astype(np.float64)
+    return result
+
+
+def refuse(name: str, bad: Array, problem: str, remedy: str) -> None:
+    """Raise a `DataError` if any row is bad. Traced rows are checked by `solve`, as a status."""
+    if not is_traced(bad) and bad.any():
+        raise DataError(f"{name} {problem} in {which_rows(bad)}. {remedy}")
+
+
+def numeric(name: str, values: Any, length: int | None = None, *, remedy: str = "") -> Array:
+    """A column of finite numbers."""
+    column = as_column(name, values, length)
+    if is_traced(column):
+        return column.astype(float)
+    text = "Convert text first, as in pd.to_numeric(column.str.replace(',', '.'))."
+    column = _floats(name, column, f"{text} {remedy}".strip())
+    if not np.isfinite(column).all():
+        drop = "Fill them in, or drop those rows: Data.from_frame(..., missing='drop') does."
+        refuse(name, np.isnan(column), "is missing (NaN)", drop)
+        refuse(name, np.isinf(column), "is infinite", "Give a finite value, or drop those rows.")
+    return column
+
+
+def non_negative(name: str, values: Any, length: int | None = None) -> Array:
+    """A column of finite numbers that are at least 0."""
+    column = numeric(name, values, length)
+    refuse(name, column < 0, "is negative", "Correct or drop those rows.")
+    return column
+
+
+def whole(name: str, values: Any, length: int) -> Array:
+    """A column of counts."""
+    column = non_negative(name, values, length)
+    remedy = "counts stand for repeated rows; pass sampling weights as weights."
+    refuse(name, column != column.round(), "is not a whole number", remedy)
+    return column
+
+
+def indicator(name: str, values: Any, length: int) -> Array:
+    """A boolean column, from booleans or from 0 and 1."""
+    column = as_column(name, values, length)
+    if is_traced(column):
+        # Left as numbers, so that `solve` can report a value other than 0 or 1.
+        return column
+    refuse(name, missing(column), "is missing", "Fill them in, or drop those rows.")
+    numbers_only = column.dtype.kind in "biuf" or all(isinstance(value, _NUMBER) for value in column)
+    if not numbers_only or ((column != 0) & (column != 1)).any():
+        seen = sorted(dict.fromkeys(column.tolist()), key=str)
+        guess = seen[-1]
+        raise DataError(
+            f"{name} must be 0 or 1 (or False or True), but holds {listed(map(repr, seen))}. "
+            f"Say which value marks an event, as in event=(status == {guess!r})."
+        )
+    return column.astype(bool)
+
+
+def labelled(name: str, values: Any, length: int) -> tuple[Array, Array]:
+    """Integer codes for any labels, and the labels, in sorted order."""
+    column = as_column(name, values, length)
+    refuse(name, missing(column), "is missing", "Give those rows a label, or drop them.")
+    try:
+        labels, codes = np.unique(column, return_inverse=True)
+    except TypeError:
+        raise DataError(f"{name} mixes kinds of label ({_seen(column)}). Make them all text.") from None
+    return codes.astype(np.int32), labels
+
+
+def by_first_appearance(name: str, values: Any, length: int) -> tuple[Array, Array | None]:
+    """As `labelled`, in the order in which the labels first occur."""
+    if is_traced(values):
+        column = as_column(name, values, length)
+        return jnp.unique(column, return_inverse=True, size=length)[1].astype(np.int32), None
+    codes, labels = labelled(name, values, length)
+    order = np.argsort(np.unique(codes, return_index=True)[1])
+    return np.argsort(order).astype(np.int32)[codes], labels[order]

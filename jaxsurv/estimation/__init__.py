@@ -1,0 +1,1 @@
+"""Solvers, and the host loop that keeps the grid accurate while they run."""

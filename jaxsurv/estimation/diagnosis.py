@@ -1,0 +1,86 @@
+"""Saying, in a statistician's words, why a fit did not converge."""
+
+import numpy as np
+
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import listed
+from jaxsurv.estimation.status import Status
+from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.integrand import Unusable
+from jaxsurv.models.model import STRIDE, Form
+from jaxsurv.models.parameters import Parameters
+from jaxsurv.runtime import Array, Floats, namespace
+
+
+def _limits(parameters: Parameters, heading: Array) -> Array:
+    return namespace(heading).where(heading < 0, parameters.lower, parameters.upper)
+
+
+def bound_or_infinity(parameters: Parameters, status: Array, heading: Array) -> Array:
+    """The solver's `AT_INFINITY` is `AT_BOUND` if each parameter at fault is heading for a finite limit."""
+    xp = namespace(heading)
+    bounded = (xp.isfinite(_limits(parameters, heading)) | (heading == 0)).all()
+    return xp.where((status == Status.AT_INFINITY) & bounded, int(Status.AT_BOUND), status)
+
+
+def _destinations(parameters: Parameters, heading: Array) -> str:
+    limits = _limits(parameters, heading)
+    words = {np.inf: "infinity", -np.inf: "minus infinity"}
+    return listed(
+        f"{parameters.names[j]} runs to {words.get(limits[j], f'its bound {limits[j]:g}')}"
+        for j in np.flatnonzero(heading)
+    )
+
+
+def _travel(parameters: Parameters, path: list[Floats]) -> Floats:
+    """How many e-folds each parameter moved in the later part of the path, with the sign of the move."""
+    earlier, later = path[max(len(path) - 2, 0) // 2], path[-1]
+    growth = np.log(np.maximum(abs(later), 1e-300) / np.where(earlier == 0, 1, abs(earlier)))
+    return np.where(parameters.is_bounded, later - earlier, np.maximum(growth, 0) * np.sign(later))
+
+
+def explain(
+    form: Form, rows: Rows, grid: Grid | None, status: Status, heading: Array, path: list[Floats], detail: str
+) -> tuple[Status, str]:
+    """The final status and its message, from the solver's status and the points at which it paused."""
+    parameters = form.parameters
+    if status == Status.CONVERGED:
+        return status, status.message
+    one_time = len(rows.event_times) > 0 and rows.event_times[0] == rows.event_times[-1]
+    if status in (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE, Status.NOT_FINITE):
+        # A likelihood without an upper limit never flattens: the solver only stops when its numbers do.
+        travel = _travel(parameters, path)
+        if abs(travel).max() > (STRIDE if one_time else 3 * STRIDE):
+            status, heading = Status.AT_INFINITY, np.sign(travel) * (abs(travel) > abs(travel).max() / 3)
+    status = Status(int(bound_or_infinity(parameters, status, heading)))
+    names = [parameters.names[j] for j in np.flatnonzero(heading)]
+    if status in (Status.AT_BOUND, Status.AT_INFINITY):
+        detail = _destinations(parameters, heading)
+    elif status == Status.UNIDENTIFIED:
+        detail = f"{listed(names, 12)} " + (
+            "cannot be told apart" if len(names) > 1 else "has no effect on the likelihood"
+        )
+    elif status == Status.GRID_TOO_COARSE and grid is not None:
+        detail = f"the integration error left is {grid.error:.1e}, at {parameters.describe(path[-1])}"
+    else:
+        detail = f"{detail or 'it stopped'} at {parameters.describe(path[-1])}"
+    if one_time:
+        detail += f"; all events are at one time, {rows.event_times[0]:g}"
+    return status, f"Not converged: {detail}. {status.message}"
+
+
+def why_not_finite(form: Form, rows: Rows, x: Floats, grid: Grid | None) -> Unusable:
+    """The likeliest cause of a log-likelihood or derivative that is not finite at x."""
+    time = form.impossible_event(x, rows)
+    if time is not None:
+        return Unusable(
+            f"the hazard is 0, negative or NaN at s = {time:.6g}, where there is an event",
+            "Choose parameters at which every event is possible.",
+            too_large=True,
+        )
+    return Unusable(
+        "the log-likelihood or one of its first two derivatives is not finite",
+        "A parameter may start where the hazard has no derivative, as sqrt has none at 0; or the branch of a "
+        "jnp.where that is not taken may be NaN, which spoils the gradient: give that branch a safe argument.",
+        too_large=True,
+    )

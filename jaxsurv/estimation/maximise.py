@@ -1,0 +1,148 @@
+"""The host loop of a fit: refine the grid, run the solver, and repeat until both are satisfied."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+
+from jaxsurv.data.rows import Units
+from jaxsurv.errors import ModelError
+from jaxsurv.estimation import diagnosis, starts
+from jaxsurv.estimation.newton import Result, Settings, newton
+from jaxsurv.estimation.problem import MAX_STEPS, Problem
+from jaxsurv.estimation.status import Status
+from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.integrand import Unusable
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.models.model import Effort
+from jaxsurv.runtime import Array, Floats, compiled, to_host
+
+MOST_ROUNDS = 40
+# With a larger error than this in its integrals, a fit does not count as converged.
+WORST_ERROR = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """Where a fit ended, in free coordinates, with the grid that it ended on."""
+
+    problem: Problem
+    grid: Grid | None
+    x: Floats
+    loglik: float
+    curvature: Floats | None
+    error: float
+    status: Status
+    message: str
+    steps: int
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The likelihood on that grid."""
+        return self.problem.likelihood(self.grid)
+
+
+@compiled
+def run_newton(likelihood: Likelihood, units: Units, start: Array, settings: Settings) -> Result:
+    """`newton`, from case weights."""
+    return newton(likelihood, likelihood.totals(units), start, settings)
+
+
+def _same(old: Grid | None, new: Grid | None) -> bool:
+    return (
+        old is None or new is None or all(map(np.array_equal, (old.edges, old.rough), (new.edges, new.rough)))
+    )
+
+
+def _climb(problem: Problem, x: Floats) -> Estimate:
+    """One attempt, from x. Raises `Unusable` if the hazard cannot be integrated there."""
+    form, rows, settings = problem.form, problem.rows, problem.settings(can_refine=True)
+    effort, path, steps = Effort(problem.tolerance), [x], 0
+    grid, jumpy = problem.refined(x, None, effort)
+    likelihood, detail, stuck, unchanged = problem.likelihood(grid), "", False, True
+    for _ in range(MOST_ROUNDS):
+        budget = settings._replace(
+            max_steps=np.int32(0 if jumpy else problem.max_steps - steps), can_refine=np.bool_(not stuck)
+        )
+        result = to_host(run_newton(likelihood, rows.units, path[-1], budget))
+        status, steps = Status(result.status), steps + int(result.steps) - 1
+        path.append(result.x)
+        if jumpy or status == Status.NOT_FINITE:
+            break
+        on_the_way = status == Status.GRID_TOO_COARSE and not stuck
+        try:
+            # What a poor start needed is no use later, so a long grid is made anew.
+            afresh = on_the_way and grid is not None and len(grid.edges) > 24
+            finer, jumpy = problem.refined(result.x, grid, effort._replace(afresh=afresh))
+        except Unusable as error:
+            status, detail = (
+                (Status.NOT_FINITE, error.problem)
+                if status == Status.CONVERGED or on_the_way
+                else (status, "")
+            )
+            break
+        unchanged, grid = _same(grid, finer), finer
+        if (unchanged and not on_the_way) or jumpy:
+            break
+        stuck = unchanged and result.steps <= 3
+        likelihood = likelihood if unchanged else problem.likelihood(grid)
+        if steps >= problem.max_steps:
+            status = Status.OUT_OF_STEPS
+            break
+    else:
+        status = Status.OUT_OF_STEPS if status != Status.CONVERGED else Status.GRID_TOO_COARSE
+    error = float(result.error if grid is None or form.is_exact else max(grid.error, result.error))
+    if grid is not None:
+        grid = dataclasses.replace(grid, error=np.float64(error))
+    if status == Status.CONVERGED and error > max(WORST_ERROR, problem.tolerance):
+        status = Status.GRID_TOO_COARSE
+    if jumpy:
+        status, detail = Status.NOT_SMOOTH, jumpy
+    status, message = diagnosis.explain(form, rows, grid, status, result.heading, path, detail)
+    estimate = Estimate(
+        problem, grid, result.x, float(result.loglik), result.curvature, error, status, message, steps
+    )
+    if unchanged:
+        estimate.__dict__["likelihood"] = likelihood
+    return estimate
+
+
+def _refuse_start(problem: Problem, x: Floats, error: Unusable) -> ModelError:
+    return ModelError(
+        f"At the starting values {problem.form.parameters.describe(x)}, {error.problem}. {error.remedy}"
+    )
+
+
+def _from_users_start(problem: Problem, x: Floats) -> Estimate:
+    """The first attempt. A start that only overflows is tamed; any other unusable one is refused."""
+    try:
+        estimate = _climb(problem, x)
+        if estimate.status == Status.NOT_FINITE and estimate.steps == 0:
+            raise diagnosis.why_not_finite(problem.form, problem.rows, x, estimate.grid)
+    except Unusable as error:
+        if not error.too_large:
+            raise _refuse_start(problem, x, error) from None
+        try:
+            estimate = _climb(problem, starts.tamed(problem.form, problem.rows, x))
+        except Unusable:
+            raise _refuse_start(problem, x, error) from None
+    return estimate
+
+
+def maximise(problem: Problem, start: Floats) -> Estimate:
+    """The maximum, or the best account of why there is none."""
+    estimate = _from_users_start(problem, start)
+    cut_short = estimate.status == Status.OUT_OF_STEPS and problem.max_steps < MAX_STEPS
+    if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short:
+        calmer = starts.tamed(problem.form, problem.rows, start)
+        if calmer is not start:
+            try:
+                second = _climb(problem, calmer)
+                if second.loglik > estimate.loglik - 1e-6 * problem.rows.units.mean_weight:
+                    estimate = second
+            except Unusable:
+                pass
+    closed = problem.form.in_closed_form()
+    if closed is not None and estimate.error > problem.tolerance:
+        return _from_users_start(problem.replace(form=closed), estimate.x)
+    return estimate

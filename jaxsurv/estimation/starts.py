@@ -1,0 +1,35 @@
+"""Other places to start from, when the user's start is hopeless."""
+
+import numpy as np
+
+from jaxsurv.data.rows import Rows
+from jaxsurv.models.model import Form
+from jaxsurv.runtime import Floats
+
+MOST_SEARCHED = 32
+DECADES = np.log(10) * np.array([1 / 3, 1, 3, 9])
+
+
+def tamed(form: Form, rows: Rows, x: Floats) -> Floats:
+    """x, with one parameter at a time moved by powers of ten until the hazard has a sensible size."""
+    own = len(x) - form.effects
+    if own > MOST_SEARCHED:
+        return x
+    best = form.wildness(x, rows)
+    for _ in range(20):
+        if best < 3:
+            break
+        candidates = []
+        for j in range(own):
+            for shift in (*DECADES, *-DECADES):
+                moved = x.copy()
+                moved[j] = x[j] + shift if form.parameters.is_bounded[j] else x[j] * np.exp(shift)
+                candidates.append((form.wildness(moved, rows), abs(shift), moved))
+        # Of the moves that do about as well as the best, the shortest.
+        least = min(candidate[0] for candidate in candidates)
+        if not least < 0.99 * best:
+            break
+        best, _, x = min(
+            (c for c in candidates if c[0] <= least + min(0.5, (best - least) / 4)), key=lambda c: c[1]
+        )
+    return x

@@ -1,0 +1,145 @@
+"""Collapsing rows onto the nodes, so that log L = Σ D log α − E α costs the same for any number of rows.
+
+Each row leaves a mark at its time, and another at a delayed entry. Marks are sorted into blocks that each
+lie in one panel and are of one kind. A block's weighted Legendre moments are then one small matrix
+product, and D and E are linear in the moments.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.rows import Rows
+from jaxsurv.grid import legendre, quadrature
+from jaxsurv.grid.grid import Grid
+from jaxsurv.runtime import Array, capacity, max_by, namespace, pad, pytree, static, sum_by, take
+
+EVENT, EXIT, ENTRY = range(3)
+
+
+@pytree
+class Marks:
+    """The rows' marks in blocks.
+
+    Attributes:
+        row: The row of each mark, as (blocks, slots). An empty slot repeats a row.
+        basis: The Legendre basis at each mark, as (blocks, degrees, slots). It is 0 in an empty slot.
+        group: The stratum, panel and kind of each block, as one index.
+        shape: The numbers of strata, panels and kinds.
+    """
+
+    row: Array
+    basis: Array
+    group: Array
+    shape: tuple[int, int, int] = static()
+
+    def moments(self, weights: Array) -> Array:
+        """Σ weight × basis, as (strata, panels, kinds, degrees), from a weight for each slot."""
+        blocks = jnp.einsum("kr,kmr->km", weights, self.basis)
+        return sum_by(blocks, self.group, int(np.prod(self.shape))).reshape(*self.shape, -1)
+
+    @property
+    def is_exit(self) -> Array:
+        """Which slots hold the end of a row's time at risk."""
+        return (self.group % self.shape[2] != ENTRY)[:, None] & (self.basis[:, 0] > 0)
+
+
+def event_weights(moments: Array) -> Array:
+    """D, as (strata, panels, nodes)."""
+    return moments[..., EVENT, :] @ legendre.SERIES.T.astype(moments.dtype)
+
+
+def exposure_weights(moments: Array) -> tuple[Array, Array]:
+    """E per unit of `Nodes.spans`, as (strata, panels, nodes); and the weight at risk from time 0."""
+    net = moments[..., EVENT, :] + moments[..., EXIT, :]
+    if moments.shape[-2] > ENTRY:
+        net -= moments[..., ENTRY, :]
+    from_here = jnp.cumsum(net[..., ::-1, 0], axis=-1)[..., ::-1]
+    whole = (from_here - net[..., 0])[..., None] * legendre.WEIGHTS.astype(net.dtype)
+    return net @ legendre.INTEGRAL.T.astype(net.dtype) + whole, from_here[..., 0]
+
+
+def _block_size(marks: int, groups: int) -> int:
+    """Long blocks multiply faster, and short ones waste less on each group's last block."""
+    return int(np.clip(1 << max(marks // (2 * groups), 1).bit_length() - 1, 16, 512))
+
+
+def _sort_into_blocks(group: Array, groups: int, size: int) -> tuple[Array, Array, Array]:
+    """The mark in each slot, which slots are filled, and each block's group. Group `groups` is left out."""
+    xp = namespace(group)
+    # NumPy sorts short integers by radix, in linear time.
+    order = xp.argsort(group.astype(np.int16 if groups < 2**15 else np.int32), stable=True)
+    members = sum_by(xp.ones(len(group), np.int32), group, groups + 1)[:-1].astype(np.int32)
+    blocks = -(-members // size)
+    ends = xp.cumsum(blocks)
+    if xp is np:
+        count = capacity(("blocks", size), int(ends[-1]), spare=3)
+    else:
+        count = len(group) // size + min(groups, len(group))
+    block = xp.arange(count)
+    owner = xp.minimum(xp.searchsorted(ends, block, side="right"), groups - 1)
+    within = ((block - (ends - blocks)[owner]) * size)[:, None] + xp.arange(size)
+    filled = within < members[owner][:, None]
+    rank = xp.where(filled, (xp.cumsum(members) - members)[owner][:, None] + within, 0)
+    return take(order, rank), filled, owner.astype(np.int32)
+
+
+def place_marks(rows: Rows, grid: Grid, edges: Array) -> tuple[Marks, Array | None]:
+    """The marks of these rows, and which events are left out of D because they need direct evaluation."""
+    xp, n = namespace(rows.time), len(rows.time)
+    times, wanted, stratum = rows.time, rows.live, rows.subjects.stratum
+    if rows.entry is not None:
+        times, stratum = xp.concatenate([times, rows.entry]), xp.tile(stratum, 2)
+        wanted = xp.concatenate([wanted, wanted & (rows.entry > 0)])
+    panel, position = quadrature.locate(edges, times)
+    direct = rows.event & grid.needs_hazard_at(rows.time, panel[:n]) if grid.evaluates_events else None
+    kind = xp.where(rows.event if direct is None else rows.event & ~direct, EVENT, EXIT)
+    if rows.entry is not None:
+        kind = xp.concatenate([kind, xp.full(n, ENTRY)])
+    shape = (rows.strata, len(edges) - 1, 2 if rows.entry is None else 3)
+    groups = int(np.prod(shape))
+    group = xp.where(wanted, (stratum * shape[1] + panel) * shape[2] + kind, groups)
+    mark, filled, owner = _sort_into_blocks(group, groups, _block_size(len(times), groups))
+    basis = legendre.basis(take(position, mark), axis=1) * filled[:, None]
+    return Marks(xp.where(mark < n, mark, mark - n).astype(np.int32), basis, owner, shape), direct
+
+
+@pytree
+class Nodes:
+    """Where each stratum's hazard is evaluated.
+
+    Attributes:
+        edges: The edges of the panels.
+        times: The nodes, as (strata, panels, nodes). Those of an unused panel are moved to a safe time.
+        spans: ds/dx at the nodes, where x is the position in the panel. It is 0 in an unused panel.
+        used: The panels within each stratum's time at risk.
+        has_events: The panels in which log α is interpolated.
+        from_zero: The strata with a row at risk from time 0.
+    """
+
+    edges: Array
+    times: Array
+    spans: Array
+    used: Array
+    has_events: Array
+    from_zero: Array
+
+
+def place_nodes(rows: Rows, edges: Array, marks: Marks) -> Nodes:
+    """The nodes that these rows need."""
+    xp = namespace(rows.time)
+    first, last = rows.spans
+    used = (edges[1:] > first[:, None]) & (edges[:-1] < last[:, None]) & (edges[1:] > edges[:-1])
+    safe = xp.where(last > 0, last, edges[-1])[:, None, None]
+    filled = max_by(marks.basis[:, 0, 0], marks.group, int(np.prod(marks.shape))).reshape(marks.shape) > 0
+    times = xp.where(used[..., None], quadrature.nodes(edges), safe)
+    spans = times * (quadrature.half_widths(edges) * used)[..., None]
+    return Nodes(edges, times, spans, used, filled[..., EVENT], first == 0)
+
+
+def chosen_rows(chosen: Array, fallback: Array) -> tuple[Array, Array]:
+    """Indices of the chosen rows and a mask of the real ones among them, in a size fit for compiling."""
+    if namespace(chosen) is jnp:
+        return jnp.where(chosen, jnp.arange(len(chosen)), fallback), chosen
+    index = np.flatnonzero(chosen)
+    size = capacity("chosen", len(index), spare=16)
+    return pad(index, size, fallback), np.arange(size) < len(index)

@@ -1,0 +1,108 @@
+"""What a grid must resolve: a few hazard curves, seen from the host."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from jaxsurv.grid.grid import MOST_PANELS
+from jaxsurv.runtime import Floats, pad
+
+CHUNK = 2048
+# The grid reaches this far below the first time, in log time. Much deeper, second derivatives overflow.
+DEPTH = 126.0
+MOST_EVENT_PROBES = 16384
+
+
+class Unusable(Exception):
+    """The hazard cannot be integrated. The caller adds the parameters to the message."""
+
+    def __init__(self, problem: str, remedy: str, *, too_large: bool = False) -> None:
+        super().__init__(problem)
+        self.problem, self.remedy, self.too_large = problem, remedy, too_large
+
+
+@dataclasses.dataclass(frozen=True)
+class Integrand:
+    """Hazard curves at one parameter value: one for each stratum, or for each of a few rows.
+
+    Attributes:
+        evaluate: From `CHUNK` times to an array (2, curves, times). It holds log α, and a mixture of the
+            entries of ψ, which can have features that α lacks, as a cycle of amplitude 0 has.
+        first: The time from which each curve is needed.
+        last: The time up to which each curve is needed.
+        lowest: The least positive time that must lie on the grid.
+        events: The sorted times at which log α is read off the grid.
+        breaks: Known jumps and kinks.
+        most_panels: Where refinement gives up.
+    """
+
+    evaluate: Callable[[Floats], Floats]
+    first: Floats
+    last: Floats
+    lowest: float
+    events: Floats
+    breaks: tuple[float, ...] = ()
+    most_panels: int = MOST_PANELS
+
+    def __call__(self, times: Floats) -> Floats:
+        """`evaluate` at any array of times, in chunks of the one size that is compiled."""
+        flat = times.ravel()
+        flat = pad(flat, -(-len(flat) // CHUNK) * CHUNK, flat[0])
+        values = np.concatenate([self.evaluate(chunk) for chunk in flat.reshape(-1, CHUNK)], axis=-1)
+        values[1][~np.isfinite(values[1])] = 0.0
+        return values[..., : times.size].reshape(2, -1, *times.shape)
+
+    @cached_property
+    def from_zero(self) -> bool:
+        """Whether any curve is needed from time 0."""
+        return bool((self.first == 0).any())
+
+    @cached_property
+    def highest(self) -> float:
+        """The greatest time that must lie on the grid."""
+        return float(self.last.max())
+
+    @cached_property
+    def probes(self) -> tuple[Floats, Floats]:
+        """Sorted times that do not depend on the grid, and the curves there.
+
+        Nodes alone can step over a narrow spike. These are spaced evenly in time and in log time, and
+        include the events.
+        """
+        steps = (np.arange(2048) + 0.5) / 2048
+        parts = [
+            self.lowest + (self.highest - self.lowest) * steps,
+            self.lowest * np.exp(np.log(self.highest / self.lowest) * steps[2::4]),
+            self.events[:: len(self.events) // MOST_EVENT_PROBES + 1],
+        ]
+        if self.from_zero:
+            parts += [self.lowest * steps[8::16], self.lowest * np.exp(-DEPTH * steps[8::16] ** 2)]
+        times = np.sort(np.concatenate(parts))
+        return times, self(times)
+
+    def within(self, times: Floats) -> np.ndarray:
+        """Whether each curve is needed at each time."""
+        first, last = (bound.reshape(-1, *[1] * times.ndim) for bound in (self.first, self.last))
+        return (times > first) & (times <= last)
+
+    def check(self, times: Floats, log_hazard: Floats) -> None:
+        """Refuse a hazard that has no usable value at a time where it is needed."""
+        with_time = log_hazard + np.log(times)
+        bad = ~(with_time < 600) & self.within(times)
+        if not bad.any():
+            return
+        invalid = bad & np.isnan(log_hazard)
+        if invalid.any():
+            time = np.broadcast_to(times, bad.shape)[invalid]
+            raise Unusable(
+                f"the hazard is negative or NaN at s = {np.sort(time)[len(time) // 2]:.6g}",
+                "Choose parameters at which it is positive at all times at risk, and keep it so with "
+                "positive= or bounds=.",
+            )
+        time = np.broadcast_to(times, bad.shape)[bad].min()
+        remedy = "Choose parameters that suit the unit of time."
+        raise Unusable(
+            f"the hazard is infinite, or too large to integrate, at s = {time:.6g}", remedy, too_large=True
+        )

@@ -1,0 +1,101 @@
+"""Integrals of a hazard from its logarithm at the nodes, and estimates of their error.
+
+Panels are cut in u = log s, so the integrand is s·α(s). Each function takes the panels' `edges` along
+the last axis, and log α with shape (..., panels, nodes). A panel may have no width: that is padding.
+"""
+
+import numpy as np
+
+from jaxsurv.grid import legendre
+from jaxsurv.runtime import Array, namespace, take
+
+# A panel that holds less than this share of the cumulative hazard is judged against that share.
+NEGLIGIBLE = 1e-3
+# Below this power of s, the integral from 0 is taken to diverge.
+LEAST_POWER = 1e-6
+
+
+def half_widths(edges: Array) -> Array:
+    """Half of each panel's width in log time."""
+    return namespace(edges).log(edges[..., 1:] / edges[..., :-1]) / 2
+
+
+def log_nodes(edges: Array, positions: Array = legendre.NODES) -> Array:
+    """The logarithms of the times at which the hazard is evaluated."""
+    left = namespace(edges).log(edges[..., :-1])
+    return left[..., None] + half_widths(edges)[..., None] * (positions + 1).astype(edges.dtype)
+
+
+def nodes(edges: Array, positions: Array = legendre.NODES) -> Array:
+    """The times at which the hazard is evaluated."""
+    growth = half_widths(edges)[..., None] * (positions + 1).astype(edges.dtype)
+    return edges[..., :-1, None] * namespace(edges).exp(growth)
+
+
+def locate(edges: Array, times: Array) -> tuple[Array, Array]:
+    """The panel (left, right] of each time, and the position in it from -1 to 1."""
+    xp = namespace(edges, times)
+    times = xp.where(times < edges[0], edges[0], xp.where(times > edges[-1], edges[-1], times))
+    panel = xp.clip(xp.searchsorted(edges, times) - 1, 0, len(edges) - 2)
+    return panel, xp.log(times / take(edges, panel)) / take(half_widths(edges), panel) - 1
+
+
+def power_law(u: Array, log_mass: Array, last: int = -1) -> tuple[Array, Array]:
+    """The line through log(s·α) at two nodes of a panel, as its value at the first and its slope.
+
+    Where the hazard vanishes, the line is one that holds no mass.
+    """
+    xp = namespace(u, log_mass)
+    vanishes = xp.isneginf(log_mass[..., 0]) | xp.isneginf(log_mass[..., last])
+    first, other = xp.where(vanishes, 0, log_mass[..., 0]), xp.where(vanishes, 0, log_mass[..., last])
+    slope = (other - first) / (u[..., last] - u[..., 0])
+    return xp.where(vanishes, -np.inf, first), xp.where(vanishes, 1, slope)
+
+
+def tail(edges: Array, u: Array, log_mass: Array, needed: Array, last: int = -1) -> Array:
+    """The integral from 0 to the lowest edge, continuing the first panel's power law. 0 unless `needed`.
+
+    `u` and `log_mass` are log s and log(s·α) at the nodes of that panel.
+    """
+    xp = namespace(edges, log_mass)
+    level, slope = power_law(u, log_mass, last)
+    level, slope = xp.where(needed, level, -np.inf), xp.where(needed, slope, 1)
+    mass = xp.exp(level + slope * (xp.log(edges[..., 0]) - u[..., 0])) / slope
+    return xp.where(slope > LEAST_POWER, mass, np.inf)
+
+
+def roughness(values: Array) -> Array:
+    """About how far the interpolant of these node values strays from their function."""
+    return abs(values @ legendre.LAST.astype(values.dtype)).sum(-1)
+
+
+def masses(edges: Array, log_hazard: Array) -> tuple[Array, Array]:
+    """s·α at the nodes, times each panel's half width; and the integral over each panel."""
+    integrand = (
+        namespace(edges, log_hazard).exp(log_hazard + log_nodes(edges)) * half_widths(edges)[..., None]
+    )
+    return integrand, integrand @ legendre.WEIGHTS.astype(integrand.dtype)
+
+
+def yardstick(mass: Array, least: float = NEGLIGIBLE) -> Array:
+    """What the error of each panel's integral is relative to."""
+    xp = namespace(mass)
+    floor = least * xp.minimum(mass.sum(-1, keepdims=True), 1) + np.finfo(mass.dtype).tiny ** 0.9
+    return xp.maximum(mass, floor)
+
+
+def tail_error(edges: Array, log_hazard: Array, needed: Array) -> Array:
+    """How much the tail changes when its power is read from half of the first panel."""
+    u = log_nodes(edges)[..., 0, :]
+    whole, half = (
+        tail(edges, u, log_hazard[..., 0, :] + u, needed, last) for last in (-1, legendre.ORDER // 2)
+    )
+    return abs(whole - half)
+
+
+def largest_error(edges: Array, log_hazard: Array, from_zero: Array) -> Array:
+    """The largest relative error among the panels' integrals, for each leading index."""
+    integrand, mass = masses(edges, log_hazard)
+    scale = yardstick(mass)
+    below = tail_error(edges, log_hazard, from_zero) / scale[..., 0]
+    return namespace(mass).maximum((roughness(integrand) / scale).max(-1), below)

@@ -1,0 +1,100 @@
+"""Functions of the parameters, and their values with errors and limits."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.errors import ModelError
+from jaxsurv.models import vetting
+from jaxsurv.models.parameters import Parameters
+from jaxsurv.models.tracing import Traced
+from jaxsurv.runtime import Array, Floats, compiled
+from jaxsurv.tables import Summarised, Table
+
+
+def tail_probability(level: float) -> float:
+    """What a two-sided interval leaves out on each side."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return (1 - level) / 2
+
+
+def critical_value(level: float) -> float:
+    """The half width of a normal interval, in standard errors."""
+    return -NormalDist().inv_cdf(tail_probability(level))
+
+
+def two_sided_p(z: Floats) -> Floats:
+    """The p-values of standard normal statistics."""
+    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Derived(Summarised):
+    """Estimates with standard errors and interval limits, all of one shape.
+
+    Attributes:
+        value: The estimates.
+        se: Their standard errors.
+        lower: The lower limits.
+        upper: The upper limits.
+        labels: Columns that say what each entry is, such as its time. They broadcast to the values.
+        monte_carlo_error: From a bootstrap, the standard errors of the two limits, along a last axis.
+    """
+
+    value: Array
+    se: Array
+    lower: Array
+    upper: Array
+    labels: dict[str, Array] = dataclasses.field(default_factory=dict)
+    monte_carlo_error: Array | None = None
+
+    def summary(self) -> Table:
+        """One line for each entry."""
+        shape = np.shape(self.value)
+        labels = self.labels or {"entry": np.arange(np.size(self.value)).reshape(shape)}
+        figures = {"value": self.value, "se": self.se, "lower": self.lower, "upper": self.upper}
+        return Table({name: np.broadcast_to(v, shape).ravel() for name, v in (labels | figures).items()})
+
+
+def trace_quantity(fn: Callable[..., Any], parameters: Parameters) -> Traced:
+    """A user's μ(θ) as a function of the free coordinates."""
+    what = "The function passed to derive"
+    vetting.check_signature(what, fn, ("theta",))
+
+    def quantity(x: Array) -> Array:
+        result = vetting.call(what, fn, parameters.theta(x))
+        try:
+            return jnp.asarray(result, float)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"{what} must return a number or an array, not {type(result).__name__}."
+            ) from None
+
+    return Traced.of(quantity, jax.ShapeDtypeStruct((len(parameters.names),), np.float64))
+
+
+def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The value and the Jacobian, by whichever mode needs fewer passes."""
+    reverse = len(x) > 20 * jax.eval_shape(function, x).size
+    jacobian, value = (jax.jacrev if reverse else jax.jacfwd)(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
+@compiled
+def linearised(quantity: Traced, x: Array) -> tuple[Array, Array]:
+    """`with_jacobian`, compiled."""
+    return with_jacobian(quantity, x)
+
+
+def delta_se(jacobian: Floats, cov: Floats) -> Floats:
+    """Standard errors by the delta method. They are infinite where the covariance is."""
+    if not np.isfinite(cov).all():
+        return np.full(jacobian.shape[:-1], np.inf)
+    return np.sqrt(np.maximum(((jacobian @ cov) * jacobian).sum(axis=-1), 0))

@@ -1,0 +1,113 @@
+"""`fit` and its result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, listed, warn
+from jaxsurv.estimation.maximise import maximise
+from jaxsurv.estimation.options import Options, check_arguments
+from jaxsurv.estimation.problem import MAX_STEPS
+from jaxsurv.grid.grid import TOLERANCE
+from jaxsurv.inference.derived import Derived, critical_value, delta_se, linearised, trace_quantity
+from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.summary import summarise
+from jaxsurv.models.model import Model
+from jaxsurv.runtime import PyTree, in_float64, on_host, to_host
+from jaxsurv.tables import Summarised, Table
+
+
+class Fit(Fitted, Summarised):
+    """A fitted model, as `fit` returns it. Its results are NumPy values on the scale that the user wrote."""
+
+    @in_float64
+    def summary(self, level: float = 0.95, kind: str = "robust") -> Table:
+        """The estimates, both kinds of error and the intervals, as `print` shows them."""
+        return summarise(self, level, kind)
+
+    @on_host
+    def derive(self, fn: Callable[[PyTree], Any], level: float = 0.95, kind: str = "robust") -> Derived:
+        """Any μ(θ), a number or an array, with errors and normal limits by the delta method.
+
+        Args:
+            fn: A function of `theta`, written with `jax.numpy`.
+            level: The confidence level.
+            kind: `"robust"` or `"model"`.
+        """
+        value, jacobian = to_host(linearised(trace_quantity(fn, self._parameters), self._estimate.x))
+        se = delta_se(jacobian, self._free_cov(kind))[()]
+        half = critical_value(level) * se
+        return Derived(np.array(value)[()], se, value - half, value + half)
+
+
+def _warn_of_trouble(result: Fit) -> None:
+    if not result.converged:
+        warn(result.message, ConvergenceWarning)
+        return
+    if result.integration_error > result._options.tolerance:
+        warn(
+            f"The integration error left is {result.integration_error:.1e}, above the tolerance of "
+            f"{result._options.tolerance:.0e}. Declare the hazard's breaks, or give its cumulative.",
+            AccuracyWarning,
+        )
+    coef = result.coef
+    lost = [
+        name for name, bad in zip(result.names, ~np.isfinite(coef) | (result._slope == 0), strict=True) if bad
+    ]
+    if lost:
+        warn(
+            f"{listed(lost)} is beyond the range of floating point, since the baseline is that at covariates "
+            "of 0. The other estimates are right. Centre the covariates to see it.",
+            AccuracyWarning,
+        )
+    if result.n <= len(coef) and result._estimate.curvature is not None:
+        warn(
+            f"{result.n} independent units are too few for the robust errors of {len(coef)} parameters: K is "
+            'singular. Check cluster=, or use kind="model".',
+            AccuracyWarning,
+        )
+
+
+@on_host
+def fit(
+    model: Model,
+    data: Data,
+    *,
+    horizon: float | None = None,
+    start: PyTree = None,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+) -> Fit:
+    """Fit a model by maximum likelihood, with errors that stay valid when the model is wrong.
+
+    Maximises Σ δ log α(x, θ) − ∫ α(s, θ) ds over the rows: section 2 of Hjort (1991). A fit that fails comes
+    back with `converged=False`, a `message` that names the cause, and a `ConvergenceWarning`.
+
+    Args:
+        model: A `Hazard`, or a model built on one.
+        data: The data.
+        horizon: The paper's T. Follow-up is censored there.
+        start: Starting values shaped like the fit's `theta`, in place of the model's own.
+        tolerance: The relative error to which the hazard is integrated.
+        max_steps: The most steps that the solver may take.
+
+    >>> from jaxsurv import Hazard
+    >>> constant = Hazard(lambda s, rate: rate, 1.0, positive=True)
+    >>> fit(constant, Data([1, 3, 4], [1, 1, 0])).coef.round(9)
+    array([0.25])
+    """
+    check_arguments(model, data)
+    options = Options(horizon, tolerance, max_steps)
+    model = model._adapt(data)
+    problem = options.problem(model, data)
+    x = np.asarray(problem.form.start)
+    if start is not None:
+        parameters = problem.form.parameters
+        coef = np.asarray(parameters.flatten(start))
+        parameters.check(coef, "The starting value")
+        x = parameters.free(coef)
+    result = Fit(model, data, options, maximise(problem, x))
+    _warn_of_trouble(result)
+    return result

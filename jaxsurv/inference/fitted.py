@@ -1,0 +1,240 @@
+"""`Fitted`: an estimate and its errors, on the scale that the user wrote. `Fit` adds the questions."""
+
+import dataclasses
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Units
+from jaxsurv.errors import AccuracyWarning, ModelError, one_of, warn
+from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.options import Options
+from jaxsurv.estimation.status import Status
+from jaxsurv.grid.grid import Grid
+from jaxsurv.inference.derived import critical_value, tail_probability
+from jaxsurv.inference.ellipsoid import Ellipsoid
+from jaxsurv.inference.sandwich import Sandwich, inverse, sandwich
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.models.model import Model
+from jaxsurv.models.parameters import Parameters
+from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64, to_host
+
+KINDS = ("robust", "model")
+_sandwich = compiled(sandwich)
+
+
+@compiled
+def _curvature(likelihood: Likelihood, units: Units, x: Array) -> Array:
+    return likelihood.jacobian(x, likelihood.totals(units))
+
+
+def _least_eigenvalue(matrix: Floats) -> float:
+    """After scaling to a unit diagonal."""
+    scale = np.sqrt(np.diag(matrix))
+    return (
+        np.linalg.eigvalsh((matrix + matrix.T) / 2 / scale / scale[:, None])[0] if (scale > 0).all() else 0.0
+    )
+
+
+class Fitted:
+    """The estimate, J, K and what follows from them.
+
+    Attributes:
+        model: The model, with any knots or breaks that it took from the data fixed.
+        data: The data.
+    """
+
+    def __init__(self, model: Model, data: Data, options: Options, estimate: Estimate) -> None:
+        self.model, self.data, self._options, self._estimate = model, data, options, estimate
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._estimate.problem.form.parameters
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters, flat, in the order in which they were written, with covariates last."""
+        return list(self._parameters.names)
+
+    @property
+    @in_float64
+    def coef(self) -> Floats:
+        """The estimates, in the order of `names`."""
+        return np.array(self._parameters.coef(self._estimate.x))
+
+    @property
+    def theta(self) -> PyTree:
+        """The estimates, shaped like `init`. Coefficients join it under their covariates' names."""
+        return self._parameters.unflatten(self.coef)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood on the time scale, with any time weight, and without any penalty."""
+        return self._estimate.loglik
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return self._estimate.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached a maximum at which every parameter is determined."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """How the fit ended, in words, with the remedy if it failed."""
+        return self._estimate.message
+
+    @property
+    def integration_error(self) -> float:
+        """The estimated relative error left in the integrals of the hazard."""
+        return self._estimate.error
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The refined grid, with a margin that lets `solve` use it for similar data. None for `Cox`."""
+        grid = self._estimate.grid
+        return None if grid is None else grid.with_margin(self._estimate.problem.form.known_breaks)
+
+    @cached_property
+    def n(self) -> int:
+        """The number of independent units: clusters, or else rows times their counts."""
+        return int(self._estimate.problem.rows.units.multiplicity.sum())
+
+    @property
+    def _unit_count(self) -> int:
+        return len(self.data) if self.data.cluster is None else int(self.data.cluster.max()) + 1
+
+    @cached_property
+    def _slope(self) -> Floats:
+        return self._parameters.slope(self._estimate.x)
+
+    @cached_property
+    @in_float64
+    def _curvature(self) -> Floats:
+        """n J in free coordinates."""
+        estimate = self._estimate
+        if estimate.curvature is not None:
+            return estimate.curvature
+        return np.asarray(_curvature(estimate.likelihood, estimate.problem.rows.units, estimate.x))
+
+    @cached_property
+    @in_float64
+    def _has_errors(self) -> bool:
+        # Newton's verdict covers J. Another optimiser's does not.
+        return self.converged and (
+            self._estimate.curvature is not None or _least_eigenvalue(self._curvature) > 1e-10
+        )
+
+    @cached_property
+    @in_float64
+    def _sandwich(self) -> Sandwich:
+        estimate, p = self._estimate, len(self._estimate.x)
+        bread = inverse(self._curvature) if self._has_errors else np.eye(p)
+        parts = to_host(_sandwich(estimate.likelihood, estimate.problem.rows.units, estimate.x, bread))
+        if self._has_errors:
+            return parts._replace(shifts=parts.shifts[: self._unit_count])
+        if self.converged:
+            warn(
+                "J is singular: the data do not determine every parameter, so the errors are infinite. "
+                "Add a penalty.",
+                AccuracyWarning,
+            )
+        unknown = np.diag(np.full(p, np.inf))
+        return parts._replace(robust=unknown, model=unknown)
+
+    def _require_errors(self, what: str) -> None:
+        if not self._has_errors:
+            reason = "J is singular. Add a penalty." if self.converged else self.message
+            raise ModelError(f"{what} needs a fit that converged, with every parameter determined. {reason}")
+
+    def _free_cov(self, kind: str) -> Floats:
+        one_of("kind", kind, KINDS)
+        return getattr(self._sandwich, kind)
+
+    @property
+    @in_float64
+    def J(self) -> Floats:
+        """Ĵ of (2.6): minus the Hessian of the log-likelihood, over n."""
+        return self._curvature / self._slope / self._slope[:, None] / self.n
+
+    @property
+    @in_float64
+    def K(self) -> Floats:
+        """K̂ of (2.7): the mean outer product of the units' scores."""
+        return self._sandwich.meat / self._slope / self._slope[:, None] / self.n
+
+    @in_float64
+    def cov(self, kind: str = "robust") -> Floats:
+        """J⁻¹KJ⁻¹/n for `"robust"`, or J⁻¹/n for `"model"`. Variances are infinite if the fit failed."""
+        cov = self._free_cov(kind)
+        return cov * np.outer(self._slope, self._slope) if self._has_errors else cov.copy()
+
+    @in_float64
+    def se(self, kind: str = "robust") -> Floats:
+        """The standard errors, `"robust"` or `"model"`."""
+        return np.sqrt(np.diag(self._free_cov(kind))) * (self._slope if self._has_errors else 1)
+
+    @in_float64
+    def interval(self, level: float = 0.95, kind: str = "robust") -> Floats:
+        """Normal intervals, as (parameters, 2). Those of a bounded parameter are even on a log or logit scale."""
+        half = critical_value(level) * np.sqrt(np.diag(self._free_cov(kind)))
+        return self._parameters.coef(self._estimate.x + np.stack([-half, half])).T
+
+    @in_float64
+    def influence(self, sphered: bool = False) -> Floats:
+        """The influence values J⁻¹L_i of (3.4), as (units, parameters).
+
+        Rows are in the order of the data, and clusters in the order of `data.cluster_labels`. Divided by n,
+        they approximate what leaving the unit out takes from the estimate: R's dfbeta.
+
+        Args:
+            sphered: Multiply by the inverse square root of their covariance, which makes that the identity.
+        """
+        self._require_errors("influence")
+        values = self._sandwich.shifts * self._slope * self.n
+        if not sphered:
+            return values
+        cov = self._free_cov("robust")
+        if _least_eigenvalue(cov) < 1e-13:
+            raise ModelError(f"The influence values of {self.n} units span too few directions to be sphered.")
+        # With Σ = R Rᵗ and R = U S Vᵗ, Σ^(-1/2) = U Vᵗ R⁻¹. The rotation is stable whatever the units.
+        root = np.linalg.cholesky(cov * self.n)
+        left, _, right = np.linalg.svd(self._slope[:, None] * root)
+        return np.linalg.solve(root, (self._sandwich.shifts * self.n).T).T @ (left @ right).T
+
+    def _positions(self, names: Iterable[str | int] | str | None) -> list[int]:
+        if names is None:
+            return list(range(len(self.names)))
+        return [
+            j
+            for name in ([names] if isinstance(names, str) else names)
+            for j in self._parameters.select(name)
+        ]
+
+    def ellipsoid(
+        self, level: float = 0.95, kind: str = "robust", *, names: Iterable[str] | None = None
+    ) -> Ellipsoid:
+        """The joint confidence region of section 2, for all parameters or for those named."""
+        from scipy.special import chdtri
+
+        self._require_errors("A confidence region")
+        chosen = self._positions(names)
+        radius = float(np.sqrt(chdtri(len(chosen), 2 * tail_probability(level))))
+        cov = self.cov(kind)[np.ix_(chosen, chosen)]
+        return Ellipsoid(tuple(self.names[j] for j in chosen), self.coef[chosen], cov, radius)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Traced programs cannot be pickled, so the model is traced again.
+        estimate = {f.name: getattr(self._estimate, f.name) for f in dataclasses.fields(Estimate)[1:]}
+        return type(self)._restore, (self.model, self.data, self._options, estimate)
+
+    @classmethod
+    @in_float64
+    def _restore(cls, model: Model, data: Data, options: Options, estimate: dict[str, Any]) -> Any:
+        return cls(model, data, options, Estimate(options.problem(model, data), **estimate))

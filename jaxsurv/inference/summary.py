@@ -1,0 +1,45 @@
+"""The table that `print(fit)` shows."""
+
+import numpy as np
+
+from jaxsurv.inference.derived import two_sided_p
+from jaxsurv.inference.fitted import Fitted
+from jaxsurv.tables import Table
+
+
+def _counted(count: float, noun: str) -> str:
+    return f"{int(count):,} {noun}" + "s" * (int(count) != 1)
+
+
+def _heading(fit: Fitted) -> list[str]:
+    data, rows, options = fit.data, fit._estimate.problem.rows, fit._options
+    facts = [_counted(rows.units.counts.sum(), "row"), _counted(rows.units.counts @ rows.event, "event")]
+    facts += [_counted(fit.n, "cluster")] * (data.cluster is not None)
+    facts += [f"{rows.strata} strata"] * (rows.strata > 1)
+    facts += ["sampling weights"] * (data.weights is not None)
+    if options.horizon is not None:
+        facts.append(f"horizon {float(options.horizon):g}")
+    outcome = f"Log-likelihood {fit.loglik:.3f}. {fit.message}"
+    if fit._estimate.grid is not None and fit.converged:
+        outcome += f" Integration error {fit.integration_error:.0e}."
+    return [f"{fit.model._title}: {', '.join(facts)}", outcome]
+
+
+def summarise(fit: Fitted, level: float, kind: str) -> Table:
+    """The estimates with both errors, the intervals, and for a regression the ratios."""
+    form, coef = fit._estimate.problem.form, fit.coef
+    columns = {"parameter": fit.names, "estimate": coef}
+    lower, upper = fit.interval(level, kind).T
+    percent = f"{100 * level:g}%"
+    columns |= {
+        "robust se": fit.se(),
+        "model se": fit.se("model"),
+        f"lower {percent}": lower,
+        f"upper {percent}": upper,
+    }
+    if form.is_effect.any():
+        ratios = {form.ratio: coef, "ratio lower": lower, "ratio upper": upper}
+        columns |= {name: np.where(form.is_effect, np.exp(values), np.nan) for name, values in ratios.items()}
+        columns["p"] = np.where(form.is_effect, two_sided_p(coef / fit.se(kind)), np.nan)
+    basis = "robust errors, which hold when the model is wrong" if kind == "robust" else "model-based errors"
+    return Table(columns, _heading(fit), [f"Intervals use the {basis}."] * fit.converged)

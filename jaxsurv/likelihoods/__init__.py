@@ -1,0 +1,1 @@
+"""Log-likelihoods as pure functions of the parameters and the case weights."""

@@ -1,0 +1,150 @@
+"""The likelihood of hazards α(s, θ) exp(η) on the shared grid. One population is the case η = 0."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.rows import Rows, Subjects
+from jaxsurv.grid import collapse, quadrature
+from jaxsurv.grid.grid import Grid
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.runtime import Array, namespace, pytree, take
+
+
+class Baselines(Protocol):
+    """A pytree that gives each stratum's log hazard."""
+
+    def on(self, x: Array, times: Array) -> Array:
+        """At times whose first axis runs over the strata."""
+
+    def at(self, x: Array, s: Array, stratum: Array) -> Array:
+        """At one time, in one stratum."""
+
+
+@pytree
+class Predictor:
+    """η = βᵗz + offset, split into its value at the mean row and the rest, which keeps exp(η) in range.
+
+    The first part is added to the log of the baseline, so the model is unchanged.
+    """
+
+    centre: Array
+    centre_offset: Array
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        """Centred on these rows."""
+        offset = rows.subjects.offset
+        return cls(rows.mean(rows.subjects.z), rows.time[0] * 0 if offset is None else rows.mean(offset))
+
+    def beta(self, x: Array) -> Array:
+        """The coefficients, which come last among the parameters."""
+        return x[len(x) - len(self.centre) :]
+
+    def level(self, x: Array) -> Array:
+        """η at the mean row."""
+        return self.beta(x) @ self.centre + self.centre_offset
+
+    def centred(self, subjects: Subjects) -> Subjects:
+        """The subjects with the mean row subtracted."""
+        offset = None if subjects.offset is None else subjects.offset - self.centre_offset
+        return Subjects(subjects.z - self.centre, offset, subjects.stratum)
+
+    def eta(self, x: Array, subjects: Subjects) -> Array:
+        """η for any array of subjects."""
+        return subjects.z @ self.beta(x) + (0 if subjects.offset is None else subjects.offset)
+
+
+@pytree
+class DirectEvents:
+    """The events at which the hazard itself is evaluated: those on a break, or in a rough panel."""
+
+    row: Array
+    real: Array
+    time: Array
+    stratum: Array
+
+
+class Totals(NamedTuple):
+    """The data as `Collapsed.value` needs them."""
+
+    events: Array
+    direct: Array | None
+    # With a predictor: the sums of z and of the offset over events, and the weight of each mark.
+    # Without one: the exposure weights, which then need no parameters.
+    event_subjects: Subjects | None
+    exposure: Array
+
+
+@pytree
+class Collapsed(Likelihood):
+    """Σ D log α − E α over the nodes, plus Σ δ η."""
+
+    baselines: Baselines
+    predictor: Predictor
+    nodes: collapse.Nodes
+    marks: collapse.Marks
+    direct: DirectEvents | None
+    # The centred subject of each mark, and which marks are events. None without a predictor.
+    subjects: Subjects | None
+    is_event: Array | None
+
+    @classmethod
+    def of(cls, baselines: Baselines, rows: Rows, grid: Grid) -> Self:
+        """Lay these rows out on the grid."""
+        xp, edges, predictor = namespace(rows.time), grid.padded_edges(), Predictor.of(rows)
+        marks, chosen = collapse.place_marks(rows, grid, edges)
+        direct = subjects = is_event = None
+        if chosen is not None:
+            row, real = collapse.chosen_rows(chosen, xp.argmax(rows.event))
+            direct = DirectEvents(row, real, take(rows.time, row), take(rows.subjects.stratum, row))
+        if rows.subjects.z.shape[1] or rows.subjects.offset is not None:
+            subjects = predictor.centred(jax.tree.map(lambda column: take(column, marks.row), rows.subjects))
+            is_event = take(rows.event, marks.row) & marks.is_exit
+        return cls(
+            baselines, predictor, collapse.place_nodes(rows, edges, marks), marks, direct, subjects, is_event
+        )
+
+    def collapse(self, weights: Array, counts: Array) -> Totals:
+        at_marks = take(weights, self.marks.row)
+        moments = self.marks.moments(at_marks)
+        events = collapse.event_weights(moments)
+        direct = None if self.direct is None else take(weights, self.direct.row) * self.direct.real
+        if self.subjects is None:
+            return Totals(events, direct, None, collapse.exposure_weights(moments))
+        event_weights = at_marks * self.is_event
+        z, offset = (
+            None if column is None else jnp.tensordot(event_weights, column, 2)
+            for column in (self.subjects.z, self.subjects.offset)
+        )
+        return Totals(events, direct, Subjects(z, offset, None), at_marks)
+
+    def _log_hazard(self, x: Array) -> Array:
+        return self.baselines.on(x, self.nodes.times) + self.predictor.level(x)
+
+    def value(self, x: Array, totals: Totals) -> Array:
+        nodes, log_hazard = self.nodes, self._log_hazard(x)
+        result = (totals.events * jnp.where(nodes.has_events[..., None], log_hazard, 0)).sum()
+        if self.direct is not None:
+            at: Callable[..., Array] = jax.vmap(self.baselines.at, (None, 0, 0))
+            result += totals.direct @ (at(x, self.direct.time, self.direct.stratum) + self.predictor.level(x))
+        exposure = totals.exposure
+        if self.subjects is not None and totals.event_subjects is not None:
+            result += self.predictor.eta(x, totals.event_subjects)
+            risk = jnp.exp(self.predictor.eta(x, self.subjects))
+            exposure = collapse.exposure_weights(self.marks.moments(exposure * risk))
+        at_nodes, from_zero = exposure
+        u = quadrature.log_nodes(nodes.edges)
+        tail = quadrature.tail(nodes.edges, u[0], log_hazard[:, 0] + u[0], nodes.from_zero)
+        return result - (at_nodes * nodes.spans * jnp.exp(log_hazard)).sum() - from_zero @ tail
+
+    def error(self, x: Array, totals: Totals) -> Array:
+        nodes = self.nodes
+        log_hazard = jnp.where(nodes.used[..., None], self._log_hazard(x), -np.inf)
+        logs = jnp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
+        return jnp.maximum(
+            quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max()
+        )

@@ -1,0 +1,119 @@
+"""The proportional and the general form: the two whose integrals run over the rows' own time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.rows import Rows, Subjects
+from jaxsurv.grid.grid import MOST_PANELS, Grid
+from jaxsurv.grid.integrate import integrate, integration_error
+from jaxsurv.likelihoods.collapsed import Collapsed
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.rowwise import RowWise
+from jaxsurv.models.parametric import Curves, ParametricForm
+from jaxsurv.runtime import Array, Floats, PyTree, compiled, pytree
+
+# How many rows' hazards the host looks at, in the general form. Compiled code checks every row.
+SAMPLE = 16
+# The most panels times rows times parameters that refinement may ask of the general form.
+MOST_WORK = 2e7
+
+
+@pytree
+class Terms:
+    """Each row's log-likelihood, by its own integral: on its part of the grid, or in closed form."""
+
+    form: ParametricForm
+    edges: Array | None
+
+    def shared(self, x: Array) -> PyTree:
+        """Nothing is shared."""
+
+    def exposure(self, x: Array, shared: PyTree, row: Rows) -> Array:
+        """The row's cumulative hazard over its time at risk."""
+        form, subject = self.form, row.subjects
+        if self.edges is not None:
+            return integrate(lambda s: form.log_hazard(x, s, subject), row.start, row.time, self.edges)
+        result = form.closed_form(x, row.time, subject)
+        if row.entry is not None:
+            delayed = row.entry > 0
+            result -= jnp.where(
+                delayed, form.closed_form(x, jnp.where(delayed, row.entry, row.time), subject), 0
+            )
+        return result
+
+    def term(self, x: Array, shared: PyTree, row: Rows) -> Array:
+        """δ log α − A."""
+        log_hazard = self.form.log_hazard(x, row.time, row.subjects)
+        return jnp.where(row.event, log_hazard, 0) - self.exposure(x, shared, row)
+
+    def error(self, x: Array, row: Rows) -> Array:
+        """The error of the row's integral."""
+        if self.edges is None:
+            return jnp.zeros((), x.dtype)
+        return integration_error(
+            lambda s: self.form.log_hazard(x, s, row.subjects), row.start, row.time, self.edges
+        )
+
+    def shared_error(self, x: Array) -> Array:
+        """Nothing is shared."""
+        return jnp.zeros((), x.dtype)
+
+
+def row_by_row(form: ParametricForm, rows: Rows, grid: Grid) -> RowWise:
+    """The likelihood that any parametric form can fall back on."""
+    if form.exact:
+        return RowWise.of(Terms(form, None), rows, evaluations=4)
+    edges = grid.padded_edges(tight=True)
+    return RowWise.of(Terms(form, edges), rows, evaluations=10 * len(edges))
+
+
+@pytree
+class ProportionalForm(ParametricForm):
+    """α(s, θ) exp(η). With no covariates and no offset, it is one population."""
+
+    def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
+        return self.baselines.at(x, s, subject.stratum) + self.eta(x, subject)
+
+    def closed_form(self, x: Array, t: Array, subject: Subjects) -> Array:
+        return self.baselines.closed_form(x, t, subject.stratum) * jnp.exp(self.eta(x, subject))
+
+    def likelihood(self, rows: Rows, grid: Grid | None) -> Likelihood:
+        assert grid is not None
+        return row_by_row(self, rows, grid) if self.exact else Collapsed.of(self.baselines, rows, grid)
+
+
+@pytree
+class GeneralForm(ParametricForm):
+    """α(s, θ, z) exp(offset)."""
+
+    def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
+        return self.baselines.log_hazard(s, self.baselines.own(x, subject.stratum), subject.z) + self.eta(
+            x, subject
+        )
+
+    def closed_form(self, x: Array, t: Array, subject: Subjects) -> Array:
+        return self.baselines.closed_form(x, t, subject.stratum, subject.z) * jnp.exp(self.eta(x, subject))
+
+    def likelihood(self, rows: Rows, grid: Grid | None) -> RowWise:
+        assert grid is not None
+        return row_by_row(self, rows, grid)
+
+    def curves(self, x: Floats, rows: Rows, grid: Grid | None) -> Curves:
+        """Rows spread over the data, those at risk the longest, and those that the grid serves worst."""
+        live = np.flatnonzero(rows.live)
+        spread = live[np.linspace(0, len(live) - 1, SAMPLE // 2 - 2).astype(int)]
+        extremes = live[[rows.time[live].argmax(), rows.start[live].argmin()]]
+        badness = rows.time * rows.live
+        if grid is not None and not self.exact:
+            badness = np.nan_to_num(np.asarray(_row_errors(self.likelihood(rows, grid), x)), nan=np.inf)
+        worst = np.argpartition(np.where(rows.live, badness, -1), -SAMPLE // 2)[-SAMPLE // 2 :]
+        sample = np.concatenate([spread, extremes, np.where(rows.live[worst], worst, live[0])])
+        subjects = jax.tree.map(lambda column: column[sample], rows.subjects)
+        most = int(np.clip(MOST_WORK / (len(live) * len(x)), 32, MOST_PANELS))
+        return Curves(subjects, rows.start[sample], rows.time[sample], rows.lowest, np.zeros(0), most)
+
+
+@compiled
+def _row_errors(likelihood: RowWise, x: Array) -> Array:
+    return likelihood.row_errors(x)

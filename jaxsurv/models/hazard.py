@@ -1,0 +1,200 @@
+"""`Hazard`: a model made from a hazard function and nothing else."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.errors import ModelError, listed
+from jaxsurv.models import derived, vetting
+from jaxsurv.models.forms import GeneralForm, ProportionalForm
+from jaxsurv.models.layout import lay_out
+from jaxsurv.models.logarithm import logarithm_of
+from jaxsurv.models.model import Form, Model
+from jaxsurv.models.parameters import Limits, Parameters
+from jaxsurv.models.parametric import Baselines, ParametricForm
+from jaxsurv.models.tracing import Traced, surroundings
+from jaxsurv.runtime import Array, PyTree, float_type, is_traced, namespace, under_transformation
+
+F = TypeVar("F", bound=ParametricForm)
+
+
+class Hazard(Model):
+    """A parametric model, given by its hazard α(s, θ).
+
+    Args:
+        fn: `fn(s, theta)`, or `fn(s, theta, z)` with `covariates=True`: the hazard at one time, written
+            with `jax.numpy`. `z` is one row: a dict if the covariates have names, otherwise a vector.
+        init: Starting values, as a scalar, an array or any pytree. `theta` has the same shape.
+        positive: The names of the parameters that must be positive, or True for all. A name covers every
+            entry of an array.
+        bounds: `{name: (lower, upper)}`, or one pair for all. None is no limit.
+        log: `fn` returns log α.
+        cumulative: A closed form of the integral of α from 0, with the arguments of `fn`. It is never
+            needed. It is checked against `fn`, and used where it is faster or more accurate than the grid.
+        breaks: Times at which the hazard jumps or has a kink. Jumps are found without this, too.
+        covariates: `fn` reads the covariates itself.
+
+    >>> model = Hazard(lambda s, theta: theta["a"] * s, {"a": 1.0}, positive=("a",))
+    >>> float(model.cumulative(3.0, {"a": 2.0}).round(9))
+    9.0
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        init: PyTree,
+        *,
+        positive: Iterable[str | int] | str | bool = (),
+        bounds: Mapping[Any, Limits] | Limits | None = None,
+        log: bool = False,
+        cumulative: Callable[..., Any] | None = None,
+        breaks: Iterable[float] = (),
+        covariates: bool = False,
+    ) -> None:
+        arguments = ("s", "theta", "z") if covariates else ("s", "theta")
+        vetting.check_signature("The hazard", fn, arguments)
+        if cumulative is not None:
+            vetting.check_signature("cumulative", cumulative, arguments)
+        self._fn, self._cumulative, self._log, self._reads_covariates = fn, cumulative, log, covariates
+        self._parameters = Parameters.like(init).bounded(positive, bounds)
+        if not self.names:
+            raise ModelError("init holds no parameters. Give at least one starting value.")
+        self._init = self._parameters.flatten(init)
+        self._parameters.check(self._init, "The starting value")
+        self._breaks = _checked_breaks(breaks)
+        self._traces: dict[Any, tuple[Any, tuple[Traced, Traced | None]]] = {}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters, flat and in the order in which they were written."""
+        return self._parameters.names
+
+    @property
+    def init(self) -> PyTree:
+        """The starting values."""
+        return self._parameters.unflatten(self._init.copy())
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The declared jumps and kinks."""
+        return self._breaks
+
+    def hazard(self, s: Any, theta: PyTree, z: Any = None) -> Array:
+        """α at a time or an array of times."""
+        return derived.hazard(self._single, s, theta, z)
+
+    def psi(self, s: Any, theta: PyTree, z: Any = None) -> Array:
+        """ψ = ∂ log α / ∂θ, with a last axis in the order of `names`."""
+        return derived.derivative(self._single, s, theta, z, order=1)
+
+    def dpsi(self, s: Any, theta: PyTree, z: Any = None) -> Array:
+        """Dψ = ∂² log α / ∂θ ∂θ, with two last axes in the order of `names`."""
+        return derived.derivative(self._single, s, theta, z, order=2)
+
+    def cumulative(self, t: Any, theta: PyTree, z: Any = None) -> Array:
+        """A, the integral of α from 0 to a time or an array of times."""
+        return derived.cumulative(self._single, t, theta, z)
+
+    def _log_hazard(self, s: Array, theta: Callable[[], PyTree], *z: Any) -> Array:
+        """log α. θ is made inside, so that the logarithm can undo the exp of a positive parameter."""
+        if self._log:
+            return vetting.scalar("The hazard", self._fn, s, theta(), *z)
+        return logarithm_of(lambda s: vetting.scalar("The hazard", self._fn, s, theta(), *z), s)
+
+    def _trace(
+        self, parameters: Parameters, names: tuple[str, ...] | None, width: int
+    ) -> tuple[Traced, Traced | None]:
+        """log α and A as functions of (s, x, z). They are traced again if anything that they read has changed."""
+        key, functions = (float_type(), parameters, names, width), (self._fn, self._cumulative)
+        if (
+            not under_transformation()
+            and key in self._traces
+            and self._traces[key][0] == surroundings(functions)[2]
+        ):
+            return self._traces[key][1]
+
+        def row(z: Array) -> tuple[Any, ...]:
+            if not self._reads_covariates:
+                return ()
+            return (z if names is None else {name: z[j] for j, name in enumerate(names)},)
+
+        def log_hazard(s: Array, x: Array, z: Array) -> Array:
+            return self._log_hazard(s, lambda: parameters.theta(x), *row(z))
+
+        def cumulative(t: Array, x: Array, z: Array) -> Array:
+            assert self._cumulative is not None
+            return vetting.scalar("cumulative", self._cumulative, t, parameters.theta(x), *row(z))
+
+        examples = [jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (len(self.names),), (width,))]
+        traces = (Traced.of(log_hazard, *examples), self._cumulative and Traced.of(cumulative, *examples))
+        for what, traced in zip(("The hazard", "cumulative"), traces, strict=True):
+            if traced:
+                vetting.check_derivatives(what, traced, *examples, argument=1)
+        if not under_transformation():
+            self._traces[key] = (surroundings(functions)[2], traces)
+        return traces
+
+    def _single(self, names: tuple[str, ...] | None, width: int) -> ParametricForm:
+        """The model on the user's own scale, for one subject with these covariates."""
+        if self._reads_covariates != bool(width):
+            raise ModelError("Pass z, one row of covariates, if and only if the hazard has covariates=True.")
+        parameters = self._parameters.unbounded()
+        baselines = Baselines(*self._trace(parameters, names, width), np.arange(len(self.names))[None])
+        return GeneralForm(self._init, parameters, 0, baselines, self._breaks, self._cumulative is not None)
+
+    def _start(self, data: Data) -> Array:
+        """Starting values for these data, flat."""
+        return self._init
+
+    def _form(self, kind: type[F], data: Data, effects: tuple[str, ...] = (), exact: bool = False) -> F:
+        """This hazard in each stratum of the data, with a coefficient for each of `effects`."""
+        parameters, index = lay_out(self._parameters, data.strata_labels, effects)
+        reads = (data.covariate_names, len(data.names)) if self._reads_covariates else (None, 0)
+        baselines = Baselines(*self._trace(self._parameters, *reads), index)
+        own = self._parameters.free(self._start(data))
+        xp = namespace(own)
+        start = xp.concatenate([own[np.argsort(index, axis=None) % len(own)], xp.zeros(len(effects))])
+        return kind(
+            start, parameters, len(effects), baselines, self._breaks, exact and self._cumulative is not None
+        )
+
+    def _bind(self, data: Data) -> Form:
+        if self._reads_covariates:
+            if data.covariates is None:
+                raise ModelError(
+                    "The hazard has covariates=True, but the data have none. Pass covariates= to Data."
+                )
+            return self._form(GeneralForm, data, exact=True)
+        if data.covariates is not None:
+            raise ModelError(
+                f"The data have covariates ({listed(data.names)}) that this hazard would ignore. Use "
+                "ProportionalHazards(model), AcceleratedTime(model) or Hazard(..., covariates=True); "
+                "or fit to data.without_covariates()."
+            )
+        return self._form(ProportionalForm, data)
+
+    @property
+    def _title(self) -> str:
+        name = getattr(self._fn, "__name__", "<lambda>")
+        return "Hazard" if name in ("<lambda>", "hazard") else f"Hazard {name}"
+
+    def __repr__(self) -> str:
+        return f"<{self._title}: {listed(self.names, 12)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_traces": {}}
+
+
+def _checked_breaks(breaks: Iterable[float]) -> tuple[float, ...]:
+    if is_traced(breaks):
+        raise ModelError("breaks place the grid's edges, so they cannot be traced. Pass plain numbers.")
+    try:
+        times = np.unique(np.asarray(list(breaks) if isinstance(breaks, Iterable) else breaks, float))
+    except (TypeError, ValueError):
+        raise ModelError(f"breaks must be times, not {breaks!r}.") from None
+    if not (times >= 0).all():
+        raise ModelError(f"breaks must be times, but include {times[~(times >= 0)][0]}. Remove it.")
+    return tuple(times[(times > 0) & np.isfinite(times)].tolist())

@@ -1,0 +1,112 @@
+"""What every kind of model provides to the rest of the library."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Rows
+from jaxsurv.grid.grid import MOST_PANELS, Grid
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.models.parameters import Parameters
+from jaxsurv.runtime import Array, Floats, namespace, pytree, static
+
+# How far a first step may move a logarithm: a bounded parameter's, or that of a row's relative risk.
+STRIDE = 5.0
+
+
+class Effort(NamedTuple):
+    """How hard to work on a grid."""
+
+    tolerance: float
+    afresh: bool = False  # drop the edges of the grid so far
+    thorough: bool = True  # also probe between the nodes, resolve ψ, and check the model
+    most_panels: int = MOST_PANELS
+
+
+class Refined(NamedTuple):
+    """A grid, or None for a model that needs none; and why the likelihood is not smooth, if it is not."""
+
+    grid: Grid | None
+    jumpy: str | None
+
+
+@pytree
+class Form(ABC):
+    """A model tied to the columns of a data set, which fix its parameters. Each subclass is a pytree.
+
+    Attributes:
+        start: The free coordinates to start from.
+        parameters: Their names, structure and bounds.
+        effects: How many of them, at the end, are coefficients of a linear predictor.
+    """
+
+    start: Array
+    parameters: Parameters = static()
+    effects: int = static()
+
+    # What exp(coefficient) is called.
+    ratio: ClassVar[str] = "hazard ratio"
+
+    @abstractmethod
+    def likelihood(self, rows: Rows, grid: Grid | None) -> Likelihood:
+        """The likelihood of these rows."""
+
+    def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
+        """A grid that is accurate at x, given the grid so far."""
+        return Refined(None, None)
+
+    def wildness(self, x: Floats, rows: Rows) -> float:
+        """How far s·α(s) is from 1 at typical times, in e-folds. That has no unit, and is small at a good start."""
+        return 0.0
+
+    def impossible_event(self, x: Floats, rows: Rows) -> float | None:
+        """The time of an event at which the hazard is not positive, if there is one."""
+        return None
+
+    @property
+    def is_effect(self) -> np.ndarray:
+        """Which parameters are coefficients of a linear predictor."""
+        return np.arange(len(self.parameters.names))[::-1] < self.effects
+
+    @property
+    def known_breaks(self) -> tuple[float, ...]:
+        """The declared jumps and kinks."""
+        return ()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
+        return False
+
+    def in_closed_form(self) -> Self | None:
+        """The same model with its closed-form cumulative hazard in place of the grid, if it has one."""
+        return None
+
+    def strides(self, rows: Rows) -> Array:
+        """A natural size for a long step in each free coordinate, or infinity where none is known."""
+        xp, own = namespace(rows.time), len(self.parameters.names) - self.effects
+        strides = xp.asarray(np.where(self.parameters.is_bounded[:own], STRIDE, np.inf), rows.time.dtype)
+        if not self.effects:
+            return strides
+        z = rows.subjects.z
+        spread = (z.max(axis=0) - z.min(axis=0)) / 2
+        return xp.concatenate([strides, STRIDE / xp.where(spread > 0, spread, 1)])
+
+
+class Model(ABC):
+    """What a user passes to `fit`."""
+
+    @abstractmethod
+    def _bind(self, data: Data) -> Form:
+        """The model for the columns of these data, traced in the current precision."""
+
+    @property
+    @abstractmethod
+    def _title(self) -> str:
+        """What a summary calls the model."""
+
+    def _adapt(self, data: Data) -> Self:
+        """The model with any structure that it takes from the data, such as knots, fixed."""
+        return self

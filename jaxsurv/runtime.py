@@ -1,0 +1,163 @@
+"""How the library runs on JAX: precision, compiled programs, and the array sizes they are compiled for."""
+
+import dataclasses
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.errors import ModelError
+
+# Much of the code runs on NumPy arrays on the host and on JAX arrays under a trace.
+Array: TypeAlias = Any
+Floats: TypeAlias = NDArray[np.float64]
+PyTree: TypeAlias = Any
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MOST_PROGRAMS = 96
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled program, not an input to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """An immutable record that JAX can pass through its transformations."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is a JAX array, and otherwise `numpy`."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is a placeholder of `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_transformation() -> bool:
+    """Whether the caller runs inside `jit`, `grad` or `vmap`."""
+    with jax.core.eval_context():
+        outermost = jax.extend.core.find_top_trace(())
+    return jax.extend.core.find_top_trace(()) is not outermost
+
+
+def float_type() -> np.dtype:
+    """The caller's precision."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run host code in double precision, where infinities and NaNs are values to inspect."""
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """`in_float64` for a public verb, which refuses to be traced."""
+    scoped = in_float64(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if under_transformation():
+            raise ModelError(
+                f"{function.__name__} works on the host, so it cannot run inside jit, grad or vmap. "
+                "Use solve(model, data, grid) or log_likelihood there."
+            )
+        return scoped(*args, **kwargs)
+
+    return call
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _program(function: Callable[..., Any], structure: Any, options: tuple[tuple[str, Any], ...]) -> Any:
+    def program(*leaves: Array) -> Any:
+        return function(*structure.unflatten(leaves), **dict(options))
+
+    program.__name__ = function.__name__
+    return jax.jit(program)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit` with static keyword arguments, and a cache that forgets the models not used lately."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        return _program(function, structure, tuple(options.items()))(*leaves)
+
+    return call
+
+
+def to_host(tree: T) -> T:
+    """The same pytree with NumPy leaves."""
+    return jax.tree.map(np.asarray, tree)
+
+
+_capacities: defaultdict[Hashable, list[int]] = defaultdict(list)
+
+
+def capacity(axis: Hashable, needed: int, spare: int = 0) -> int:
+    """The size to pad an axis to, so that data of a similar size reuse a compiled program.
+
+    A size already in use is taken if it is not wasteful. A new one leaves room to grow.
+    """
+    for size in _capacities[axis]:
+        if needed <= size <= 1.5 * needed + 2 * spare:
+            return size
+    wanted = needed + needed // 10 + spare
+    step = 1 << max(wanted.bit_length() - 5, 0)
+    _capacities[axis].append(-(-wanted // step) * step)
+    return _capacities[axis][-1]
+
+
+def pad(values: Array, size: int, fill: Any = 0) -> Array:
+    """Lengthen the first axis of a NumPy array to `size`."""
+    padded = np.empty((size, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    padded[len(values) :] = fill
+    return padded
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for indices known to be in range, which spares a check of each."""
+    if namespace(values, index) is np:
+        return np.take(values, index, axis=0)
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sum_by(values: Array, group: Array, groups: int) -> Array:
+    """Sums along the first axis within groups."""
+    if namespace(values, group) is jnp:
+        return jax.ops.segment_sum(values, group, groups)
+    if values.ndim == 1:
+        return np.bincount(group, values, groups)
+    columns = [np.bincount(group, column, groups) for column in values.reshape(len(values), -1).T]
+    return np.stack(columns, axis=-1).reshape(groups, *values.shape[1:])
+
+
+def max_by(values: Array, group: Array, groups: int) -> Array:
+    """The largest value in each group, or minus infinity in an empty one."""
+    if groups == 1:
+        return values.max()[None]
+    if namespace(values, group) is jnp:
+        return jax.ops.segment_max(values, group, groups)
+    largest = np.full(groups, -np.inf)
+    np.maximum.at(largest, group, values)
+    return largest
