@@ -8,11 +8,13 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, fit
 from jaxsurv.models.hazard import Hazard
+from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Bootstrap",
     "ConvergenceWarning",
     "Data",
     "DataError",
@@ -22,6 +24,7 @@ __all__ = [
     "Hazard",
     "ModelError",
     "Status",
+    "bootstrap",
     "datasets",
     "fit",
 ]

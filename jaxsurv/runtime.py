@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
@@ -38,7 +39,10 @@ def pytree(cls: type[T]) -> type[T]:
 
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any of the values is a JAX array, and otherwise `numpy`."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+    for value in values:
+        if not isinstance(value, np.ndarray | np.generic) and isinstance(value, jax.Array):
+            return jnp
+    return np
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -105,6 +109,14 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def bind(function: Callable[..., T], *fixed: PyTree) -> Callable[[Array], T]:
+    """`compiled(function)` with all but its last argument, an array, fixed: for many calls in a row."""
+    leaves, structure = jax.tree.flatten((*fixed, 0))
+    # Large arrays are copied to the device once. Small ones travel faster with each call.
+    placed = [jax.device_put(leaf) if getattr(leaf, "size", 0) > 50_000 else leaf for leaf in leaves[:-1]]
+    return functools.partial(_program(function, structure, ()), *placed)
+
+
 def to_host(tree: T) -> T:
     """The same pytree with NumPy leaves."""
     return jax.tree.map(np.asarray, tree)
@@ -142,14 +154,22 @@ def take(values: Array, index: Array) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
+    """One of two pytrees, by a condition that may be traced."""
+    if namespace(condition) is jnp:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    return yes if condition else no
+
+
 def sum_by(values: Array, group: Array, groups: int) -> Array:
     """Sums along the first axis within groups."""
     if namespace(values, group) is jnp:
         return jax.ops.segment_sum(values, group, groups)
     if values.ndim == 1:
         return np.bincount(group, values, groups)
-    columns = [np.bincount(group, column, groups) for column in values.reshape(len(values), -1).T]
-    return np.stack(columns, axis=-1).reshape(groups, *values.shape[1:])
+    width = math.prod(values.shape[1:])
+    cells = (group[:, None] * np.int64(width) + np.arange(width)).ravel()
+    return np.bincount(cells, values.ravel(), groups * width).reshape(groups, *values.shape[1:])
 
 
 def max_by(values: Array, group: Array, groups: int) -> Array:

@@ -22,11 +22,15 @@ class Subjects:
 
 @pytree
 class Units:
-    """How much each row counts, and which rows form the independent units."""
+    """How much each row counts, and which rows form the independent units.
+
+    In a replicate, `copies` says how many times each cluster was drawn. The counts include that.
+    """
 
     weights: Array
     counts: Array
     cluster: Array | None
+    copies: Array | None = None
 
     @property
     def case_weights(self) -> Array:
@@ -38,6 +42,8 @@ class Units:
         """How many independent units each row, or each cluster, stands for."""
         if self.cluster is None:
             return self.counts
+        if self.copies is not None:
+            return self.copies
         return (sum_by(self.counts, self.cluster, len(self.cluster)) > 0).astype(self.counts.dtype)
 
     @property
@@ -49,7 +55,8 @@ class Units:
         """Weighted totals, for each unit, of values that each row has."""
         if self.cluster is None:
             return self.weights[:, None] * values
-        return sum_by(self.case_weights[:, None] * values, self.cluster, len(self.cluster))
+        totals = sum_by(self.case_weights[:, None] * values, self.cluster, len(self.cluster))
+        return totals if self.copies is None else totals / self.copies.clip(1)[:, None]
 
 
 @pytree

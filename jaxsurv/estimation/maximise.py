@@ -3,6 +3,7 @@
 import dataclasses
 from functools import cached_property
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Units
@@ -13,9 +14,9 @@ from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.models.model import Effort
-from jaxsurv.runtime import Array, Floats, compiled, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, bind, compiled
 
 MOST_ROUNDS = 40
 # With a larger error than this in its integrals, a fit does not count as converged.
@@ -43,9 +44,25 @@ class Estimate:
 
 
 @compiled
-def run_newton(likelihood: Likelihood, units: Units, start: Array, settings: Settings) -> Result:
-    """`newton`, from case weights."""
-    return newton(likelihood, likelihood.totals(units), start, settings)
+def _totals(likelihood: Likelihood, units: Units) -> PyTree:
+    return likelihood.totals(units)
+
+
+def _packed(likelihood: Likelihood, totals: PyTree, x: Array) -> Array:
+    # One array comes back to the host faster than four.
+    return jnp.concatenate([jnp.ravel(part) for part in likelihood.local(x, totals)])
+
+
+def run_newton(likelihood: Likelihood, units: Units, start: Floats, settings: Settings) -> Result:
+    """`newton` on the host, from case weights."""
+    totals = likelihood.totals(units) if likelihood.collapses_on_host else _totals(likelihood, units)
+    packed, p = bind(_packed, likelihood, totals), len(start)
+
+    def evaluate(x: Floats) -> Local:
+        values = np.asarray(packed(x))
+        return Local(values[0], values[1 : p + 1], values[p + 1 : -1].reshape(p, p), values[-1])
+
+    return newton(evaluate, start, settings)
 
 
 def _same(old: Grid | None, new: Grid | None) -> bool:
@@ -58,14 +75,15 @@ def _climb(problem: Problem, x: Floats) -> Estimate:
     """One attempt, from x. Raises `Unusable` if the hazard cannot be integrated there."""
     form, rows, settings = problem.form, problem.rows, problem.settings(can_refine=True)
     effort, path, steps = Effort(problem.tolerance), [x], 0
-    grid, jumpy = problem.refined(x, None, effort)
+    # The start needs only a rough look, unless a closed form must be checked before it is trusted.
+    grid, jumpy = problem.refined(x, None, effort._replace(thorough=form.is_exact))
     likelihood, detail, stuck, unchanged = problem.likelihood(grid), "", False, True
     for _ in range(MOST_ROUNDS):
         budget = settings._replace(
             max_steps=np.int32(0 if jumpy else problem.max_steps - steps), can_refine=np.bool_(not stuck)
         )
-        result = to_host(run_newton(likelihood, rows.units, path[-1], budget))
-        status, steps = Status(result.status), steps + int(result.steps) - 1
+        result = run_newton(likelihood, rows.units, path[-1], budget)
+        status, steps = Status(int(result.status)), steps + int(result.steps) - 1
         path.append(result.x)
         if jumpy or status == Status.NOT_FINITE:
             break

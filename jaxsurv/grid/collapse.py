@@ -34,7 +34,10 @@ class Marks:
 
     def moments(self, weights: Array) -> Array:
         """Σ weight × basis, as (strata, panels, kinds, degrees), from a weight for each slot."""
-        blocks = jnp.einsum("kr,kmr->km", weights, self.basis)
+        if namespace(weights, self.basis) is np:
+            blocks = (self.basis @ weights[..., None])[..., 0]
+        else:
+            blocks = jnp.einsum("kr,kmr->km", weights, self.basis)
         return sum_by(blocks, self.group, int(np.prod(self.shape))).reshape(*self.shape, -1)
 
     @property
@@ -53,7 +56,7 @@ def exposure_weights(moments: Array) -> tuple[Array, Array]:
     net = moments[..., EVENT, :] + moments[..., EXIT, :]
     if moments.shape[-2] > ENTRY:
         net -= moments[..., ENTRY, :]
-    from_here = jnp.cumsum(net[..., ::-1, 0], axis=-1)[..., ::-1]
+    from_here = namespace(net).cumsum(net[..., ::-1, 0], axis=-1)[..., ::-1]
     whole = (from_here - net[..., 0])[..., None] * legendre.WEIGHTS.astype(net.dtype)
     return net @ legendre.INTEGRAL.T.astype(net.dtype) + whole, from_here[..., 0]
 

@@ -1,7 +1,7 @@
 """`Grid`: the panels on which hazards are integrated."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -50,6 +50,16 @@ class Grid:
         at_break = np.isin(edges, breaks) if len(breaks) else np.zeros(len(edges), bool)
         rough = np.zeros(len(edges) - 1, bool) | rough
         return cls(edges, at_break, rough, np.float64(error), from_zero, bool(at_break.any() or rough.any()))
+
+    @classmethod
+    def union(cls, grids: Sequence[Self]) -> Self:
+        """A grid that serves whatever any of these does."""
+        edges = np.unique(np.concatenate([grid.edges for grid in grids]))
+        rough = np.zeros(len(edges) - 1, bool)
+        for grid in grids:
+            rough |= np.pad(grid.rough, 1)[np.searchsorted(grid.edges, edges[1:])]
+        breaks = np.concatenate([grid.breaks for grid in grids])
+        return cls.of(edges, breaks, any(g.from_zero for g in grids), rough, max(g.error for g in grids))
 
     @classmethod
     def between(cls, lower: float, upper: float, *, panels: int = 32, breaks: Iterable[float] = ()) -> Self:

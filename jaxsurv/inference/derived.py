@@ -94,7 +94,7 @@ def linearised(quantity: Traced, x: Array) -> tuple[Array, Array]:
 
 
 def delta_se(jacobian: Floats, cov: Floats) -> Floats:
-    """Standard errors by the delta method. They are infinite where the covariance is."""
-    if not np.isfinite(cov).all():
-        return np.full(jacobian.shape[:-1], np.inf)
-    return np.sqrt(np.maximum(((jacobian @ cov) * jacobian).sum(axis=-1), 0))
+    """Standard errors by the delta method, for one covariance or a stack. They are infinite where it is."""
+    variance = np.maximum(((jacobian @ cov) * jacobian).sum(axis=-1), 0)
+    finite = np.isfinite(cov).all(axis=(-2, -1))
+    return np.where(finite[:, None] if finite.ndim else finite, np.sqrt(variance), np.inf)

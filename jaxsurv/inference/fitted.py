@@ -16,14 +16,14 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import critical_value, tail_probability
 from jaxsurv.inference.ellipsoid import Ellipsoid
-from jaxsurv.inference.sandwich import Sandwich, inverse, sandwich
+from jaxsurv.inference.sandwich import Sandwich, filling, inverse, sandwich
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64, to_host
 
 KINDS = ("robust", "model")
-_sandwich = compiled(sandwich)
+_filling = compiled(filling)
 
 
 @compiled
@@ -136,7 +136,8 @@ class Fitted:
     def _sandwich(self) -> Sandwich:
         estimate, p = self._estimate, len(self._estimate.x)
         bread = inverse(self._curvature) if self._has_errors else np.eye(p)
-        parts = to_host(_sandwich(estimate.likelihood, estimate.problem.rows.units, estimate.x, bread))
+        units = estimate.problem.rows.units
+        parts = sandwich(units, bread, *to_host(_filling(estimate.likelihood, units, estimate.x)))
         if self._has_errors:
             return parts._replace(shifts=parts.shifts[: self._unit_count])
         if self.converged:

@@ -29,13 +29,17 @@ def outer_sum(values: Array, multiplicity: Array) -> Array:
     return (total + total.T) / 2
 
 
-def sandwich(likelihood: Likelihood, units: Units, x: Array, bread: Array) -> Sandwich:
-    """At the estimate x, given the inverse of n J."""
-    scores, multiplicity = units.totals(likelihood.scores(x, units)), units.multiplicity
+def filling(likelihood: Likelihood, units: Units, x: Array) -> tuple[Array, Array | None]:
+    """The rows' scores at x, and the variance of their total at the model."""
+    return likelihood.scores(x, units), likelihood.variance_at_model(x, units)
+
+
+def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None) -> Sandwich:
+    """From the inverse of n J, and the `filling` at the estimate."""
+    scores, multiplicity = units.totals(scores), units.multiplicity
     # The scores' mean is 0, unless a penalty pulls against it.
     scores = (scores - multiplicity @ scores / multiplicity.sum()) * (multiplicity > 0)[:, None]
     shifts = scores @ bread.T
-    variance = likelihood.variance_at_model(x, units)
     model = bread if variance is None else bread @ variance @ bread.T
     return Sandwich(
         outer_sum(scores, multiplicity), shifts, outer_sum(shifts, multiplicity), (model + model.T) / 2

@@ -108,6 +108,10 @@ class Collapsed(Likelihood):
             baselines, predictor, collapse.place_nodes(rows, edges, marks), marks, direct, subjects, is_event
         )
 
+    @property
+    def width(self) -> int:
+        return self.marks.row.size * (1 if self.subjects is None else 3) + 4 * self.nodes.times.size
+
     def collapse(self, weights: Array, counts: Array) -> Totals:
         at_marks = take(weights, self.marks.row)
         moments = self.marks.moments(at_marks)
@@ -117,7 +121,7 @@ class Collapsed(Likelihood):
             return Totals(events, direct, None, collapse.exposure_weights(moments))
         event_weights = at_marks * self.is_event
         z, offset = (
-            None if column is None else jnp.tensordot(event_weights, column, 2)
+            None if column is None else namespace(weights).tensordot(event_weights, column, 2)
             for column in (self.subjects.z, self.subjects.offset)
         )
         return Totals(events, direct, Subjects(z, offset, None), at_marks)

@@ -1,7 +1,7 @@
 """The one seam of the library: a log-likelihood in the parameters and the case weights."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,24 @@ from jaxsurv.data.rows import Units
 from jaxsurv.runtime import Array, PyTree
 
 
+class Local(NamedTuple):
+    """A log-likelihood at one point: its value, its gradient, minus its Hessian, and its integration error."""
+
+    value: Array
+    gradient: Array
+    curvature: Array
+    error: Array
+
+
 class Likelihood(ABC):
     """A model and rows, laid out for compiled code. Each subclass is a pytree.
 
     The solvers, the sandwich, the influence function and the bootstrap know a model only through this.
     Parameters `x` are flat and free of bounds.
     """
+
+    # Whether `collapse` also works on NumPy arrays, and so needs no compiling for a single fit.
+    collapses_on_host: ClassVar[bool] = True
 
     @abstractmethod
     def collapse(self, weights: Array, counts: Array) -> PyTree:
@@ -27,6 +39,11 @@ class Likelihood(ABC):
     @abstractmethod
     def value(self, x: Array, totals: PyTree) -> Array:
         """The log-likelihood, from the result of `collapse`."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """About how many numbers a gradient needs at a time. Batches are sized by it."""
 
     def totals(self, units: Units) -> PyTree:
         """`collapse`, for the weights of these units."""
@@ -49,6 +66,10 @@ class Likelihood(ABC):
 
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
         return value, slope, -(hessian + hessian.T) / 2
+
+    def local(self, x: Array, totals: PyTree) -> Local:
+        """All that a Newton step needs."""
+        return Local(*self.derivatives(x, totals), self.error(x, totals))
 
     def jacobian(self, x: Array, totals: PyTree) -> Array:
         """Minus the derivative of the score: n J."""

@@ -10,6 +10,9 @@ from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.runtime import Array, PyTree, pytree, static
 
+# How many evaluations of the hazard make a block.
+BLOCK = 2**15
+
 
 class RowTerms(Protocol):
     """A pytree that gives each row's part of the log-likelihood."""
@@ -52,7 +55,11 @@ class RowWise(Likelihood):
     @classmethod
     def of(cls, terms: RowTerms, rows: Rows, evaluations: int) -> Self:
         """With blocks that stay in cache, given how often a row evaluates the hazard."""
-        return cls(terms, rows, max(2**15 // evaluations, 8))
+        return cls(terms, rows, max(BLOCK // evaluations, 8))
+
+    @property
+    def width(self) -> int:
+        return len(self.rows.time) + 4 * min(len(self.rows.time), self.block) * BLOCK // self.block
 
     def collapse(self, weights: Array, counts: Array) -> Array:
         return weights

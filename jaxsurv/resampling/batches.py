@@ -1,0 +1,111 @@
+"""Running replicates in vmapped batches, on every device of every process."""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.resampling.plan import Plan
+from jaxsurv.runtime import Array, PyTree, compiled, in_float64, to_host
+
+# What a batch may hold, in numbers: a CPU works best within its cache, and an accelerator when it is full.
+CPU_BATCH, ACCELERATOR_BATCH = 2**17, 2**27
+# A chunk is one call of the compiled program. It holds this many numbers for each that a batch may hold.
+CHUNK = 4
+
+
+class Shape(NamedTuple):
+    """How replicates are grouped: `batch` at a time under `vmap`, and `batches` of those to a call."""
+
+    batch: int
+    batches: int
+    on_cpu: bool
+
+    @classmethod
+    def of(cls, width: int, batch: int | None, platform: str) -> "Shape":
+        """For replicates that each need about `width` numbers."""
+        on_cpu = platform == "cpu"
+        room = CPU_BATCH if on_cpu else ACCELERATOR_BATCH
+        if batch is None:
+            # A wide CPU batch leaves the cache anyway, and then gains by sharing each pass over the data.
+            fitting = max(room // width, min(16, 64 * room // width), 1)
+            batch = min(1 << int(math.log2(fitting)), 32 if on_cpu else 8192)
+        return cls(batch, int(np.clip(CHUNK * room // (batch * width), 1, 16 if on_cpu else 1)), on_cpu)
+
+
+def chunk_program(
+    plan: Plan, extra: PyTree, indices: Array, inputs: PyTree, used: Array, *, task: Any, on_cpu: bool
+) -> PyTree:
+    """`task(plan, extra, draw, input)` for the first `used` batches of `indices`, which is (batches, batch)."""
+
+    def batch(k: Array) -> PyTree:
+        own = jax.tree.map(lambda column: column[k], inputs)
+        return jax.vmap(task, (None, None, 0, 0))(plan, extra, plan.draws(indices[k], in_turn=on_cpu), own)
+
+    def maybe(k: Array) -> PyTree:
+        return jax.lax.cond(k < used, batch, lambda k: blank, k)
+
+    # Traced once: the shapes and the program come from the same jaxpr.
+    batch = jax.jit(batch)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(batch, np.int32(0)))
+    return jax.lax.map(maybe, np.arange(len(indices), dtype=np.int32))
+
+
+_chunk = compiled(chunk_program)
+
+
+def _workers(devices: list[Any]) -> list[Any]:
+    """A device for each thread. XLA runs a small batch on one core, so CPU devices get a thread a core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return devices * (max(min(cores, 32) // len(devices), 1) if devices[0].platform == "cpu" else 2)
+
+
+def run_chunks(
+    task: Callable[..., PyTree], plan: Plan, extra: PyTree, indices: Array, inputs: PyTree, shape: Shape
+) -> Iterator[tuple[slice, PyTree]]:
+    """Run a task on this process's devices. Yields positions in `indices` with their results, in any order."""
+    size, devices = shape.batch * shape.batches, jax.local_devices()
+    # Few replicates are still shared out evenly.
+    workers = _workers(devices)
+    step = min(size, shape.batch * -(-len(indices) // (shape.batch * len(workers)))) or 1
+    parts = iter([slice(start, min(start + step, len(indices))) for start in range(0, len(indices), step)])
+    placed = {device: jax.device_put((plan, extra), device) for device in devices}
+    compiling = {device: threading.Lock() for device in devices}
+    ready: set[Any] = set()
+
+    def call(device: Any, part: slice, used: int) -> PyTree:
+        rows = np.minimum(part.start + np.arange(size), part.stop - 1).reshape(shape.batches, shape.batch)
+        own = jax.tree.map(lambda column: column[rows], inputs)
+        return _chunk(*placed[device], indices[rows], own, np.int32(used), task=task, on_cpu=shape.on_cpu)
+
+    @in_float64
+    def work(device: Any, part: slice) -> tuple[Any, slice, PyTree]:
+        count = part.stop - part.start
+        with compiling[device]:
+            if device not in ready:
+                call(device, part, 0)
+                ready.add(device)
+        result = to_host(call(device, part, -(-count // shape.batch)))
+        return device, part, jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:])[:count], result)
+
+    with ThreadPoolExecutor(len(workers)) as pool:
+        # One chunk waits behind each that runs, so no thread is idle and an interrupt is prompt.
+        running: set[Future[Any]] = {
+            pool.submit(work, device, part) for device, part in zip(workers * 2, parts, strict=False)
+        }
+        try:
+            while running:
+                finished, running = wait(running, return_when=FIRST_COMPLETED)
+                for future in finished:
+                    device, part, result = future.result()
+                    if (following := next(parts, None)) is not None:
+                        running.add(pool.submit(work, device, following))
+                    yield part, result
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,133 @@
+"""`Plan`: all that compiled code needs to make replicate b and refit it."""
+
+import contextlib
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxsurv.data.rows import Units
+from jaxsurv.estimation.quasi_newton import bfgs
+from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.integrand import Unusable
+from jaxsurv.inference.fitted import Fitted
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.models.model import Effort
+from jaxsurv.resampling.scheme import Scheme
+from jaxsurv.runtime import Array, Floats, PyTree, pytree
+
+# A replicate's integrals may have this many times the fit's tolerance. It is then refitted on its own grid.
+SLACK = 100
+# The grid is prepared for replicates this many standard errors from the estimate.
+REACH = 4.0
+MOST_DIRECTIONS = 8
+# If fewer units than this can hold all the information on some direction, a replicate may lose them all.
+FEWEST_INFORMANTS = 30
+
+
+class Refit(NamedTuple):
+    """A replicate's estimate in free coordinates, and whether the fast solver vouches for it."""
+
+    x: Array
+    sure: Array
+
+
+def _grid_for_replicates(fit: Fitted, tolerance: float) -> Grid | None:
+    """The fit's grid, refined where replicates are likely to need it."""
+    estimate = fit._estimate
+    grid, form = estimate.grid, estimate.problem.form
+    if grid is None or form.is_exact:
+        return grid
+    cov = fit._free_cov("robust")
+    effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
+    for j in np.flatnonzero(~form.is_effect)[:MOST_DIRECTIONS]:
+        for sign in (-REACH, REACH):
+            with contextlib.suppress(Unusable):
+                finer = estimate.problem.refined(
+                    estimate.x + sign * cov[j] / np.sqrt(cov[j, j]), grid, effort
+                ).grid
+                assert finer is not None
+                if finer.error <= tolerance and len(finer.edges) > len(grid.edges):
+                    grid = Grid.union([grid, finer])
+    return grid
+
+
+def _informants(fit: Fitted) -> int:
+    """A lower bound on how many units share the information on any direction."""
+    shifts, cov = fit._sandwich.shifts, fit._free_cov("robust")
+    scale = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(np.nan_to_num(cov / scale / scale[:, None]))
+    if not values[0] > 1e-12:
+        return 0
+    leverage = ((shifts @ (vectors / np.sqrt(values) / scale[:, None])) ** 2).sum(axis=1)
+    most = min(FEWEST_INFORMANTS, len(leverage))
+    return int(np.searchsorted(np.cumsum(np.sort(np.partition(leverage, -most)[-most:])[::-1]), 0.999))
+
+
+@pytree
+class Plan:
+    """A scheme and a seed, with the fit that every replicate starts from.
+
+    Attributes:
+        scheme: How replicates are drawn.
+        seed: The user's seed.
+        shared: What all replicates have in common.
+        x: The estimate.
+        root: A square root of the inverse of the curvature there, per unit weight.
+        unit: The mean sampling weight.
+        size: The number of rows, with their counts.
+        tilt: See `bfgs`.
+        allowed_error: The largest integration error of a replicate that is accepted.
+    """
+
+    scheme: Scheme
+    seed: Array
+    shared: PyTree
+    x: Floats
+    root: Floats
+    unit: Array
+    size: Array
+    tilt: Floats
+    allowed_error: Array
+
+    @classmethod
+    def of(cls, fit: Fitted, scheme: Scheme, seed: int) -> Self:
+        """For a fit that converged."""
+        estimate = fit._estimate
+        problem, p = estimate.problem, len(estimate.x)
+        allowed = max(min(SLACK * problem.tolerance, 1e-5), problem.tolerance, 2 * estimate.error)
+        grid = _grid_for_replicates(fit, allowed / 3)
+        shared = scheme.share(estimate, grid)
+        unit = problem.rows.units.mean_weight
+        curvature = (fit._curvature + fit._curvature.T) / (2 * unit)
+        scale = np.sqrt(np.diag(curvature))
+        root = np.linalg.inv(np.linalg.cholesky(curvature / scale / scale[:, None])).T / scale[:, None]
+        tilt = 1e-2 * np.cos(1 + 2.4 * np.arange(p)) * (_informants(fit) < FEWEST_INFORMANTS)
+        size = problem.rows.units.counts.sum()
+        return cls(scheme, np.uint64(seed), shared, estimate.x, root, unit, size, tilt, np.float64(allowed))
+
+    def draws(self, indices: Array, in_turn: bool) -> PyTree:
+        """The draws of these replicates. A CPU scatters faster into one replicate at a time."""
+
+        def draw(b: Array) -> PyTree:
+            return self.scheme.draw(self.seed, b)
+
+        return jax.lax.map(draw, indices) if in_turn else jax.vmap(draw)(indices)
+
+    def realise(self, draw: PyTree) -> tuple[Likelihood, Units]:
+        """A replicate's likelihood and weights."""
+        return self.scheme.likelihood(draw, self.shared), self.scheme.units(draw)
+
+    def refit(self, draw: PyTree) -> Refit:
+        """Maximise a replicate's likelihood."""
+        likelihood, units = self.realise(draw)
+        totals = likelihood.totals(units)
+
+        def free(y: Array) -> Array:
+            return self.x + (self.root * y).sum(-1)
+
+        def objective(y: Array) -> Array:
+            return likelihood.value(free(y), totals) / self.unit
+
+        y, converged = bfgs(objective, self.tilt, self.size)
+        return Refit(free(y), converged & (likelihood.error(free(y), totals) <= self.allowed_error))

@@ -1,0 +1,119 @@
+"""`Replicates`: refitting each one, by the fast solver where it is sure and by the careful one where not."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Units
+from jaxsurv.errors import DataError, ModelError
+from jaxsurv.estimation.diagnosis import bound_or_infinity
+from jaxsurv.estimation.maximise import maximise, run_newton
+from jaxsurv.estimation.newton import Result, Settings, newton
+from jaxsurv.estimation.status import Status
+from jaxsurv.inference.fitted import Fitted
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.resampling.batches import Shape, run_chunks
+from jaxsurv.resampling.plan import Plan, Refit
+from jaxsurv.resampling.scheme import Scheme
+from jaxsurv.runtime import Array, Floats, PyTree, compiled, to_host
+
+# After this many doubtful replicates it pays to compile the whole of Newton's method.
+RETRIES_ON_HOST = 300
+
+
+@compiled
+def _compiled_newton(likelihood: Likelihood, units: Units, start: Array, settings: Settings) -> Result:
+    totals = likelihood.totals(units)
+    return newton(lambda x: likelihood.local(x, totals), start, settings)
+
+
+@compiled
+def _draw(scheme: Scheme, seed: Array, b: Array) -> PyTree:
+    return scheme.draw(seed, b)
+
+
+def _refit(plan: Plan, extra: None, draw: PyTree, own: None) -> Refit:
+    return plan.refit(draw)
+
+
+class Replicates:
+    """The replicates of one fit, scheme and seed."""
+
+    def __init__(self, fit: Fitted, scheme: Scheme, seed: int, batch: int | None) -> None:
+        self.fit, self.scheme, self.seed, self.batch = fit, scheme, seed, batch
+        self._retries = 0
+
+    @cached_property
+    def plan(self) -> Plan:
+        """For compiled code."""
+        return Plan.of(self.fit, self.scheme, self.seed)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one replicate needs at a time."""
+        return self.scheme.width(self.fit._estimate.likelihood) + len(self.fit._estimate.x) ** 2
+
+    def run(
+        self, task: Callable[..., PyTree], extra: PyTree, indices: Array, inputs: PyTree, factor: int = 1
+    ) -> Iterator[tuple[slice, PyTree]]:
+        """`run_chunks`, for a task that needs `factor` times the memory of a refit."""
+        shape = Shape.of(self.width * factor, self.batch, jax.local_devices()[0].platform)
+        return run_chunks(task, self.plan, extra, indices, inputs, shape)
+
+    def gather(
+        self,
+        task: Callable[..., Array],
+        extra: PyTree,
+        indices: Array,
+        inputs: PyTree,
+        out: Array,
+        factor: int = 1,
+    ) -> Array:
+        """Fill `out` with the results of `run`."""
+        for part, result in self.run(task, extra, indices, inputs, factor):
+            out[part] = result
+        return out
+
+    def draw(self, b: int) -> PyTree:
+        """The random part of replicate b, on the host."""
+        return to_host(_draw(self.scheme, np.uint64(self.seed), np.int64(b)))
+
+    def data(self, b: int) -> Data:
+        """The data of replicate b."""
+        return self.scheme.data(self.draw(b), self.fit.data)
+
+    def refit(self, indices: Array) -> Iterator[tuple[Array, Floats, Array]]:
+        """Yields some of the indices at a time, with their free coordinates and statuses."""
+        for part, result in self.run(_refit, None, indices, None):
+            x, status = result.x.copy(), np.zeros(len(result.x), np.int8)
+            for k in np.flatnonzero(~result.sure):
+                x[k], status[k] = self._carefully(int(indices[part][k]))
+            yield indices[part], np.where(status[:, None] == Status.CONVERGED, x, np.nan), status
+
+    def _carefully(self, b: int) -> tuple[Floats, int]:
+        """Newton's verdict on a replicate, on a grid of its own if it needs one."""
+        fit, plan, draw = self.fit, self.plan, self.draw(b)
+        if self.scheme.keeps_rows:
+            likelihood, units = plan.realise(draw)
+            if not units.case_weights @ fit._estimate.problem.rows.event > 0:
+                return plan.x, Status.NO_EVENTS
+            self._retries += 1
+            solver = run_newton if self._retries < RETRIES_ON_HOST else _compiled_newton
+            result = to_host(solver(likelihood, units, plan.x, self._settings))
+            clear = result.status in (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED)
+            if clear and result.error <= plan.allowed_error:
+                return result.x, int(bound_or_infinity(fit._parameters, result.status, result.heading))
+        try:
+            estimate = maximise(fit._options.problem(fit.model, self.scheme.data(draw, fit.data)), plan.x)
+        except DataError:
+            return plan.x, Status.NO_EVENTS
+        except ModelError:
+            return plan.x, Status.NOT_FINITE
+        return estimate.x, estimate.status
+
+    @cached_property
+    def _settings(self) -> PyTree:
+        return self.fit._estimate.problem.settings(can_refine=True)

@@ -1,0 +1,166 @@
+"""Schemes in which a replicate is only another vector of case weights."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Units
+from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.grid.grid import Grid
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.resampling import random
+from jaxsurv.resampling.scheme import Scheme
+from jaxsurv.runtime import Array, PyTree, capacity, pad, pytree, static, take
+
+# With more units than this for each row, counts are drawn from binomials and not one unit at a time.
+MOST_EXPANSION = 200
+
+
+@pytree
+class Reweighting(Scheme):
+    """The draw says how many times each unit is taken: a row, or a whole cluster."""
+
+    original: Units
+
+    keeps_rows = True
+
+    def units(self, draw: Array) -> Units:
+        weights, counts, cluster = self.original.weights, self.original.counts, self.original.cluster
+        if cluster is None:
+            return Units(weights, draw.astype(weights.dtype), None)
+        return Units(weights, counts * take(draw, cluster), cluster, draw.astype(weights.dtype))
+
+    def share(self, estimate: Estimate, grid: Grid | None) -> Likelihood:
+        return (
+            estimate.likelihood if grid is estimate.grid else estimate.problem.likelihood(grid)
+        ).for_resampling()
+
+    def likelihood(self, draw: Array, shared: Likelihood) -> Likelihood:
+        return shared
+
+    def data(self, draw: Array, data: Data) -> Data:
+        taken = draw[: len(data)].astype(int)
+        if data.cluster is None:
+            if data.counts is None:
+                return data._take(np.repeat(np.arange(len(data)), taken))
+            return data._with(counts=taken.astype(float))._take(np.flatnonzero(taken))
+        # Each copy of a cluster is a unit of its own.
+        copies = taken[data.cluster]
+        rows = np.repeat(np.arange(len(data)), copies)
+        copy = np.arange(len(rows)) - np.repeat(np.cumsum(copies) - copies, copies)
+        cluster = (np.cumsum(taken) - taken)[data.cluster[rows]] + copy
+        order = np.argsort(cluster, kind="stable")
+        labels = np.arange(taken.sum())
+        plain = data._with(cluster=None, cluster_labels=None)._take(rows[order])
+        return plain._with(cluster=cluster[order].astype(np.int32), cluster_labels=labels)
+
+
+@pytree
+class Picks:
+    """Draws of units with replacement. Draw j is among `size[j]` places from `first[j]`.
+
+    Attributes:
+        count: How many draws there are.
+        first: The first place of each draw's group, or 0 for all.
+        size: The size of each draw's group, or one size for all.
+        owner: The unit in each place, unless that is the place itself.
+        slots: The count, padded.
+    """
+
+    count: Array
+    first: Array
+    size: Array
+    owner: Array | None
+    slots: int = static()
+
+    @classmethod
+    def of(cls, multiplicity: Array, groups: Array | None) -> Self:
+        """For units that stand for this many each, within groups if there are any."""
+        count = int(multiplicity.sum())
+        if groups is None and (multiplicity[:count] == 1).all():
+            return cls(
+                np.int32(count),
+                np.int32(0),
+                np.float64(count),
+                None,
+                min(capacity("rows", count, 64), len(multiplicity)),
+            )
+        groups = np.zeros(len(multiplicity), int) if groups is None else groups
+        order, slots = np.argsort(groups, kind="stable"), capacity("rows", count, spare=64)
+        owner = np.repeat(order, multiplicity[order].astype(int)).astype(np.int32)
+        sizes = np.bincount(groups[owner])
+        first = (np.cumsum(sizes) - sizes).astype(np.int32)[groups[owner]]
+        return cls(
+            np.int32(count),
+            pad(first, slots),
+            pad(sizes[groups[owner]] * 1.0, slots),
+            pad(owner, slots),
+            slots,
+        )
+
+    def __call__(self, key: Array) -> Array:
+        """The unit of each draw. Those beyond `count` are to be ignored."""
+        place = self.first + (random.uniform(key, self.slots) * self.size).astype(np.int32)
+        return place if self.owner is None else take(self.owner, place)
+
+
+@pytree
+class Multinomial(Reweighting):
+    """The nonparametric bootstrap of 4C: units are drawn with replacement."""
+
+    picks: Picks
+
+    def draw(self, seed: Array, b: Array) -> Array:
+        real = (jnp.arange(self.picks.slots) < self.picks.count).astype(np.int32)
+        taken = jnp.zeros(len(self.original.counts), np.int32).at[self.picks(random.stream(seed, b))]
+        return taken.add(real, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@pytree
+class Binomials(Reweighting):
+    """The same law for a table of large counts, at a cost in proportion to its rows.
+
+    Attributes:
+        order: The rows, sorted by group.
+        chance: Each row's share of the counts from there to the end of its group.
+        fresh: The count of the whole group at its first row, and 0 at the others.
+    """
+
+    order: Array
+    chance: Array
+    fresh: Array
+
+    @classmethod
+    def of(cls, units: Units, groups: Array | None) -> Self:
+        """Within groups if there are any."""
+        groups = np.where(units.counts > 0, 0 if groups is None else groups, len(units.counts))
+        order = np.argsort(groups, kind="stable")
+        counts, groups = units.counts[order], groups[order]
+        total = np.cumsum(counts)
+        left = total[np.searchsorted(groups, groups, side="right") - 1] - total + counts
+        return cls(units, order, counts / np.maximum(left, 1), np.where(np.diff(groups, prepend=-1), left, 0))
+
+    def draw(self, seed: Array, b: Array) -> Array:
+        key = random.stream(seed, b)
+
+        def next_row(left: Array, row: PyTree) -> tuple[Array, Array]:
+            position, chance, fresh = row
+            taken = jax.random.binomial(random.jax_key(random.stream(key, position)), left + fresh, chance)
+            return left + fresh - taken, taken
+
+        taken = jax.lax.scan(next_row, np.float64(0), (self.order, self.chance, self.fresh))[1]
+        return jnp.zeros_like(taken).at[self.order].set(taken)
+
+
+def nonparametric(units: Units, groups: Array | None) -> Reweighting:
+    """The cheaper of the two ways to draw these units."""
+    multiplicity = units.multiplicity
+    if (
+        multiplicity.sum() > min(MOST_EXPANSION * np.count_nonzero(multiplicity), 5e7)
+        and multiplicity.max() > 1
+    ):
+        return Binomials.of(units, groups)
+    return Multinomial(units, Picks.of(multiplicity, groups))
