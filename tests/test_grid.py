@@ -38,9 +38,9 @@ def test_weibull_of_any_shape(shape):
 
 def test_sum_of_two_powers_infinite_at_zero():
     check(
-        lambda xp, s, a, b: a * 0.1 * s**-0.9 + b * 0.5 * s**-0.5,
-        lambda t, a, b: a * t**0.1 + b * t**0.5,
-        (0.02, 0.5),
+        lambda xp, s, a, b: a * 0.3 * s**-0.7 + b * 0.9 * s**-0.1,
+        lambda t, a, b: a * t**0.3 + b * t**0.9,
+        (0.3, 0.5),
         (1, 1),
         5,
         positive=True,

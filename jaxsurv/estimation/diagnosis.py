@@ -47,7 +47,13 @@ def explain(
     if status == Status.CONVERGED:
         return status, status.message
     one_time = len(rows.event_times) > 0 and rows.event_times[0] == rows.event_times[-1]
-    if status in (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE, Status.NOT_FINITE):
+    if status in (
+        Status.OUT_OF_STEPS,
+        Status.STALLED,
+        Status.GRID_TOO_COARSE,
+        Status.NOT_FINITE,
+        Status.NOT_SMOOTH,
+    ):
         # A likelihood without an upper limit never flattens: the solver only stops when its numbers do.
         travel = _travel(parameters, path)
         if abs(travel).max() > (STRIDE if one_time else 3 * STRIDE):
@@ -69,7 +75,7 @@ def explain(
     return status, f"Not converged: {detail}. {status.message}"
 
 
-def why_not_finite(form: Form, rows: Rows, x: Floats, grid: Grid | None) -> Unusable:
+def why_not_finite(form: Form, rows: Rows, x: Floats) -> Unusable:
     """The likeliest cause of a log-likelihood or derivative that is not finite at x."""
     time = form.impossible_event(x, rows)
     if time is not None:

@@ -1,5 +1,6 @@
 """The host loop of a fit: refine the grid, run the solver, and repeat until both are satisfied."""
 
+import contextlib
 import dataclasses
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.models.model import Effort
+from jaxsurv.models.model import Effort, Refined
 from jaxsurv.runtime import Array, Floats, PyTree, bind, compiled
 
 MOST_ROUNDS = 40
@@ -71,12 +72,11 @@ def _same(old: Grid | None, new: Grid | None) -> bool:
     )
 
 
-def _climb(problem: Problem, x: Floats) -> Estimate:
-    """One attempt, from x. Raises `Unusable` if the hazard cannot be integrated there."""
+def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
+    """From x, on a first grid."""
     form, rows, settings = problem.form, problem.rows, problem.settings(can_refine=True)
     effort, path, steps = Effort(problem.tolerance), [x], 0
-    # The start needs only a rough look, unless a closed form must be checked before it is trusted.
-    grid, jumpy = problem.refined(x, None, effort._replace(thorough=form.is_exact))
+    grid, jumpy = first
     likelihood, detail, stuck, unchanged = problem.likelihood(grid), "", False, True
     for _ in range(MOST_ROUNDS):
         budget = settings._replace(
@@ -125,26 +125,30 @@ def _climb(problem: Problem, x: Floats) -> Estimate:
     return estimate
 
 
-def _refuse_start(problem: Problem, x: Floats, error: Unusable) -> ModelError:
-    return ModelError(
-        f"At the starting values {problem.form.parameters.describe(x)}, {error.problem}. {error.remedy}"
-    )
+def _attempt(problem: Problem, x: Floats) -> Estimate:
+    """One attempt, from x. Raises `Unusable` if the likelihood cannot be evaluated there."""
+    # A rough look at the start is usually enough, unless a closed form must be checked before it is trusted.
+    rough = problem.refined(x, None, Effort(problem.tolerance, thorough=problem.form.is_exact))
+    estimate = _climb(problem, x, rough)
+    if estimate.status != Status.CONVERGED:
+        careful = problem.refined(x, None, Effort(problem.tolerance))
+        if careful.jumpy or not _same(rough.grid, careful.grid):
+            estimate = _climb(problem, x, careful)
+    if estimate.status == Status.NOT_FINITE and estimate.steps == 0:
+        raise diagnosis.why_not_finite(problem.form, problem.rows, x)
+    return estimate
 
 
 def _from_users_start(problem: Problem, x: Floats) -> Estimate:
     """The first attempt. A start that only overflows is tamed; any other unusable one is refused."""
     try:
-        estimate = _climb(problem, x)
-        if estimate.status == Status.NOT_FINITE and estimate.steps == 0:
-            raise diagnosis.why_not_finite(problem.form, problem.rows, x, estimate.grid)
+        return _attempt(problem, x)
     except Unusable as error:
-        if not error.too_large:
-            raise _refuse_start(problem, x, error) from None
-        try:
-            estimate = _climb(problem, starts.tamed(problem.form, problem.rows, x))
-        except Unusable:
-            raise _refuse_start(problem, x, error) from None
-    return estimate
+        if error.too_large:
+            with contextlib.suppress(Unusable):
+                return _attempt(problem, starts.tamed(problem.form, problem.rows, x))
+        values = problem.form.parameters.describe(x)
+        raise ModelError(f"At the starting values {values}, {error.problem}. {error.remedy}") from None
 
 
 def maximise(problem: Problem, start: Floats) -> Estimate:
@@ -154,12 +158,10 @@ def maximise(problem: Problem, start: Floats) -> Estimate:
     if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short:
         calmer = starts.tamed(problem.form, problem.rows, start)
         if calmer is not start:
-            try:
-                second = _climb(problem, calmer)
+            with contextlib.suppress(Unusable):
+                second = _attempt(problem, calmer)
                 if second.loglik > estimate.loglik - 1e-6 * problem.rows.units.mean_weight:
                     estimate = second
-            except Unusable:
-                pass
     closed = problem.form.in_closed_form()
     if closed is not None and estimate.error > problem.tolerance:
         return _from_users_start(problem.replace(form=closed), estimate.x)

@@ -153,7 +153,9 @@ def _verdict(
     )
     drift = (drift + ~steady) * (new.decrement < 1e-2)
     vanished = _vanished(new, settings.strides)
-    ran_away = (drift >= DRIFT_STEPS) & ~steady & (new.decrement < 1e-9 + 100 * rounding)
+    # At a maximum, however near a bound, the decrement collapses instead of shrinking by a steady factor.
+    creeping = (new.decrement > 0.05 * old.decrement) | small
+    ran_away = (drift >= DRIFT_STEPS) & ~steady & creeping & (new.decrement < 1e-9 + 100 * rounding)
     ran_away |= small & (vanished & (abs(new.x - start) > 2 * settings.strides)).any()
     status = _first(
         (least <= -1000 * threshold, RUNNING),
