@@ -1,21 +1,25 @@
 """Survival analysis on JAX: write a hazard, get a fit, model-robust errors and a fast bootstrap."""
 
-from jaxsurv import datasets
+from jaxsurv import datasets, families, special
 from jaxsurv.data.data import Data
 from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, fit
+from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
+from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
 from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AcceleratedTime",
     "AccuracyWarning",
     "Bootstrap",
     "ConvergenceWarning",
+    "Cox",
     "Data",
     "DataError",
     "Derived",
@@ -23,8 +27,11 @@ __all__ = [
     "Grid",
     "Hazard",
     "ModelError",
+    "ProportionalHazards",
     "Status",
     "bootstrap",
     "datasets",
+    "families",
     "fit",
+    "special",
 ]

@@ -54,11 +54,11 @@ def which_rows(mask: ArrayLike) -> str:
     return f"{len(rows)} rows (rows {first}, counting from 0)"
 
 
-def one_of(name: str, value: object, choices: Iterable[str]) -> None:
+def one_of(name: str, value: object, choices: Iterable[str], error: type[ValueError] = ValueError) -> None:
     """Refuse an option that is not among its choices."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise error(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:

@@ -154,6 +154,13 @@ def take(values: Array, index: Array) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def count_below(ordered: Array, values: Array) -> Array:
+    """How many of the sorted entries lie strictly below each value."""
+    if namespace(ordered, values) is np:
+        return np.searchsorted(ordered, values)
+    return jnp.searchsorted(ordered, values, method="compare_all" if len(ordered) <= 48 else "scan")
+
+
 def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
     """One of two pytrees, by a condition that may be traced."""
     if namespace(condition) is jnp:

@@ -45,7 +45,7 @@ def case_model(spec):
 
 
 @pytest.mark.parametrize(
-    "case", [c for c in CASES if c["group"] in ("engine",)], ids=lambda case: case["name"]
+    "case", [c for c in CASES if c["group"] != "weighted"], ids=lambda case: case["name"]
 )
 def test_case(case):
     options = {"horizon": case.get("horizon")}

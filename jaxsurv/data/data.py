@@ -1,6 +1,7 @@
 """`Data`: survival data as the user gave them, checked."""
 
 import copy
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import covariate_matrix, default_names
+from jaxsurv.data.frames import Encoding, read_frame
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
 from jaxsurv.runtime import Array, is_traced, namespace
@@ -51,6 +53,9 @@ class Data:
     covariate_names: tuple[str, ...] | None = None
     strata_labels: tuple[Any, ...] | None = None
     cluster_labels: Array | None = None
+    frame_rows: Array | None = None
+    dropped: int = 0
+    _encoding: Encoding | None = None
 
     def __init__(
         self,
@@ -95,6 +100,47 @@ class Data:
         for column in self.tree_flatten()[0]:
             if isinstance(column, np.ndarray):
                 column.flags.writeable = False
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        time: str,
+        event: str | None = None,
+        covariates: str | Sequence[str] | None = None,
+        missing: str = "error",
+        entry: str | None = None,
+        weights: str | None = None,
+        counts: str | None = None,
+        cluster: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        offset: str | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """From a pandas or Polars frame, or a dict of columns. Arguments are those of `Data`, as column names.
+
+        Args:
+            covariates: A formula such as `"age + C(stage)"`, in formulaic's syntax; or a list of names.
+                The encoding is kept for the new data of `predict`. There is no intercept column.
+            missing: `"error"`, or `"drop"` to leave out rows with a missing value in any column that is
+                used. `frame_rows` then holds the positions of the rest, and `dropped` the count.
+            strata: A name, or several to cross.
+            context: Functions and values, by name, that the formula uses besides columns and `np`.
+        """
+        roles = {"time": time, "event": event, "entry": entry, "weights": weights, "counts": counts}
+        roles |= {"cluster": cluster, "offset": offset}
+        arguments, encoding, kept = read_frame(frame, roles, covariates, strata, missing, context)
+        dropped = int((~kept).sum())
+        try:
+            data = cls(**arguments)
+        except DataError as error:
+            if not dropped:
+                raise
+            raise DataError(
+                f"{error} Rows are counted after {dropped} incomplete ones were dropped."
+            ) from None
+        return data._with(_encoding=encoding, frame_rows=np.flatnonzero(kept), dropped=dropped)
 
     def _check_times(self) -> None:
         if self.entry is None:
@@ -142,7 +188,9 @@ class Data:
             fields["cluster"], fields["cluster_labels"] = columns.by_first_appearance(
                 "cluster", labels, len(labels)
             )
-        return self._with(**fields)
+        return self._with(
+            **fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0
+        )
 
     def without_covariates(self) -> Self:
         """The same rows for a model of one population."""

@@ -66,6 +66,8 @@ def explain(
         detail = f"{listed(names, 12)} " + (
             "cannot be told apart" if len(names) > 1 else "has no effect on the likelihood"
         )
+        if form.is_effect[heading != 0].any():
+            detail += ", as with constant or collinear covariates"
     elif status == Status.GRID_TOO_COARSE and grid is not None:
         detail = f"the integration error left is {grid.error:.1e}, at {parameters.describe(path[-1])}"
     else:

@@ -152,7 +152,7 @@ def _from_users_start(problem: Problem, x: Floats) -> Estimate:
 
 
 def maximise(problem: Problem, start: Floats) -> Estimate:
-    """The maximum, or the best account of why there is none."""
+    """The maximum near a start, or the best account of why there is none."""
     estimate = _from_users_start(problem, start)
     cut_short = estimate.status == Status.OUT_OF_STEPS and problem.max_steps < MAX_STEPS
     if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short:

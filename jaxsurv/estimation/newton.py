@@ -125,9 +125,10 @@ def _variances(point: Point) -> Array:
     return (point.eigenvectors**2 / _stiffness(point.eigenvalues)).sum(axis=1) / point.scale**2
 
 
-def _vanished(point: Point, strides: Array) -> Array:
-    """Parameters whose standard error would be thousands of strides."""
-    return (point.curvature.diagonal() == 0) | (point.scale * strides < 1e-5)
+def _vanished(point: Point, settings: Settings) -> Array:
+    """Parameters whose standard error would be thousands of strides, or whose curvature is only rounding."""
+    floor = 1e-5 + 10 * (np.finfo(point.x.dtype).eps * settings.size) ** 0.5
+    return (point.curvature.diagonal() == 0) | (point.scale * settings.strides < floor)
 
 
 def _first(*cases: tuple[Array, int]) -> Array:
@@ -152,7 +153,7 @@ def _verdict(
         abs(least - old.eigenvalues[0]) <= 0.1 * least
     )
     drift = (drift + ~steady) * (new.decrement < 1e-2)
-    vanished = _vanished(new, settings.strides)
+    vanished = _vanished(new, settings)
     # At a maximum, however near a bound, the decrement collapses instead of shrinking by a steady factor.
     creeping = (new.decrement > 0.05 * old.decrement) | small
     ran_away = (drift >= DRIFT_STEPS) & ~steady & creeping & (new.decrement < 1e-9 + 100 * rounding)
@@ -166,10 +167,10 @@ def _verdict(
     return status, drift
 
 
-def _heading(state: _State, start: Array, strides: Array) -> Array:
+def _heading(state: _State, start: Array, settings: Settings) -> Array:
     xp, point = namespace(state.reach), state.point
     null = abs(point.eigenvalues) < 10 * singular(point.x.dtype)
-    at_fault = _vanished(point, strides) | ((point.eigenvectors**2 * null).sum(axis=1) > 1e-4)
+    at_fault = _vanished(point, settings) | ((point.eigenvectors**2 * null).sum(axis=1) > 1e-4)
     growth = _variances(point) / _variances(state.mark)
     at_fault |= (state.status == Status.AT_INFINITY) & (growth >= xp.minimum(growth.max(), 50))
     moved = xp.where(point.x == state.mark.x, point.x - start, point.x - state.mark.x)
@@ -242,6 +243,6 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
     x = choose(
         state.status == Status.CONVERGED, point.x + _steps(point, np.zeros(1, start.dtype))[0], point.x
     )
-    heading = _heading(state, start, settings.strides)
+    heading = _heading(state, start, settings)
     loglik, curvature = point.value * settings.unit, point.curvature * settings.unit
     return Result(x, loglik, curvature, point.error, state.status, heading, state.steps)

@@ -83,4 +83,4 @@ def integration_error(log_hazard: Callable[[Array], Array], start: Array, end: A
     """The estimated relative error of `integrate`."""
     edges = clipped(edges, start, end)
     values = _log_hazard_on(log_hazard, quadrature.log_nodes(edges), edges, end)
-    return quadrature.largest_error(edges, values, start == 0)
+    return quadrature.largest_error(edges, values, start == 0, quadrature.NEGLIGIBLE)

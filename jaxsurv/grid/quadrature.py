@@ -7,7 +7,7 @@ the last axis, and log α with shape (..., panels, nodes). A panel may have no w
 import numpy as np
 
 from jaxsurv.grid import legendre
-from jaxsurv.runtime import Array, namespace, take
+from jaxsurv.runtime import Array, count_below, namespace, take
 
 # A panel that holds less than this share of the cumulative hazard is judged against that share.
 NEGLIGIBLE = 1e-3
@@ -36,7 +36,7 @@ def locate(edges: Array, times: Array) -> tuple[Array, Array]:
     """The panel (left, right] of each time, and the position in it from -1 to 1."""
     xp = namespace(edges, times)
     times = xp.where(times < edges[0], edges[0], xp.where(times > edges[-1], edges[-1], times))
-    panel = xp.clip(xp.searchsorted(edges, times) - 1, 0, len(edges) - 2)
+    panel = xp.clip(count_below(edges, times) - 1, 0, len(edges) - 2)
     return panel, xp.log(times / take(edges, panel)) / take(half_widths(edges), panel) - 1
 
 
@@ -93,9 +93,9 @@ def tail_error(edges: Array, log_hazard: Array, needed: Array) -> Array:
     return abs(whole - half)
 
 
-def largest_error(edges: Array, log_hazard: Array, from_zero: Array) -> Array:
-    """The largest relative error among the panels' integrals, for each leading index."""
+def largest_error(edges: Array, log_hazard: Array, from_zero: Array, floor: float = 0.0) -> Array:
+    """The largest error among the panels' integrals, relative to at least `floor`, for each leading index."""
     integrand, mass = masses(edges, log_hazard)
-    scale = yardstick(mass)
+    scale = namespace(mass).maximum(yardstick(mass), floor)
     below = tail_error(edges, log_hazard, from_zero) / scale[..., 0]
     return namespace(mass).maximum((roughness(integrand) / scale).max(-1), below)

@@ -10,7 +10,9 @@ from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, listed, warn
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.problem import MAX_STEPS
+from jaxsurv.estimation.search import search
 from jaxsurv.grid.grid import TOLERANCE
+from jaxsurv.inference.baseline import Baseline, baseline
 from jaxsurv.inference.derived import Derived, critical_value, delta_se, linearised, trace_quantity
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.summary import summarise
@@ -41,15 +43,25 @@ class Fit(Fitted, Summarised):
         half = critical_value(level) * se
         return Derived(np.array(value)[()], se, value - half, value + half)
 
+    @in_float64
+    def baseline(self) -> Baseline:
+        """The cumulative baseline hazard of a `Cox` fit, at covariates of 0, as R's `basehaz(centered=FALSE)`."""
+        return baseline(self)
+
 
 def _warn_of_trouble(result: Fit) -> None:
     if not result.converged:
         warn(result.message, ConvergenceWarning)
         return
     if result.integration_error > result._options.tolerance:
+        remedy = "Declare the hazard's breaks, or give its cumulative."
+        if result.grid is None:
+            remedy = (
+                "It is rounding in risk sets whose relative risks differ hugely. Look for extreme covariates."
+            )
         warn(
             f"The integration error left is {result.integration_error:.1e}, above the tolerance of "
-            f"{result._options.tolerance:.0e}. Declare the hazard's breaks, or give its cumulative.",
+            f"{result._options.tolerance:.0e}. {remedy}",
             AccuracyWarning,
         )
     coef = result.coef
@@ -102,12 +114,10 @@ def fit(
     options = Options(horizon, tolerance, max_steps)
     model = model._adapt(data)
     problem = options.problem(model, data)
-    x = np.asarray(problem.form.start)
-    if start is not None:
-        parameters = problem.form.parameters
-        coef = np.asarray(parameters.flatten(start))
-        parameters.check(coef, "The starting value")
-        x = parameters.free(coef)
-    result = Fit(model, data, options, maximise(problem, x))
+    if start is None:
+        estimate = search(problem, np.asarray(problem.form.starts))
+    else:
+        estimate = maximise(problem, problem.form.parameters.checked_start(start))
+    result = Fit(model, data, options, estimate)
     _warn_of_trouble(result)
     return result

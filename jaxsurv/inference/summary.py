@@ -17,10 +17,11 @@ def _heading(fit: Fitted) -> list[str]:
     facts += [_counted(fit.n, "cluster")] * (data.cluster is not None)
     facts += [f"{rows.strata} strata"] * (rows.strata > 1)
     facts += ["sampling weights"] * (data.weights is not None)
+    facts += [f"{_counted(data.dropped, 'row')} dropped for missing values"] * (data.dropped > 0)
     if options.horizon is not None:
         facts.append(f"horizon {float(options.horizon):g}")
     outcome = f"Log-likelihood {fit.loglik:.3f}. {fit.message}"
-    if fit._estimate.grid is not None and fit.converged:
+    if fit._estimate.grid is not None and fit.converged and not fit._estimate.problem.form.is_exact:
         outcome += f" Integration error {fit.integration_error:.0e}."
     return [f"{fit.model._title}: {', '.join(facts)}", outcome]
 

@@ -17,7 +17,7 @@ BLOCK = 2**15
 class RowTerms(Protocol):
     """A pytree that gives each row's part of the log-likelihood."""
 
-    def shared(self, x: Array) -> PyTree:
+    def shared(self, x: Array, rows: Rows) -> PyTree:
         """What all rows have in common, computed once."""
 
     def term(self, x: Array, shared: PyTree, row: Rows) -> Array:
@@ -26,7 +26,7 @@ class RowTerms(Protocol):
     def error(self, x: Array, row: Rows) -> Array:
         """The estimated error of one row's integral."""
 
-    def shared_error(self, x: Array) -> Array:
+    def shared_error(self, x: Array, rows: Rows) -> Array:
         """The estimated error of what the rows have in common."""
 
 
@@ -68,7 +68,7 @@ class RowWise(Likelihood):
         return jnp.where(rows.live, jax.vmap(self.terms.term, (None, None, 0))(x, shared, rows), 0)
 
     def value(self, x: Array, totals: Array) -> Array:
-        shared = self.terms.shared(x)
+        shared = self.terms.shared(x, self.rows)
 
         # Recomputing a block for its derivative is cheaper than storing every node of every row.
         @jax.checkpoint
@@ -87,11 +87,11 @@ class RowWise(Likelihood):
         return in_blocks(errors, self.rows, self.block).ravel()[: len(self.rows.time)]
 
     def error(self, x: Array, totals: Array) -> Array:
-        return jnp.maximum(self.row_errors(x).max(), self.terms.shared_error(x))
+        return jnp.maximum(self.row_errors(x).max(), self.terms.shared_error(x, self.rows))
 
     def scores(self, x: Array, units: Units) -> Array:
         def terms(x: Array) -> Array:
-            shared = self.terms.shared(x)
+            shared = self.terms.shared(x, self.rows)
             return in_blocks(lambda block: self._terms(x, shared, block[0]), self.rows, self.block).ravel()
 
         return jax.jacfwd(terms)(x)[: len(units.weights)]

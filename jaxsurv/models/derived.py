@@ -117,7 +117,9 @@ def cumulative(single: Single, t: Any, theta: PyTree, z: Any) -> Array:
     edges = None
     if namespace(times) is np and not form.exact and (times > 0).any():
         subjects = jax.tree.map(lambda leaf: np.asarray(leaf)[None], subject)
-        curves = Curves(subjects, np.zeros(1), np.array([times.max()]), times[times > 0].min(), np.zeros(0))
+        curves = Curves(
+            subjects, np.zeros(1), np.array([times.max()]), times[times > 0].min(), np.zeros(0), form.breaks
+        )
         try:
             grid = refine(form.integrand_for(x, curves, np.zeros(len(x))), least=1e-12)
         except Unusable as error:

@@ -26,7 +26,7 @@ class Terms:
     form: ParametricForm
     edges: Array | None
 
-    def shared(self, x: Array) -> PyTree:
+    def shared(self, x: Array, rows: Rows) -> PyTree:
         """Nothing is shared."""
 
     def exposure(self, x: Array, shared: PyTree, row: Rows) -> Array:
@@ -55,7 +55,7 @@ class Terms:
             lambda s: self.form.log_hazard(x, s, row.subjects), row.start, row.time, self.edges
         )
 
-    def shared_error(self, x: Array) -> Array:
+    def shared_error(self, x: Array, rows: Rows) -> Array:
         """Nothing is shared."""
         return jnp.zeros((), x.dtype)
 
@@ -111,7 +111,9 @@ class GeneralForm(ParametricForm):
         sample = np.concatenate([spread, extremes, np.where(rows.live[worst], worst, live[0])])
         subjects = jax.tree.map(lambda column: column[sample], rows.subjects)
         most = int(np.clip(MOST_WORK / (len(live) * len(x)), 32, MOST_PANELS))
-        return Curves(subjects, rows.start[sample], rows.time[sample], rows.lowest, np.zeros(0), most)
+        return Curves(
+            subjects, rows.start[sample], rows.time[sample], rows.lowest, np.zeros(0), self.breaks, most
+        )
 
 
 @compiled

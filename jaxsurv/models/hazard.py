@@ -42,6 +42,8 @@ class Hazard(Model):
     9.0
     """
 
+    _trusted = False
+
     def __init__(
         self,
         fn: Callable[..., Any],
@@ -143,20 +145,29 @@ class Hazard(Model):
             raise ModelError("Pass z, one row of covariates, if and only if the hazard has covariates=True.")
         parameters = self._parameters.unbounded()
         baselines = Baselines(*self._trace(parameters, names, width), np.arange(len(self.names))[None])
-        return GeneralForm(self._init, parameters, 0, baselines, self._breaks, self._cumulative is not None)
+        return GeneralForm(
+            self._init[None], parameters, 0, baselines, self._breaks, self._cumulative is not None
+        )
 
-    def _start(self, data: Data) -> Array:
-        """Starting values for these data, flat."""
-        return self._init
+    def _cumulative_at(self, t: Array, theta: PyTree) -> Array:
+        """A inside another hazard."""
+        return self.cumulative(t, theta) if self._cumulative is None else self._cumulative(t, theta)
+
+    def _starts(self, data: Data) -> list[Array]:
+        """Starting values for these data, each flat."""
+        return [self._init]
+
+    def _adapt(self, data: Data) -> "Hazard":
+        return self
 
     def _form(self, kind: type[F], data: Data, effects: tuple[str, ...] = (), exact: bool = False) -> F:
         """This hazard in each stratum of the data, with a coefficient for each of `effects`."""
         parameters, index = lay_out(self._parameters, data.strata_labels, effects)
         reads = (data.covariate_names, len(data.names)) if self._reads_covariates else (None, 0)
-        baselines = Baselines(*self._trace(self._parameters, *reads), index)
-        own = self._parameters.free(self._start(data))
-        xp = namespace(own)
-        start = xp.concatenate([own[np.argsort(index, axis=None) % len(own)], xp.zeros(len(effects))])
+        baselines = Baselines(*self._trace(self._parameters, *reads), index, self._trusted)
+        own = [self._parameters.free(start) for start in self._starts(data)]
+        xp, places = namespace(*own), np.argsort(index, axis=None) % len(self.names)
+        start = xp.concatenate([xp.stack(own)[:, places], xp.zeros((len(own), len(effects)))], axis=1)
         return kind(
             start, parameters, len(effects), baselines, self._breaks, exact and self._cumulative is not None
         )
@@ -186,6 +197,20 @@ class Hazard(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_traces": {}}
+
+
+def check_baseline(user: str, baseline: Any) -> Hazard:
+    """Refuse what cannot be the baseline, or a part, of another model."""
+    if not isinstance(baseline, Hazard):
+        raise ModelError(
+            f"{user} takes a Hazard, not {type(baseline).__name__}. Wrap a function as Hazard(fn, init), or "
+            "call a family, as in families.weibull()."
+        )
+    if baseline._reads_covariates:
+        raise ModelError(
+            f"{user} takes a Hazard without covariates=True. Write the whole model in that hazard."
+        )
+    return baseline
 
 
 def _checked_breaks(breaks: Iterable[float]) -> tuple[float, ...]:

@@ -37,12 +37,12 @@ class Form(ABC):
     """A model tied to the columns of a data set, which fix its parameters. Each subclass is a pytree.
 
     Attributes:
-        start: The free coordinates to start from.
+        starts: The free coordinates to start from, as (starts, parameters). `solve` uses the first.
         parameters: Their names, structure and bounds.
         effects: How many of them, at the end, are coefficients of a linear predictor.
     """
 
-    start: Array
+    starts: Array
     parameters: Parameters = static()
     effects: int = static()
 
@@ -107,6 +107,6 @@ class Model(ABC):
     def _title(self) -> str:
         """What a summary calls the model."""
 
-    def _adapt(self, data: Data) -> Self:
+    def _adapt(self, data: Data) -> "Model":
         """The model with any structure that it takes from the data, such as knots, fixed."""
         return self

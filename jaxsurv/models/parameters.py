@@ -149,6 +149,12 @@ class Parameters:
                 f"({self.lower[j]:g}, {self.upper[j]:g}). Choose another."
             )
 
+    def checked_start(self, theta: PyTree) -> Array:
+        """Free coordinates from a user's starting values."""
+        coef = self.flatten(theta)
+        self.check(coef, "The starting value")
+        return self.free(coef)
+
     @cached_property
     def lower(self) -> Floats:
         """The lower bounds."""

@@ -66,6 +66,7 @@ class Curves(NamedTuple):
     last: Floats
     lowest: float
     events: Floats
+    breaks: tuple[float, ...]
     most_panels: int = MOST_PANELS
 
 
@@ -101,7 +102,7 @@ class ParametricForm(Form):
         mean, strata = Predictor.of(rows), np.arange(rows.strata, dtype=np.int32)
         offset = None if rows.subjects.offset is None else np.full(rows.strata, mean.centre_offset)
         subjects = Subjects(np.tile(mean.centre, (rows.strata, 1)), offset, strata)
-        return Curves(subjects, *rows.spans, rows.lowest, rows.event_times)
+        return Curves(subjects, *rows.spans, rows.lowest, rows.event_times, self.breaks)
 
     def integrand_for(self, x: Floats, curves: Curves, direction: Floats | None = None) -> Integrand:
         """These curves at x."""
@@ -110,10 +111,13 @@ class ParametricForm(Form):
         def evaluate(times: Floats) -> Floats:
             return np.asarray(_curves(self, x, direction, curves.subjects, times))
 
-        return Integrand(evaluate, *curves[1:-1], self.breaks, curves.most_panels)
+        return Integrand(evaluate, *curves[1:])
 
     def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
-        curves = self.curves(x, rows, grid)
+        return self.refined_for(x, self.curves(x, rows, grid), grid, effort)
+
+    def refined_for(self, x: Floats, curves: Curves, grid: Grid | None, effort: Effort) -> Refined:
+        """`refined`, for these curves."""
         curves = curves._replace(most_panels=min(curves.most_panels, effort.most_panels))
         integrand = self.integrand_for(x, curves, None if effort.thorough else np.zeros(len(x)))
         grid = refine(integrand, None if effort.afresh else grid, effort.tolerance, thorough=effort.thorough)
@@ -167,7 +171,7 @@ class ParametricForm(Form):
         return None if self.baselines.cumulative is None else dataclasses.replace(self, exact=True)
 
     def _moving_jump(self, x: Floats, integrand: Integrand, curves: Curves, grid: Grid) -> str | None:
-        found = np.setdiff1d(grid.breaks, self.breaks)
+        found = np.setdiff1d(grid.breaks, curves.breaks)
         if not len(found):
             return None
         # A jump that is gone after a small change of the parameters has moved.

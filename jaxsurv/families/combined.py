@@ -1,0 +1,139 @@
+"""Families made from other hazards."""
+
+import functools
+import itertools
+from statistics import NormalDist
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxsurv.data.data import Data
+from jaxsurv.errors import ModelError, listed
+from jaxsurv.families.family import Family, Sketch
+from jaxsurv.models.hazard import Hazard, check_baseline
+from jaxsurv.numerics.elementary import softplus
+from jaxsurv.runtime import Array, PyTree
+
+MOST_ORDERS = 6
+
+
+class _Sum(Family):
+    def __init__(self, parts: dict[str, Hazard]) -> None:
+        self._parts = parts
+        limits = [pair for part in parts.values() for pair in part._parameters.limits]
+        closed = all(part._cumulative is not None for part in parts.values())
+        super().__init__(
+            " + ".join(part._title for part in parts.values()),
+            ("sum_of", parts),
+            functools.partial(_log_of_sum, parts),
+            {name: part.init for name, part in parts.items()},
+            functools.partial(_sum_starts, parts),
+            bounds=dict(enumerate(limits)),
+            cumulative=functools.partial(_sum_of_cumulatives, parts) if closed else None,
+            breaks=[time for part in parts.values() for time in part.breaks],
+        )
+        self._trusted = all(part._trusted for part in parts.values())
+
+    def _adapt(self, data: Data) -> Hazard:
+        parts = {name: part._adapt(data) for name, part in self._parts.items()}
+        return self if parts == self._parts else _Sum(parts)
+
+
+def _log_of_sum(parts: dict[str, Hazard], s: Array, theta: PyTree) -> Array:
+    terms = [part._log_hazard(s, functools.partial(theta.get, name)) for name, part in parts.items()]
+    return functools.reduce(jnp.logaddexp, terms)
+
+
+def _sum_of_cumulatives(parts: dict[str, Hazard], t: Array, theta: PyTree) -> Array:
+    return sum(part._cumulative_at(t, theta[name]) for name, part in parts.items())
+
+
+def _sum_starts(parts: dict[str, Hazard], data: Data) -> list[Any]:
+    """Each part starts from its own stretch of the events. Which part suits which is not known, so several are tried."""
+    sketch, count = Sketch(data), len(parts)
+    mean, spread = sketch.moments(sketch.log_time)
+    stretch = sum(sketch.log_time > mean + spread * NormalDist().inv_cdf(j / count) for j in range(1, count))
+    return [
+        [
+            part._starts(data._with(event=data.event * (stretch == j)))[0]
+            for j, part in zip(order, parts.values(), strict=True)
+        ]
+        for order in itertools.islice(itertools.permutations(range(count)), MOST_ORDERS)
+    ]
+
+
+def sum_of(*hazards: Hazard, **named: Hazard) -> Hazard:
+    """The sum of several hazards: the first event among competing causes that are not recorded.
+
+    θ is a dict with an entry for each part: under its keyword, or as `h1`, `h2` and so on.
+
+    >>> from jaxsurv import families
+    >>> sum_of(early=families.exponential(), late=families.weibull()).names
+    ('early.rate', 'late.shape', 'late.scale')
+    """
+    parts = {f"h{j + 1}": part for j, part in enumerate(hazards)}
+    if parts.keys() & named.keys():
+        raise ModelError(
+            f"{listed(parts.keys() & named.keys())} is the name of an unnamed part. Choose another."
+        )
+    parts |= named
+    if len(parts) < 2:
+        raise ModelError("sum_of needs at least two hazards.")
+    return _Sum({name: check_baseline("sum_of", part) for name, part in parts.items()})
+
+
+class _Cure(Family):
+    def __init__(self, uncured: Hazard) -> None:
+        self._uncured = uncured
+        super().__init__(
+            f"{uncured._title} mixture cure",
+            ("mixture_cure", {"uncured": uncured}),
+            functools.partial(_cure, uncured),
+            {"cure": 0.3} | (uncured.init if _is_flat(uncured) else {"uncured": uncured.init}),
+            functools.partial(_cure_starts, uncured),
+            bounds=dict(enumerate([(0, 1), *uncured._parameters.limits])),
+            cumulative=functools.partial(_cure_cumulative, uncured),
+            breaks=uncured.breaks,
+        )
+        # Where the uncured's cumulative hazard is numerical, the check of the closed form checks that too.
+        self._trusted = uncured._trusted and uncured._cumulative is not None
+
+    def _adapt(self, data: Data) -> Hazard:
+        uncured = self._uncured._adapt(data)
+        return self if uncured is self._uncured else _Cure(uncured)
+
+
+def _is_flat(uncured: Hazard) -> bool:
+    """Whether its parameters can stand beside the cured share."""
+    return isinstance(uncured.init, dict) and "cure" not in uncured.init
+
+
+def _own(uncured: Hazard, theta: PyTree) -> PyTree:
+    return {name: theta[name] for name in uncured.init} if _is_flat(uncured) else theta["uncured"]
+
+
+def _cure(uncured: Hazard, s: Array, theta: PyTree) -> Array:
+    own, odds = _own(uncured, theta), jnp.log(theta["cure"]) - jnp.log1p(-theta["cure"])
+    return uncured._log_hazard(s, lambda: own) - softplus(odds + uncured._cumulative_at(s, own))
+
+
+def _cure_cumulative(uncured: Hazard, t: Array, theta: PyTree) -> Array:
+    A, cure = uncured._cumulative_at(t, _own(uncured, theta)), theta["cure"]
+    early = -jnp.log1p((1 - cure) * jnp.expm1(-jnp.where(A < 1, A, 1)))
+    return jnp.where(A < 1, early, -jnp.log(cure + (1 - cure) * jnp.exp(-A)))
+
+
+def _cure_starts(uncured: Hazard, data: Data) -> list[Any]:
+    # Half of the censored are taken to be cured.
+    sketch = Sketch(data)
+    susceptible = data._with(weights=(sketch.weights + sketch.events) / 2, counts=None)
+    share = sketch.xp.maximum(1 - sketch.total / sketch.weights.sum(), 0.04) / 2
+    return [(share, start) for start in uncured._starts(susceptible)]
+
+
+def mixture_cure(uncured: Hazard) -> Hazard:
+    """Survival is cure + (1 − cure) S(s), where S is that of the hazard `uncured`.
+
+    θ holds `cure` beside that hazard's own parameters.
+    """
+    return _Cure(check_baseline("mixture_cure", uncured))

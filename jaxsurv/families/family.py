@@ -1,0 +1,83 @@
+"""`Family`: a hazard that finds its own starting values."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from jaxsurv.data.data import Data
+from jaxsurv.models.hazard import Hazard
+from jaxsurv.runtime import Array, PyTree, namespace
+
+
+class Sketch:
+    """A rough description of the data, for starting values. It can be traced."""
+
+    def __init__(self, data: Data) -> None:
+        self.xp = xp = namespace(data.time, data.case_weights)
+        self.weights = data.case_weights
+        self.entry = xp.zeros_like(data.time) if data.entry is None else data.entry
+        self.time = data.time
+        self.events = self.weights * data.event
+        self.total = xp.maximum(self.events.sum(), 1e-30)
+
+    def moments(self, values: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation over the events."""
+        mean = self.events @ values / self.total
+        return mean, self.xp.sqrt(self.events @ (values - mean) ** 2 / self.total)
+
+    def level(self, cumulative: Callable[[Array], Array]) -> Array:
+        """The factor on a cumulative hazard that makes the expected number of events the observed one."""
+        return self.total / (self.weights @ (cumulative(self.time) - cumulative(self.entry)))
+
+    @cached_property
+    def rate(self) -> Array:
+        """Events over exposure."""
+        return self.level(lambda t: t)
+
+    @cached_property
+    def log_time(self) -> Array:
+        """0 at a time of 0, where no event is."""
+        return self.xp.log(self.xp.where(self.time > 0, self.time, 1))
+
+    @cached_property
+    def weibull(self) -> tuple[Array, Array]:
+        """A shape from the spread of the events, and the logarithm of the best scale for that shape."""
+        xp, last = self.xp, self.time.max()
+        spread = self.moments(self.log_time)[1]
+        shape = xp.where(spread > 1e-6, 1.2 / xp.maximum(spread, 0.03), 1.0)
+        return shape, xp.log(last) - xp.log(self.level(lambda t: (t / last) ** shape)) / shape
+
+
+class Family(Hazard):
+    """A log hazard of the library's own, with a rule for its starts.
+
+    Attributes:
+        recipe: The name of the function that made it and its arguments, from which a saved fit makes it again.
+    """
+
+    _trusted = True
+
+    def __init__(
+        self,
+        title: str,
+        recipe: tuple[str, dict[str, Any]],
+        log_hazard: Callable[..., Array],
+        init: PyTree,
+        starts: Callable[[Data], list[Any]],
+        **options: Any,
+    ) -> None:
+        super().__init__(log_hazard, init, log=True, **options)
+        self._name, self._recipe, self._start_rule = title, recipe, starts
+
+    def _starts(self, data: Data) -> list[Array]:
+        xp = namespace(data.time, data.case_weights)
+        parameters = self._parameters
+        starts = [xp.hstack(list(start)) for start in self._start_rule(data)]
+        return [
+            xp.where((parameters.lower < start) & (start < parameters.upper), start, self._init)
+            for start in starts
+        ]
+
+    @property
+    def _title(self) -> str:
+        return self._name

@@ -1,0 +1,132 @@
+"""Families with breaks or knots, which may be left to the data."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.errors import DataError, ModelError, whole_number
+from jaxsurv.families.family import Family, Sketch
+from jaxsurv.models.hazard import Hazard
+from jaxsurv.runtime import Array, Floats, PyTree, is_traced
+
+
+def _times(name: str, values: Iterable[float], least: int) -> tuple[float, ...]:
+    times = np.asarray(list(values), float)
+    if (
+        times.ndim != 1
+        or len(times) < least
+        or not (np.isfinite(times).all() and (np.diff(times, prepend=0) > 0).all())
+    ):
+        raise ModelError(f"{name} must be at least {least} positive times in increasing order, not {times}.")
+    return tuple(times.tolist())
+
+
+class _Unplaced(Family):
+    """A family whose knots are quantiles of the event times, and so not known until it meets data."""
+
+    def __init__(self, like: Hazard, place: Callable[[Floats], Hazard], shares: Floats) -> None:
+        super().__init__(like._title, ("", {}), self._refuse, like.init, like._starts)
+        self._parameters, self._place, self._shares = like._parameters, place, shares
+
+    def _refuse(self, s: Array = None, theta: PyTree = None) -> Array:
+        raise ModelError(
+            f"{self._title} takes its knots from the data, which is not possible here. Give it the times "
+            "themselves, or use the `model` of a fit, which has them."
+        )
+
+    def _adapt(self, data: Data) -> Hazard:
+        if is_traced(data):
+            self._refuse()
+        weights = data.case_weights * data.event
+        if not weights.any():
+            raise DataError(
+                "The data have no events, so no hazard can be estimated. Check the coding of event."
+            )
+        times = np.quantile(
+            data.time[weights > 0], self._shares, weights=weights[weights > 0], method="inverted_cdf"
+        )
+        if (np.diff(times) == 0).any():
+            raise ModelError(f"The events have too few distinct times for {len(times)} knots. Ask for fewer.")
+        return self._place(times)
+
+
+def _piecewise(breaks: tuple[float, ...], s: Array, theta: PyTree) -> Array:
+    return jnp.log(theta["rate"])[(s > jnp.array(breaks)).sum()]
+
+
+def _piecewise_cumulative(breaks: tuple[float, ...], t: Array, theta: PyTree) -> Array:
+    left, right = jnp.array((0.0, *breaks)), jnp.array((*breaks, np.inf))
+    return theta["rate"] @ jnp.where(t > left, jnp.where(t > right, right, t) - left, 0)
+
+
+def _level_start(shape: tuple[int, int], data: Data) -> list[Any]:
+    """A constant hazard, as so many rates; or as a log rate and so many zeros."""
+    sketch, (rates, zeros) = Sketch(data), shape
+    return [[sketch.rate] * rates or [sketch.xp.log(sketch.rate), np.zeros(zeros)]]
+
+
+def piecewise(breaks: Iterable[float] | None = None, *, pieces: int = 4) -> Hazard:
+    """A constant rate between breaks. A time on a break belongs to the piece that ends there.
+
+    Args:
+        breaks: The times between the pieces.
+        pieces: Without `breaks`, the number of pieces, with about as many events in each.
+    """
+    if breaks is None:
+        shares = np.arange(1, whole_number("pieces", pieces, 2)) / pieces
+        return _Unplaced(piecewise(shares), piecewise, shares)
+    if not isinstance(breaks, Iterable):
+        raise ModelError(f"breaks must be a list of times. For a number of pieces, write pieces={breaks!r}.")
+    times = _times("breaks", breaks, 1)
+    return Family(
+        "Piecewise constant",
+        ("piecewise", {"breaks": times}),
+        functools.partial(_piecewise, times),
+        {"rate": np.ones(len(times) + 1)},
+        functools.partial(_level_start, (len(times) + 1, 0)),
+        positive=True,
+        cumulative=functools.partial(_piecewise_cumulative, times),
+        breaks=times,
+    )
+
+
+def _spline(knots: tuple[float, ...], s: Array, theta: PyTree) -> Array:
+    u, places = jnp.log(s), np.log(knots).astype(s.dtype)
+    first, inner, last = places[0], places[1:-1], places[-1]
+    # Beyond the last knot the cubic terms cancel, so the tangent there is used instead.
+    within = jnp.where(u > last, last, u)
+    share = (last - inner) / (last - first)
+    basis = jnp.maximum(within - inner, 0) ** 3 - share * jnp.maximum(within - first, 0) ** 3
+    basis += 3 * (last - inner) * (first - inner) * (u - within)
+    gamma = jnp.stack([theta[f"gamma{j}"] for j in range(len(knots))])
+    return gamma[0] + gamma[1] * u + gamma[2:] @ basis
+
+
+def spline(knots: Iterable[float] | None = None, *, k: int = 2) -> Hazard:
+    """log α is a natural cubic spline in log s, in Royston and Parmar's (2002) basis.
+
+    Outside the knots the hazard is a power of s.
+
+    Args:
+        knots: The times of all the knots, the two at the boundaries included.
+        k: Without `knots`, the number of inner knots. They lie at even quantiles of the event times, and
+            the boundary knots at the first and the last event.
+    """
+    if knots is None:
+        shares = np.linspace(0, 1, whole_number("k", k, 0) + 2)
+        return _Unplaced(spline(1 + shares), spline, shares)
+    if not isinstance(knots, Iterable):
+        raise ModelError(f"knots must be a list of times. For a number of inner knots, write k={knots!r}.")
+    times = _times("knots", knots, 2)
+    return Family(
+        "Spline",
+        ("spline", {"knots": times}),
+        functools.partial(_spline, times),
+        {f"gamma{j}": 0.0 for j in range(len(times))},
+        functools.partial(_level_start, (0, len(times) - 1)),
+        breaks=times,
+    )

@@ -1,0 +1,48 @@
+"""`Cox`: proportional hazards with the baseline left unspecified."""
+
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import ModelError, one_of
+from jaxsurv.grid.grid import Grid
+from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.models.layout import lay_out
+from jaxsurv.models.model import Form, Model
+from jaxsurv.models.parameters import Parameters
+from jaxsurv.runtime import pytree, static
+
+
+@pytree
+class CoxForm(Form):
+    """The partial likelihood, which needs no grid."""
+
+    efron: bool = static()
+
+    def likelihood(self, rows: Rows, grid: Grid | None) -> Partial:
+        return Partial.of(rows, self.efron)
+
+
+class Cox(Model):
+    """Cox's semiparametric model α(s) exp(βᵗz + offset), with the errors of Theorem 6.2.
+
+    Args:
+        ties: `"efron"`, as in R's `coxph`, or `"breslow"`, as in the paper.
+    """
+
+    def __init__(self, ties: str = "efron") -> None:
+        one_of("ties", ties, ("efron", "breslow"), ModelError)
+        self.ties = ties
+
+    def _bind(self, data: Data) -> Form:
+        if data.covariates is None:
+            raise ModelError("Cox needs covariates. Pass covariates= to Data, or use nelson_aalen(data).")
+        parameters, _ = lay_out(Parameters.like({}), None, data.names)
+        return CoxForm(np.zeros((1, len(data.names))), parameters, len(data.names), self.ties == "efron")
+
+    @property
+    def _title(self) -> str:
+        return f"Cox ({self.ties.capitalize()} ties)"
+
+    def __repr__(self) -> str:
+        return f"Cox(ties={self.ties!r})"

@@ -1,0 +1,55 @@
+"""The regression models: a baseline and a linear predictor."""
+
+from typing import Self
+
+from jaxsurv.data.data import Data
+from jaxsurv.models.accelerated import AcceleratedForm
+from jaxsurv.models.forms import ProportionalForm
+from jaxsurv.models.hazard import Hazard, check_baseline
+from jaxsurv.models.model import Form, Model
+
+
+class _Regression(Model):
+    def __init__(self, baseline: Hazard) -> None:
+        self.baseline = check_baseline(type(self).__name__, baseline)
+
+    def _adapt(self, data: Data) -> Self:
+        baseline = self.baseline._adapt(data)
+        return self if baseline is self.baseline else type(self)(baseline)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.baseline!r})"
+
+
+class ProportionalHazards(_Regression):
+    """α(s, θ) exp(βᵗz + offset): the parametric Cox model of Theorem 6.1.
+
+    The baseline is the hazard at z = 0. With strata, each has its own θ, and β is shared.
+
+    Args:
+        baseline: A `Hazard` that reads no covariates.
+    """
+
+    def _bind(self, data: Data) -> Form:
+        return self.baseline._form(ProportionalForm, data, data.names)
+
+    @property
+    def _title(self) -> str:
+        return f"Proportional hazards ({self.baseline._title})"
+
+
+class AcceleratedTime(_Regression):
+    """α(s e^−η, θ) e^−η with η = βᵗz + offset. A positive β lengthens life.
+
+    A start-stop row has the hazard of someone who had that row's covariates from time 0.
+
+    Args:
+        baseline: A `Hazard` that reads no covariates, and has no jumps.
+    """
+
+    def _bind(self, data: Data) -> Form:
+        return self.baseline._form(AcceleratedForm, data, data.names, exact=True)
+
+    @property
+    def _title(self) -> str:
+        return f"Accelerated time ({self.baseline._title})"
