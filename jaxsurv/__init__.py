@@ -1,12 +1,13 @@
 """Survival analysis on JAX: write a hazard, get a fit, model-robust errors and a fast bootstrap."""
 
-from jaxsurv import datasets, families, special
+from jaxsurv import datasets, families, special, time_weights
 from jaxsurv.data.data import Data
 from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, fit
+from jaxsurv.inference.solve import Solution, log_likelihood, solve
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
@@ -28,10 +29,14 @@ __all__ = [
     "Hazard",
     "ModelError",
     "ProportionalHazards",
+    "Solution",
     "Status",
     "bootstrap",
     "datasets",
     "families",
     "fit",
+    "log_likelihood",
+    "solve",
     "special",
+    "time_weights",
 ]

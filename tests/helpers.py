@@ -1,6 +1,8 @@
 """Models, data and naive computations that several test files share."""
 
 import functools
+import json
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -100,3 +102,31 @@ def assert_same_fit(one, other, rtol=1e-6):
     for kind in ("robust", "model"):
         np.testing.assert_allclose(one.se(kind), other.se(kind), rtol=rtol)
     np.testing.assert_allclose(one.loglik, other.loglik, rtol=1e-8)
+
+
+def from_r(name):
+    """Values that reference/from_r.R took from R."""
+    values = json.loads((Path(__file__).parent / "reference" / "from_r.json").read_text())[name]
+    return {key: np.array(value) for key, value in values.items()}
+
+
+def gbsg():
+    """The frame `g` of reference/from_r.R."""
+    g = frame("survival/gbsg")
+    place, month = np.arange(1, len(g) + 1), np.ceil(g.rfstime / 30)
+    entry = np.where(place % 5 == 0, month // 2, 0)
+    return g.assign(month=month, w=1 + g["size"] / 50, id=place // 3, off=np.log1p(g.pgr) / -5, entry=entry)
+
+
+def gbsg_data(time="month", covariates=("hormon", "age", "nodes"), **roles):
+    return js.Data.from_frame(gbsg(), time=time, event="status", covariates=covariates, **roles)
+
+
+def assert_replicates_refit(fit, count=40, **options):
+    """The first replicate and the most extreme ones are the fits to their data."""
+    boot = js.bootstrap(fit, count, **options)
+    assert boot.converged.all()
+    for b in {0, boot.coef[:, 0].argmin(), boot.coef[:, -1].argmax()}:
+        refit = js.fit(fit.model, boot.data(b), **vars(fit._options))
+        np.testing.assert_allclose((refit.coef - boot.coef[b]) / refit.se(), 0, atol=1e-6)
+    return boot

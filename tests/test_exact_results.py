@@ -1,5 +1,7 @@
 """Closed forms and identities from sections 1 to 3 of the paper."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,10 +92,7 @@ def by_hand(fit):
     def gaps(function):
         ends = np.append(0, np.unique(TIME))
         return np.array(
-            [
-                integrate.quad_vec(function, lo, hi, epsrel=1e-11)[0]
-                for lo, hi in zip(ends, ends[1:], strict=False)
-            ]
+            [integrate.quad_vec(function, lo, hi, epsrel=1e-11)[0] for lo, hi in itertools.pairwise(ends)]
         )
 
     return (

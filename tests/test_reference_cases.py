@@ -44,9 +44,7 @@ def case_model(spec):
     return getattr(js, wrapper)(model) if wrapper else model
 
 
-@pytest.mark.parametrize(
-    "case", [c for c in CASES if c["group"] != "weighted"], ids=lambda case: case["name"]
-)
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_case(case):
     options = {"horizon": case.get("horizon")}
     if "time_weight" in case:

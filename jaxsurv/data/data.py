@@ -178,6 +178,15 @@ class Data:
         changed.__dict__.update(fields)
         return changed
 
+    def _on_host(self) -> Self:
+        """With NumPy columns that have been checked, if these came out of a JAX transformation."""
+        columns = dict(zip(_COLUMNS, self.tree_flatten()[0], strict=True))
+        if not any(isinstance(column, jax.Array) for column in columns.values()):
+            return self
+        checked = type(self)(**columns | {"strata": None})
+        strata = None if self.strata is None else np.asarray(self.strata)
+        return checked._with(strata=strata, **{name: getattr(self, name) for name in _STATIC})
+
     def _take(self, rows: Array) -> Self:
         """These rows, in this order. All strata stay known, so that the parameters stay the same."""
         fields = {name: getattr(self, name)[rows] for name in _COLUMNS if getattr(self, name) is not None}

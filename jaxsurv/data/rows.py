@@ -19,6 +19,11 @@ class Subjects:
     offset: Array | None
     stratum: Array
 
+    @property
+    def differ(self) -> bool:
+        """Whether anything but the stratum does."""
+        return self.offset is not None or self.z.shape[-1] > 0
+
 
 @pytree
 class Units:

@@ -7,6 +7,7 @@ from jaxsurv.errors import listed
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
+from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import STRIDE, Form
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.runtime import Array, Floats, namespace
@@ -39,6 +40,22 @@ def _travel(parameters: Parameters, path: list[Floats]) -> Floats:
     return np.where(parameters.is_bounded, later - earlier, np.maximum(growth, 0) * np.sign(later))
 
 
+def redundant(form: Form, rows: Rows, likelihood: Likelihood, start: Floats, end: Floats) -> Array:
+    """Which parameters have linearly dependent scores a little way from the start, and so everywhere.
+
+    A search that slides along a flat ridge looks like one that runs away. This tells the two apart.
+    """
+    if len(np.unique(rows.event_times)) < len(start) + 3:
+        return np.zeros(len(start), bool)
+    share = 0.3 / max((abs(end - start) * STRIDE / form.strides(rows)).max(), 1)
+    scores = likelihood.filling_on_host(start + share * (end - start), rows)[0][rows.live]
+    sizes = np.sqrt((scores**2).sum(axis=0))
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        return np.zeros(len(start), bool)
+    values, vectors = np.linalg.eigh((scores / sizes).T @ (scores / sizes))
+    return (vectors[:, values < 1e-14] ** 2).sum(axis=1) > 1e-6
+
+
 def explain(
     form: Form, rows: Rows, grid: Grid | None, status: Status, heading: Array, path: list[Floats], detail: str
 ) -> tuple[Status, str]:
@@ -55,7 +72,9 @@ def explain(
         Status.NOT_SMOOTH,
     ):
         # A likelihood without an upper limit never flattens: the solver only stops when its numbers do.
-        travel = _travel(parameters, path)
+        travel = np.where(
+            form.is_effect, STRIDE / 2 * (path[-1] - path[0]) / form.strides(rows), _travel(parameters, path)
+        )
         if abs(travel).max() > (STRIDE if one_time else 3 * STRIDE):
             status, heading = Status.AT_INFINITY, np.sign(travel) * (abs(travel) > abs(travel).max() / 3)
     status = Status(int(bound_or_infinity(parameters, status, heading)))

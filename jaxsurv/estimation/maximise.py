@@ -4,22 +4,25 @@ import contextlib
 import dataclasses
 from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Units
 from jaxsurv.errors import ModelError
 from jaxsurv.estimation import diagnosis, starts
+from jaxsurv.estimation.first_order import descend
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
+from jaxsurv.estimation.root import find_root
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.likelihoods.likelihood import Likelihood, Local
+from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Effort, Refined
-from jaxsurv.runtime import Array, Floats, PyTree, bind, compiled
+from jaxsurv.runtime import Array, Floats, compiled, to_host
 
 MOST_ROUNDS = 40
+MOST_POLISHED = 32
+MOST_PILOTS = 10
 # With a larger error than this in its integrals, a fit does not count as converged.
 WORST_ERROR = 1e-5
 
@@ -41,29 +44,28 @@ class Estimate:
     @cached_property
     def likelihood(self) -> Likelihood:
         """The likelihood on that grid."""
-        return self.problem.likelihood(self.grid)
+        return self.problem.likelihood(self.grid).with_pilot(self.x)
 
 
 @compiled
-def _totals(likelihood: Likelihood, units: Units) -> PyTree:
-    return likelihood.totals(units)
+def _find_root(likelihood: Likelihood, units: Units, start: Array) -> tuple[Array, ...]:
+    totals = likelihood.totals(units)
+    x, jacobian, found = find_root(likelihood, totals, start, units.mean_weight)
+    return x, jacobian, found, likelihood.with_pilot(x).value(x, totals)
 
 
-def _packed(likelihood: Likelihood, totals: PyTree, x: Array) -> Array:
-    # One array comes back to the host faster than four.
-    return jnp.concatenate([jnp.ravel(part) for part in likelihood.local(x, totals)])
-
-
-def run_newton(likelihood: Likelihood, units: Units, start: Floats, settings: Settings) -> Result:
-    """`newton` on the host, from case weights."""
-    totals = likelihood.totals(units) if likelihood.collapses_on_host else _totals(likelihood, units)
-    packed, p = bind(_packed, likelihood, totals), len(start)
-
-    def evaluate(x: Floats) -> Local:
-        values = np.asarray(packed(x))
-        return Local(values[0], values[1 : p + 1], values[p + 1 : -1].reshape(p, p), values[-1])
-
-    return newton(evaluate, start, settings)
+def _run(problem: Problem, likelihood: Likelihood, start: Floats, settings: Settings) -> Result:
+    """The problem's solver, on one grid."""
+    units = problem.rows.units
+    if problem.optimizer is None:
+        return newton(likelihood.on_host(units), start, settings)
+    options = {"choice": problem.optimizer, "parameters": problem.form.parameters}
+    result = descend(likelihood, problem.penalty, units, start, settings, **options)
+    if result.status != Status.CONVERGED or len(start) > MOST_POLISHED:
+        return result
+    # Where it is cheap, Newton's method has the last digits and the last word.
+    polished = newton(likelihood.on_host(units), result.x, settings._replace(max_steps=np.int32(100)))
+    return polished._replace(steps=polished.steps + result.steps)
 
 
 def _same(old: Grid | None, new: Grid | None) -> bool:
@@ -74,7 +76,7 @@ def _same(old: Grid | None, new: Grid | None) -> bool:
 
 def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
     """From x, on a first grid."""
-    form, rows, settings = problem.form, problem.rows, problem.settings(can_refine=True)
+    form, rows, settings = problem.form, problem.rows, problem.settings(x, can_refine=True)
     effort, path, steps = Effort(problem.tolerance), [x], 0
     grid, jumpy = first
     likelihood, detail, stuck, unchanged = problem.likelihood(grid), "", False, True
@@ -82,7 +84,7 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         budget = settings._replace(
             max_steps=np.int32(0 if jumpy else problem.max_steps - steps), can_refine=np.bool_(not stuck)
         )
-        result = run_newton(likelihood, rows.units, path[-1], budget)
+        result = _run(problem, likelihood, path[-1], budget)
         status, steps = Status(int(result.status)), steps + int(result.steps) - 1
         path.append(result.x)
         if jumpy or status == Status.NOT_FINITE:
@@ -109,14 +111,18 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
             break
     else:
         status = Status.OUT_OF_STEPS if status != Status.CONVERGED else Status.GRID_TOO_COARSE
-    error = float(result.error if grid is None or form.is_exact else max(grid.error, result.error))
+    error = float(result.error if grid is None or problem.is_exact else max(grid.error, result.error))
     if grid is not None:
         grid = dataclasses.replace(grid, error=np.float64(error))
     if status == Status.CONVERGED and error > max(WORST_ERROR, problem.tolerance):
         status = Status.GRID_TOO_COARSE
     if jumpy:
         status, detail = Status.NOT_SMOOTH, jumpy
-    status, message = diagnosis.explain(form, rows, grid, status, result.heading, path, detail)
+    heading, wandered = result.heading, status in (Status.AT_INFINITY, Status.OUT_OF_STEPS, Status.STALLED)
+    if wandered and problem.optimizer is None and problem.penalty is None:
+        redundant = diagnosis.redundant(form, rows, likelihood, x, result.x)
+        status, heading = (Status.UNIDENTIFIED, redundant) if redundant.any() else (status, heading)
+    status, message = diagnosis.explain(form, rows, grid, status, heading * 1, path, detail)
     estimate = Estimate(
         problem, grid, result.x, float(result.loglik), result.curvature, error, status, message, steps
     )
@@ -128,9 +134,9 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
 def _attempt(problem: Problem, x: Floats) -> Estimate:
     """One attempt, from x. Raises `Unusable` if the likelihood cannot be evaluated there."""
     # A rough look at the start is usually enough, unless a closed form must be checked before it is trusted.
-    rough = problem.refined(x, None, Effort(problem.tolerance, thorough=problem.form.is_exact))
+    rough = problem.refined(x, None, Effort(problem.tolerance, thorough=problem.is_exact))
     estimate = _climb(problem, x, rough)
-    if estimate.status != Status.CONVERGED:
+    if estimate.status != Status.CONVERGED and problem.optimizer is None:
         careful = problem.refined(x, None, Effort(problem.tolerance))
         if careful.jumpy or not _same(rough.grid, careful.grid):
             estimate = _climb(problem, x, careful)
@@ -151,10 +157,11 @@ def _from_users_start(problem: Problem, x: Floats) -> Estimate:
         raise ModelError(f"At the starting values {values}, {error.problem}. {error.remedy}") from None
 
 
-def maximise(problem: Problem, start: Floats) -> Estimate:
-    """The maximum near a start, or the best account of why there is none."""
+def _maximum(problem: Problem, start: Floats) -> Estimate:
     estimate = _from_users_start(problem, start)
-    cut_short = estimate.status == Status.OUT_OF_STEPS and problem.max_steps < MAX_STEPS
+    cut_short = estimate.status == Status.OUT_OF_STEPS and (
+        problem.max_steps < MAX_STEPS or problem.optimizer
+    )
     if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short:
         calmer = starts.tamed(problem.form, problem.rows, start)
         if calmer is not start:
@@ -163,6 +170,36 @@ def maximise(problem: Problem, start: Floats) -> Estimate:
                 if second.loglik > estimate.loglik - 1e-6 * problem.rows.units.mean_weight:
                     estimate = second
     closed = problem.form.in_closed_form()
-    if closed is not None and estimate.error > problem.tolerance:
+    if closed is not None and problem.weight is None and estimate.error > problem.tolerance:
         return _from_users_start(problem.replace(form=closed), estimate.x)
     return estimate
+
+
+def _own_pilot(estimate: Estimate) -> Estimate:
+    """From a fit without the weight that reads θ̂, to the one that is its own pilot."""
+    for _ in range(MOST_PILOTS):
+        if estimate.status != Status.CONVERGED:
+            return estimate
+        estimate = _maximum(estimate.problem.with_pilot(estimate.x), estimate.x)
+        x, jacobian, found, loglik = to_host(
+            _find_root(estimate.likelihood, estimate.problem.rows.units, estimate.x)
+        )
+        problem = estimate.problem.with_pilot(x)
+        if found and estimate.status == Status.CONVERGED:
+            if _same(estimate.grid, problem.refined(x, estimate.grid, Effort(problem.tolerance)).grid):
+                return dataclasses.replace(
+                    estimate, problem=problem, x=x, curvature=jacobian, loglik=float(loglik)
+                )
+            estimate = dataclasses.replace(estimate, x=x)
+    message = (
+        "Not converged: no estimate agrees with its own time weight. Use a weight that depends less on θ."
+    )
+    return dataclasses.replace(estimate, status=Status.STALLED, message=message)
+
+
+def maximise(problem: Problem, start: Floats) -> Estimate:
+    """The maximum near a start, or the best account of why there is none."""
+    estimate = _maximum(problem, start)
+    return (
+        _own_pilot(estimate) if problem.weight is not None and problem.weight.moving is not None else estimate
+    )

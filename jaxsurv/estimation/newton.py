@@ -29,6 +29,8 @@ DAMPINGS = np.append(0.0, 2.0 ** np.arange(-36, 12))
 class Settings(NamedTuple):
     """What the solver must know besides the likelihood."""
 
+    origin: Array  # where the search first started
+    is_effect: Array  # coefficients, whose derivatives are differences of large sums
     strides: Array  # see `Form.strides`
     unit: Array  # the mean sampling weight
     size: Array  # the number of rows, with their counts
@@ -89,7 +91,10 @@ def _point(x: Array, local: Local, settings: Settings) -> Point:
         finite, (value, gradient, curvature), (-np.inf, xp.zeros_like(gradient), xp.zeros_like(curvature))
     )
     scale = xp.sqrt(xp.maximum(abs(curvature.diagonal()), abs(gradient) / settings.strides))
-    scale = xp.where(scale > 0, scale, 1)
+    # Scaled up, the rounding in a coefficient that has no effect would pass for a slope or a saddle.
+    real = ~(settings.is_effect & (scale * settings.strides < _floor(x, settings))) | ~finite
+    gradient, curvature = gradient * real, curvature * real * real[:, None]
+    scale = xp.where(real & (scale > 0), scale, 1)
     # An entry far beyond the unit diagonal says only that this is a saddle. It must not overflow.
     values, vectors = xp.linalg.eigh((curvature / scale / scale[:, None]).clip(-1e15, 1e15))
     decrement = (((gradient / scale) @ vectors) ** 2 / _stiffness(values)).sum()
@@ -125,10 +130,13 @@ def _variances(point: Point) -> Array:
     return (point.eigenvectors**2 / _stiffness(point.eigenvalues)).sum(axis=1) / point.scale**2
 
 
+def _floor(x: Array, settings: Settings) -> Array:
+    return 1e-5 + 10 * (np.finfo(x.dtype).eps * settings.size) ** 0.5
+
+
 def _vanished(point: Point, settings: Settings) -> Array:
     """Parameters whose standard error would be thousands of strides, or whose curvature is only rounding."""
-    floor = 1e-5 + 10 * (np.finfo(point.x.dtype).eps * settings.size) ** 0.5
-    return (point.curvature.diagonal() == 0) | (point.scale * settings.strides < floor)
+    return (point.curvature.diagonal() == 0) | (point.scale * settings.strides < _floor(point.x, settings))
 
 
 def _first(*cases: tuple[Array, int]) -> Array:
@@ -139,9 +147,7 @@ def _first(*cases: tuple[Array, int]) -> Array:
     return status
 
 
-def _verdict(
-    old: Point, new: Point, full: Array, drift: Array, start: Array, settings: Settings
-) -> tuple[Array, Array]:
+def _verdict(old: Point, new: Point, full: Array, drift: Array, settings: Settings) -> tuple[Array, Array]:
     """The status after an accepted step, and the count of drifting steps."""
     xp, least = namespace(new.eigenvalues), new.eigenvalues[0]
     eps, threshold = np.finfo(new.x.dtype).eps, singular(new.x.dtype)
@@ -157,7 +163,7 @@ def _verdict(
     # At a maximum, however near a bound, the decrement collapses instead of shrinking by a steady factor.
     creeping = (new.decrement > 0.05 * old.decrement) | small
     ran_away = (drift >= DRIFT_STEPS) & ~steady & creeping & (new.decrement < 1e-9 + 100 * rounding)
-    ran_away |= small & (vanished & (abs(new.x - start) > 2 * settings.strides)).any()
+    ran_away |= small & (vanished & (abs(new.x - settings.origin) > 2 * settings.strides)).any()
     status = _first(
         (least <= -1000 * threshold, RUNNING),
         (ran_away, Status.AT_INFINITY),
@@ -167,33 +173,33 @@ def _verdict(
     return status, drift
 
 
-def _heading(state: _State, start: Array, settings: Settings) -> Array:
+def _heading(state: _State, settings: Settings) -> Array:
     xp, point = namespace(state.reach), state.point
     null = abs(point.eigenvalues) < 10 * singular(point.x.dtype)
     at_fault = _vanished(point, settings) | ((point.eigenvectors**2 * null).sum(axis=1) > 1e-4)
     growth = _variances(point) / _variances(state.mark)
     at_fault |= (state.status == Status.AT_INFINITY) & (growth >= xp.minimum(growth.max(), 50))
-    moved = xp.where(point.x == state.mark.x, point.x - start, point.x - state.mark.x)
+    moved = xp.where(point.x == state.mark.x, point.x - settings.origin, point.x - state.mark.x)
     return xp.where(at_fault, xp.where(moved < 0, -1, 1), 0)
 
 
-def _advance(evaluate: Callable[[Array], Local], start: Array, settings: Settings, state: _State) -> _State:
+def _advance(evaluate: Callable[[Array], Local], settings: Settings, state: _State) -> _State:
     """Try one step."""
-    xp, real = namespace(state.reach), start.dtype.type
+    xp, real = namespace(state.reach), state.reach.dtype.type
     old, first = state.point, state.steps == 0
     step, full, held = _propose(state, settings.strides)
     new = _point(old.x + step, evaluate(old.x + step), settings)
 
     gain, slope = new.value - old.value, old.gradient @ step
     expected = slope - step @ old.curvature @ step / 2
-    noise = 30 * np.finfo(start.dtype).eps * (abs(old.value) + settings.size)
+    noise = 30 * np.finfo(real).eps * (abs(old.value) + settings.size)
     # Near the maximum the gain is lost in rounding, but the decrement is not.
     closer = (old.decrement < 1e-4 + noise) & (new.decrement < old.decrement) & (gain > -1e-4 - noise)
     better = xp.isfinite(new.value) & (first | closer | (gain >= 1e-4 * slope - noise))
     accepted = better & (first | (new.error <= state.allowed_error))
     good = (gain > 0.5 * expected) | closer | (state.stretch > 1)
 
-    verdict, drift = _verdict(old, new, full, state.drift, start, settings)
+    verdict, drift = _verdict(old, new, full, state.drift, settings)
     blocked = (better & ~accepted) | (state.blocked & (state.rejections > 0))
     stalled = ~accepted & (slope < 1e-15) & (state.rejections > 4)
     out_of_steps = state.steps >= settings.max_steps
@@ -232,7 +238,7 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
     state = _State(
         blank, blank, np.inf * ones, one, one, zero, np.False_, count, count, count, np.int32(RUNNING)
     )
-    advance = functools.partial(_advance, evaluate, start, settings)
+    advance = functools.partial(_advance, evaluate, settings)
     if namespace(start) is np:
         while state.status == RUNNING:
             state = advance(state)
@@ -243,6 +249,6 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
     x = choose(
         state.status == Status.CONVERGED, point.x + _steps(point, np.zeros(1, start.dtype))[0], point.x
     )
-    heading = _heading(state, start, settings)
+    heading = _heading(state, settings)
     loglik, curvature = point.value * settings.unit, point.curvature * settings.unit
     return Result(x, loglik, curvature, point.error, state.status, heading, state.steps)

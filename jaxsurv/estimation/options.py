@@ -1,7 +1,10 @@
 """The options of `fit` as the user gave them, checked; and the `Problem` that they make."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsurv.data.data import Data
@@ -9,7 +12,15 @@ from jaxsurv.data.rows import padded_rows
 from jaxsurv.errors import DataError, ModelError, whole_number
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.grid.grid import TOLERANCE
+from jaxsurv.models import vetting
 from jaxsurv.models.model import Model
+from jaxsurv.models.parameters import Parameters
+from jaxsurv.models.time_weight import bind_weight
+from jaxsurv.models.tracing import Traced
+from jaxsurv.runtime import PyTree, float_type
+
+MOST_FOR_NEWTON = 400
+MAX_FIRST_ORDER_STEPS = 5000
 
 
 def check_arguments(model: object, data: object) -> None:
@@ -26,13 +37,25 @@ def check_arguments(model: object, data: object) -> None:
         )
 
 
+def trace_penalty(penalty: Callable[[PyTree], Any] | None, parameters: Parameters) -> Traced | None:
+    """A user's penalty as a function of the free coordinates."""
+    if penalty is None:
+        return None
+    vetting.check_signature("The penalty", penalty, ("theta",))
+    x = jax.ShapeDtypeStruct((len(parameters.names),), float_type())
+    return Traced.of(lambda x: vetting.scalar("The penalty", penalty, parameters.theta(x)), x)
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """See `fit`."""
 
+    time_weight: Any = None
     horizon: float | None = None
+    penalty: Callable[[PyTree], Any] | None = None
+    optimizer: Any = None
     tolerance: float = TOLERANCE
-    max_steps: int = MAX_STEPS
+    max_steps: int | None = None
 
     def __post_init__(self) -> None:
         horizon = np.asarray(1 if self.horizon is None else self.horizon)
@@ -40,7 +63,12 @@ class Options:
             raise DataError(f"horizon must be one positive time, or None, not {self.horizon!r}.")
         if not 1e-14 <= self.tolerance <= 1e-2:
             raise ValueError(f"tolerance must lie between 1e-14 and 1e-2, not {self.tolerance!r}.")
-        whole_number("max_steps", self.max_steps, 1, 2**31 - 1)
+        if self.max_steps is not None:
+            whole_number("max_steps", self.max_steps, 1, 2**31 - 1)
+        if self.optimizer not in (None, "newton", "lbfgs") and not hasattr(self.optimizer, "update"):
+            raise ValueError(
+                f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {self.optimizer!r}."
+            )
 
     def problem(self, model: Model, data: Data) -> Problem:
         """What `fit` maximises."""
@@ -52,6 +80,18 @@ class Options:
                     self.horizon is not None
                 )
             raise DataError(f"The data have no events, so no hazard can be estimated. {cause}.")
+        form = model._bind(data)
+        optimizer = self.optimizer or ("newton" if len(form.parameters.names) <= MOST_FOR_NEWTON else "lbfgs")
         return Problem(
-            model._bind(data), rows, tolerance=float(self.tolerance), max_steps=int(self.max_steps)
+            form,
+            rows,
+            bind_weight(self.time_weight, form, data),
+            trace_penalty(self.penalty, form.parameters),
+            float(self.tolerance),
+            int(self.max_steps or (MAX_STEPS if optimizer == "newton" else MAX_FIRST_ORDER_STEPS)),
+            None if optimizer == "newton" else optimizer,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An optax optimiser cannot be pickled, and has done its work.
+        return vars(self) | {"optimizer": "lbfgs" if hasattr(self.optimizer, "update") else self.optimizer}

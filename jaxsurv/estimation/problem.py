@@ -9,34 +9,61 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.newton import Settings
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.penalised import Penalised
+from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.models.model import Effort, Form, Refined
-from jaxsurv.runtime import Floats, pytree, static
+from jaxsurv.models.tracing import Traced
+from jaxsurv.runtime import Array, Floats, pytree, static
 
 MAX_STEPS = 500
 
 
 @pytree
 class Problem:
-    """A model and rows, with the options of the fit."""
+    """A model and rows, with the options of the fit. Without an optimizer, Newton's method is used."""
 
     form: Form
     rows: Rows
+    weight: Weight | None = None
+    penalty: Traced | None = None
     tolerance: float = static(default=TOLERANCE)
     max_steps: int = static(default=MAX_STEPS)
+    optimizer: Any = static(default=None)
 
     def likelihood(self, grid: Grid | None) -> Likelihood:
         """On this grid."""
-        return self.form.likelihood(self.rows, grid)
+        form, rows, weight = self.form, self.rows, self.weight
+        plain = (
+            form.likelihood(rows, grid) if weight is None else form.weighted_likelihood(rows, grid, weight)
+        )
+        return plain if self.penalty is None else Penalised(plain, self.penalty)
 
     def refined(self, x: Floats, grid: Grid | None, effort: Effort) -> Refined:
         """A grid that is accurate at x, given the grid so far."""
-        return self.form.refined(x, self.rows, grid, effort)
+        if self.weight is None:
+            return self.form.refined(x, self.rows, grid, effort)
+        return self.form.weighted_refined(x, self.rows, grid, effort, self.weight)
 
-    def settings(self, can_refine: bool) -> Settings:
+    @property
+    def is_exact(self) -> bool:
+        """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
+        return self.form.is_exact and self.weight is None
+
+    @property
+    def known_breaks(self) -> list[float]:
+        """The declared jumps and kinks."""
+        return [*self.form.known_breaks, *([] if self.weight is None else self.weight.breaks)]
+
+    def with_pilot(self, x: Floats) -> Self:
+        """With x as the estimate that the time weight reads."""
+        return self if self.weight is None else self.replace(weight=self.weight.with_pilot(x))
+
+    def settings(self, origin: Array, can_refine: bool) -> Settings:
         """For the solver."""
-        units = self.rows.units
-        limits = np.int32(self.max_steps), np.bool_(can_refine)
-        return Settings(self.form.strides(self.rows), units.mean_weight, units.counts.sum(), *limits)
+        form, units, limits = self.form, self.rows.units, (np.int32(self.max_steps), np.bool_(can_refine))
+        return Settings(
+            origin, form.is_effect, form.strides(self.rows), units.mean_weight, units.counts.sum(), *limits
+        )
 
     def replace(self, **fields: Any) -> Self:
         """With other fields."""

@@ -38,6 +38,10 @@ class Marks:
             blocks = (self.basis @ weights[..., None])[..., 0]
         else:
             blocks = jnp.einsum("kr,kmr->km", weights, self.basis)
+        return self.by_group(blocks)
+
+    def by_group(self, blocks: Array) -> Array:
+        """The moments, from those of each block."""
         return sum_by(blocks, self.group, int(np.prod(self.shape))).reshape(*self.shape, -1)
 
     @property
@@ -86,8 +90,11 @@ def _sort_into_blocks(group: Array, groups: int, size: int) -> tuple[Array, Arra
     return take(order, rank), filled, owner.astype(np.int32)
 
 
-def place_marks(rows: Rows, grid: Grid, edges: Array) -> tuple[Marks, Array | None]:
-    """The marks of these rows, and which events are left out of D because they need direct evaluation."""
+def place_marks(rows: Rows, grid: Grid, edges: Array, once: bool = False) -> tuple[Marks, Array | None]:
+    """The marks of these rows, and which events are left out of D because they need direct evaluation.
+
+    Traced marks that are collapsed only `once` are not sorted: each is a block of its own.
+    """
     xp, n = namespace(rows.time), len(rows.time)
     times, wanted, stratum = rows.time, rows.live, rows.subjects.stratum
     if rows.entry is not None:
@@ -101,7 +108,10 @@ def place_marks(rows: Rows, grid: Grid, edges: Array) -> tuple[Marks, Array | No
     shape = (rows.strata, len(edges) - 1, 2 if rows.entry is None else 3)
     groups = int(np.prod(shape))
     group = xp.where(wanted, (stratum * shape[1] + panel) * shape[2] + kind, groups)
-    mark, filled, owner = _sort_into_blocks(group, groups, _block_size(len(times), groups))
+    if once and xp is jnp:
+        mark, filled, owner = np.arange(len(times))[:, None], wanted[:, None], jnp.minimum(group, groups - 1)
+    else:
+        mark, filled, owner = _sort_into_blocks(group, groups, _block_size(len(times), groups))
     basis = legendre.basis(take(position, mark), axis=1) * filled[:, None]
     return Marks(xp.where(mark < n, mark, mark - n).astype(np.int32), basis, owner, shape), direct
 

@@ -35,8 +35,9 @@ def nodes(edges: Array, positions: Array = legendre.NODES) -> Array:
 def locate(edges: Array, times: Array) -> tuple[Array, Array]:
     """The panel (left, right] of each time, and the position in it from -1 to 1."""
     xp = namespace(edges, times)
-    times = xp.where(times < edges[0], edges[0], xp.where(times > edges[-1], edges[-1], times))
-    panel = xp.clip(count_below(edges, times) - 1, 0, len(edges) - 2)
+    times = xp.where(times < edges[0], edges[0], times)
+    # A time that rounding has put past the end stays in the last real panel, and keeps its derivative.
+    panel = xp.maximum(count_below(edges, xp.minimum(times, edges[-1])) - 1, 0)
     return panel, xp.log(times / take(edges, panel)) / take(half_widths(edges), panel) - 1
 
 
@@ -48,7 +49,7 @@ def power_law(u: Array, log_mass: Array, last: int = -1) -> tuple[Array, Array]:
     xp = namespace(u, log_mass)
     vanishes = xp.isneginf(log_mass[..., 0]) | xp.isneginf(log_mass[..., last])
     first, other = xp.where(vanishes, 0, log_mass[..., 0]), xp.where(vanishes, 0, log_mass[..., last])
-    slope = (other - first) / (u[..., last] - u[..., 0])
+    slope = (other - first) / xp.where(u[..., last] > u[..., 0], u[..., last] - u[..., 0], 1)
     return xp.where(vanishes, -np.inf, first), xp.where(vanishes, 1, slope)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.inference.sandwich import inverse
+from jaxsurv.numerics.linear import inverse
 from jaxsurv.runtime import Array, Floats
 
 

@@ -9,8 +9,9 @@ from jaxsurv.data.data import Data
 from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, listed, warn
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.options import Options, check_arguments
-from jaxsurv.estimation.problem import MAX_STEPS
 from jaxsurv.estimation.search import search
+from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.weight_checks import check_weight
 from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.inference.baseline import Baseline, baseline
 from jaxsurv.inference.derived import Derived, critical_value, delta_se, linearised, trace_quantity
@@ -74,7 +75,7 @@ def _warn_of_trouble(result: Fit) -> None:
             "of 0. The other estimates are right. Centre the covariates to see it.",
             AccuracyWarning,
         )
-    if result.n <= len(coef) and result._estimate.curvature is not None:
+    if result.n <= len(coef) and result._estimate.curvature is not None and result._options.penalty is None:
         warn(
             f"{result.n} independent units are too few for the robust errors of {len(coef)} parameters: K is "
             'singular. Check cluster=, or use kind="model".',
@@ -87,10 +88,13 @@ def fit(
     model: Model,
     data: Data,
     *,
+    time_weight: Any = None,
     horizon: float | None = None,
+    penalty: Callable[[PyTree], Any] | None = None,
     start: PyTree = None,
+    optimizer: Any = None,
     tolerance: float = TOLERANCE,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
 ) -> Fit:
     """Fit a model by maximum likelihood, with errors that stay valid when the model is wrong.
 
@@ -100,10 +104,14 @@ def fit(
     Args:
         model: A `Hazard`, or a model built on one.
         data: The data.
+        time_weight: The W_n(s) of (5.1): one of `time_weights`, or a function of s.
         horizon: The paper's T. Follow-up is censored there.
+        penalty: A smooth function of `theta` to subtract from the log-likelihood.
         start: Starting values shaped like the fit's `theta`, in place of the model's own.
+        optimizer: `"newton"`, `"lbfgs"` or an optax optimiser. By default Newton's method up to 400
+            parameters, and beyond that L-BFGS, which forms no p × p matrix.
         tolerance: The relative error to which the hazard is integrated.
-        max_steps: The most steps that the solver may take.
+        max_steps: The most steps that the solver may take. By default 500 for Newton, otherwise 5,000.
 
     >>> from jaxsurv import Hazard
     >>> constant = Hazard(lambda s, rate: rate, 1.0, positive=True)
@@ -111,13 +119,21 @@ def fit(
     array([0.25])
     """
     check_arguments(model, data)
-    options = Options(horizon, tolerance, max_steps)
+    options, data = Options(time_weight, horizon, penalty, optimizer, tolerance, max_steps), data._on_host()
     model = model._adapt(data)
     problem = options.problem(model, data)
+    if problem.weight is not None:
+        check_weight(problem.weight, problem.rows, warns=problem.weight.moving is None)
     if start is None:
         estimate = search(problem, np.asarray(problem.form.starts))
     else:
         estimate = maximise(problem, problem.form.parameters.checked_start(start))
+    if (
+        problem.weight is not None
+        and problem.weight.moving is not None
+        and estimate.status == Status.CONVERGED
+    ):
+        check_weight(problem.weight.with_pilot(estimate.x), problem.rows, warns=True)
     result = Fit(model, data, options, estimate)
     _warn_of_trouble(result)
     return result

@@ -1,7 +1,7 @@
 """`Fitted`: an estimate and its errors, on the scale that the user wrote. `Fit` adds the questions."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -16,27 +16,24 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import critical_value, tail_probability
 from jaxsurv.inference.ellipsoid import Ellipsoid
-from jaxsurv.inference.sandwich import Sandwich, filling, inverse, sandwich
+from jaxsurv.inference.sandwich import Sandwich, sandwich
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64, to_host
+from jaxsurv.numerics.linear import inverse, least_eigenvalue
+from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64
 
 KINDS = ("robust", "model")
-_filling = compiled(filling)
+
+
+@compiled
+def _call(function: Callable[[Array], Array], x: Array) -> Array:
+    return function(x)
 
 
 @compiled
 def _curvature(likelihood: Likelihood, units: Units, x: Array) -> Array:
     return likelihood.jacobian(x, likelihood.totals(units))
-
-
-def _least_eigenvalue(matrix: Floats) -> float:
-    """After scaling to a unit diagonal."""
-    scale = np.sqrt(np.diag(matrix))
-    return (
-        np.linalg.eigvalsh((matrix + matrix.T) / 2 / scale / scale[:, None])[0] if (scale > 0).all() else 0.0
-    )
 
 
 class Fitted:
@@ -73,7 +70,14 @@ class Fitted:
     @property
     def loglik(self) -> float:
         """The log-likelihood on the time scale, with any time weight, and without any penalty."""
-        return self._estimate.loglik
+        return self._estimate.loglik + self.penalty
+
+    @cached_property
+    @in_float64
+    def penalty(self) -> float:
+        """The value of the penalty at the estimate, or 0 without one."""
+        penalty = self._estimate.problem.penalty
+        return 0.0 if penalty is None else float(_call(penalty, self._estimate.x))
 
     @property
     def status(self) -> Status:
@@ -99,7 +103,7 @@ class Fitted:
     def grid(self) -> Grid | None:
         """The refined grid, with a margin that lets `solve` use it for similar data. None for `Cox`."""
         grid = self._estimate.grid
-        return None if grid is None else grid.with_margin(self._estimate.problem.form.known_breaks)
+        return None if grid is None else grid.with_margin(self._estimate.problem.known_breaks)
 
     @cached_property
     def n(self) -> int:
@@ -128,7 +132,7 @@ class Fitted:
     def _has_errors(self) -> bool:
         # Newton's verdict covers J. Another optimiser's does not.
         return self.converged and (
-            self._estimate.curvature is not None or _least_eigenvalue(self._curvature) > 1e-10
+            self._estimate.curvature is not None or least_eigenvalue(self._curvature) > 1e-10
         )
 
     @cached_property
@@ -136,8 +140,8 @@ class Fitted:
     def _sandwich(self) -> Sandwich:
         estimate, p = self._estimate, len(self._estimate.x)
         bread = inverse(self._curvature) if self._has_errors else np.eye(p)
-        units = estimate.problem.rows.units
-        parts = sandwich(units, bread, *to_host(_filling(estimate.likelihood, units, estimate.x)))
+        rows = estimate.problem.rows
+        parts = sandwich(rows.units, bread, *estimate.likelihood.filling_on_host(estimate.x, rows))
         if self._has_errors:
             return parts._replace(shifts=parts.shifts[: self._unit_count])
         if self.converged:
@@ -202,7 +206,7 @@ class Fitted:
         if not sphered:
             return values
         cov = self._free_cov("robust")
-        if _least_eigenvalue(cov) < 1e-13:
+        if least_eigenvalue(cov) < 1e-13:
             raise ModelError(f"The influence values of {self.n} units span too few directions to be sphered.")
         # With Σ = R Rᵗ and R = U S Vᵗ, Σ^(-1/2) = U Vᵗ R⁻¹. The rotation is stable whatever the units.
         root = np.linalg.cholesky(cov * self.n)

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from jaxsurv.estimation.options import MOST_FOR_NEWTON
 from jaxsurv.inference.derived import two_sided_p
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.tables import Table
 
 
@@ -20,8 +22,12 @@ def _heading(fit: Fitted) -> list[str]:
     facts += [f"{_counted(data.dropped, 'row')} dropped for missing values"] * (data.dropped > 0)
     if options.horizon is not None:
         facts.append(f"horizon {float(options.horizon):g}")
+    if options.time_weight is not None:
+        facts.append(f"time weight {as_time_weight(options.time_weight)._title}")
+    if options.penalty is not None:
+        facts.append(f"penalty {fit.penalty:.4g}")
     outcome = f"Log-likelihood {fit.loglik:.3f}. {fit.message}"
-    if fit._estimate.grid is not None and fit.converged and not fit._estimate.problem.form.is_exact:
+    if fit._estimate.grid is not None and fit.converged and not fit._estimate.problem.is_exact:
         outcome += f" Integration error {fit.integration_error:.0e}."
     return [f"{fit.model._title}: {', '.join(facts)}", outcome]
 
@@ -30,6 +36,12 @@ def summarise(fit: Fitted, level: float, kind: str) -> Table:
     """The estimates with both errors, the intervals, and for a regression the ratios."""
     form, coef = fit._estimate.problem.form, fit.coef
     columns = {"parameter": fit.names, "estimate": coef}
+    if fit._estimate.curvature is None and len(coef) > MOST_FOR_NEWTON and "_sandwich" not in vars(fit):
+        return Table(
+            columns,
+            _heading(fit),
+            [f"Errors need a {len(coef):,} × {len(coef):,} matrix. Ask for them with se()."],
+        )
     lower, upper = fit.interval(level, kind).T
     percent = f"{100 * level:g}%"
     columns |= {

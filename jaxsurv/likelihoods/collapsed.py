@@ -7,15 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.rows import Rows, Subjects
+from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.grid import collapse, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.runtime import Array, namespace, pytree, take
+from jaxsurv.likelihoods.expanded import Expanded, Expansion
+from jaxsurv.likelihoods.likelihood import Likelihood, Local
+from jaxsurv.runtime import Array, Floats, namespace, pytree, take
+
+# Up to this many strata, and parameters in each, a single fit uses `Expanded`.
+MOST_EXPANDED = 16
 
 
 class Baselines(Protocol):
     """A pytree that gives each stratum's log hazard."""
+
+    @property
+    def index(self) -> Array:
+        """Where each stratum's parameters lie among all."""
+
+    def expand(self, x: Floats, times: Floats, needed: Array) -> Expansion:
+        """With its derivatives, on the host, at those rows of (strata, rows, times) that are needed."""
 
     def on(self, x: Array, times: Array) -> Array:
         """At times whose first axis runs over the strata."""
@@ -47,6 +58,14 @@ class Predictor:
     def level(self, x: Array) -> Array:
         """η at the mean row."""
         return self.beta(x) @ self.centre + self.centre_offset
+
+    def subjects(self, rows: Rows) -> Subjects:
+        """The mean row, in each stratum."""
+        xp = namespace(self.centre)
+        offset = None if rows.subjects.offset is None else xp.full(rows.strata, self.centre_offset)
+        return Subjects(
+            xp.tile(self.centre, (rows.strata, 1)), offset, np.arange(rows.strata, dtype=np.int32)
+        )
 
     def centred(self, subjects: Subjects) -> Subjects:
         """The subjects with the mean row subtracted."""
@@ -96,12 +115,12 @@ class Collapsed(Likelihood):
     def of(cls, baselines: Baselines, rows: Rows, grid: Grid) -> Self:
         """Lay these rows out on the grid."""
         xp, edges, predictor = namespace(rows.time), grid.padded_edges(), Predictor.of(rows)
-        marks, chosen = collapse.place_marks(rows, grid, edges)
+        marks, chosen = collapse.place_marks(rows, grid, edges, once=not rows.subjects.differ)
         direct = subjects = is_event = None
         if chosen is not None:
             row, real = collapse.chosen_rows(chosen, xp.argmax(rows.event))
             direct = DirectEvents(row, real, take(rows.time, row), take(rows.subjects.stratum, row))
-        if rows.subjects.z.shape[1] or rows.subjects.offset is not None:
+        if rows.subjects.differ:
             subjects = predictor.centred(jax.tree.map(lambda column: take(column, marks.row), rows.subjects))
             is_event = take(rows.event, marks.row) & marks.is_exit
         return cls(
@@ -129,12 +148,16 @@ class Collapsed(Likelihood):
     def _log_hazard(self, x: Array) -> Array:
         return self.baselines.on(x, self.nodes.times) + self.predictor.level(x)
 
+    def _events(self, x: Array, log_hazard: Array, totals: Totals) -> Array:
+        result = (totals.events * jnp.where(self.nodes.has_events[..., None], log_hazard, 0)).sum()
+        if self.direct is not None:
+            at = jax.vmap(self.baselines.at, (None, 0, 0))
+            result += totals.direct @ (at(x, self.direct.time, self.direct.stratum) + self.predictor.level(x))
+        return result
+
     def value(self, x: Array, totals: Totals) -> Array:
         nodes, log_hazard = self.nodes, self._log_hazard(x)
-        result = (totals.events * jnp.where(nodes.has_events[..., None], log_hazard, 0)).sum()
-        if self.direct is not None:
-            at: Callable[..., Array] = jax.vmap(self.baselines.at, (None, 0, 0))
-            result += totals.direct @ (at(x, self.direct.time, self.direct.stratum) + self.predictor.level(x))
+        result = self._events(x, log_hazard, totals)
         exposure = totals.exposure
         if self.subjects is not None and totals.event_subjects is not None:
             result += self.predictor.eta(x, totals.event_subjects)
@@ -146,9 +169,43 @@ class Collapsed(Likelihood):
         return result - (at_nodes * nodes.spans * jnp.exp(log_hazard)).sum() - from_zero @ tail
 
     def error(self, x: Array, totals: Totals) -> Array:
-        nodes = self.nodes
-        log_hazard = jnp.where(nodes.used[..., None], self._log_hazard(x), -np.inf)
-        logs = jnp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
-        return jnp.maximum(
+        return self.error_of(self._log_hazard(x))
+
+    def error_of(self, log_hazard: Array) -> Array:
+        """`error`, from log α at the nodes."""
+        xp, nodes = namespace(log_hazard), self.nodes
+        log_hazard = xp.where(nodes.used[..., None], log_hazard, -np.inf)
+        logs = xp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
+        return xp.maximum(
             quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max()
+        )
+
+    def audit(self, x: Array, totals: Totals, rows: Rows) -> Array:
+        """How far the interpolated log hazard misses the true one at the events, on average."""
+        events = rows.units.case_weights * rows.event
+        exact = jax.vmap(self.baselines.at, (None, 0, 0))(
+            x, rows.time, rows.subjects.stratum
+        ) + self.predictor.level(x)
+        return (
+            abs(events @ jnp.where(rows.event, exact, 0) - self._events(x, self._log_hazard(x), totals))
+            / events.sum()
+        )
+
+    @property
+    def _is_small(self) -> bool:
+        return (
+            self.baselines.index.shape[0] <= MOST_EXPANDED and self.baselines.index.shape[1] <= MOST_EXPANDED
+        )
+
+    def on_host(self, units: Units) -> Callable[[Floats], Local]:
+        if not self._is_small:
+            return super().on_host(units)
+        totals = self.totals(units)
+        return lambda x: Expanded(self, x).local(totals)
+
+    def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
+        return (
+            (Expanded(self, x).scores(rows.subjects), None)
+            if self._is_small
+            else super().filling_on_host(x, rows)
         )

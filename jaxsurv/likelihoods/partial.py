@@ -59,8 +59,6 @@ class Partial(Likelihood):
     efron: bool = static()
     repeats: bool = static()
 
-    collapses_on_host = False
-
     @classmethod
     def of(cls, rows: Rows, efron: bool) -> Self:
         """Sort and centre these rows."""
@@ -105,9 +103,11 @@ class Partial(Likelihood):
         offset = 0.0 if self.offset is None else events @ self.offset
         return Totals(events @ self.z, offset, at_ends, ordering.at_events(at_ends), deaths)
 
+    def _eta(self, x: Array) -> Array:
+        return self.z @ x if self.offset is None else self.z @ x + self.offset
+
     def _risks(self, x: Array, totals: Totals) -> Array:
-        eta = self.z @ x if self.offset is None else self.z @ x + self.offset
-        return totals.weights * jnp.exp(jnp.where(self.ordering.sign == 0, 0, eta))
+        return totals.weights * jnp.exp(jnp.where(self.ordering.sign == 0, 0, self._eta(x)))
 
     def _sums(self, x: Array, totals: Totals) -> tuple[Array, Array | None]:
         """Σ exp(η) over each risk set, and over its events. Both are harmless where there is no event."""
@@ -127,6 +127,11 @@ class Partial(Likelihood):
 
     def value(self, x: Array, totals: Totals) -> Array:
         return totals.z @ x + totals.offset - self._penalties(*self._sums(x, totals), totals).sum()
+
+    def terms(self, x: Array, totals: Totals) -> Array:
+        """`value`, spread over the ends so that each part stands at its own time."""
+        events = totals.weights * self.ordering.is_event
+        return events * self._eta(x) - self._penalties(*self._sums(x, totals), totals)
 
     def error(self, x: Array, totals: Totals) -> Array:
         """The rounding error of the risk sets, from which late entries are subtracted."""

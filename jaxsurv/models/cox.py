@@ -7,6 +7,8 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ModelError, one_of
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.likelihoods.weighted_partial import WeightedPartial
+from jaxsurv.likelihoods.weighting import Weight, Weighting
 from jaxsurv.models.layout import lay_out
 from jaxsurv.models.model import Form, Model
 from jaxsurv.models.parameters import Parameters
@@ -21,6 +23,10 @@ class CoxForm(Form):
 
     def likelihood(self, rows: Rows, grid: Grid | None) -> Partial:
         return Partial.of(rows, self.efron)
+
+    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> WeightedPartial:
+        partial = Partial.of(rows, self.efron)
+        return WeightedPartial(Weighting.of(weight, rows, partial.ordering), partial)
 
 
 class Cox(Model):

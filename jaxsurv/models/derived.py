@@ -65,7 +65,7 @@ def _at_each(program: Callable[[Array], Array], times: Array) -> Array:
         values = np.asarray(program(pad(flat, capacity("times", flat.size, spare=16), flat[0])))[: flat.size]
     else:
         values = program(flat)
-    return values.reshape(*times.shape, *values.shape[1:])
+    return values.reshape(times.shape + values.shape[1:])
 
 
 @compiled

@@ -1,22 +1,17 @@
 """The proportional and the general form: the two whose integrals run over the rows' own time."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
-from jaxsurv.grid.grid import MOST_PANELS, Grid
+from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrate import integrate, integration_error
 from jaxsurv.likelihoods.collapsed import Collapsed
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.rowwise import RowWise
-from jaxsurv.models.parametric import Curves, ParametricForm
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, pytree
-
-# How many rows' hazards the host looks at, in the general form. Compiled code checks every row.
-SAMPLE = 16
-# The most panels times rows times parameters that refinement may ask of the general form.
-MOST_WORK = 2e7
+from jaxsurv.likelihoods.weighted import WeightedProportional
+from jaxsurv.likelihoods.weighting import Weight
+from jaxsurv.models.parametric import Curves, ParametricForm, row_errors
+from jaxsurv.runtime import Array, Floats, PyTree, pytree
 
 
 @pytree
@@ -82,6 +77,13 @@ class ProportionalForm(ParametricForm):
         assert grid is not None
         return row_by_row(self, rows, grid) if self.exact else Collapsed.of(self.baselines, rows, grid)
 
+    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Likelihood:
+        assert grid is not None
+        return WeightedProportional.of(self, rows, grid, weight)
+
+    def weighted_curves(self, x: Floats, rows: Rows, grid: Grid | None, weight: Weight) -> Curves:
+        return self.curves(x, rows, grid)
+
 
 @pytree
 class GeneralForm(ParametricForm):
@@ -100,22 +102,6 @@ class GeneralForm(ParametricForm):
         return row_by_row(self, rows, grid)
 
     def curves(self, x: Floats, rows: Rows, grid: Grid | None) -> Curves:
-        """Rows spread over the data, those at risk the longest, and those that the grid serves worst."""
-        live = np.flatnonzero(rows.live)
-        spread = live[np.linspace(0, len(live) - 1, SAMPLE // 2 - 2).astype(int)]
-        extremes = live[[rows.time[live].argmax(), rows.start[live].argmin()]]
-        badness = rows.time * rows.live
-        if grid is not None and not self.exact:
-            badness = np.nan_to_num(np.asarray(_row_errors(self.likelihood(rows, grid), x)), nan=np.inf)
-        worst = np.argpartition(np.where(rows.live, badness, -1), -SAMPLE // 2)[-SAMPLE // 2 :]
-        sample = np.concatenate([spread, extremes, np.where(rows.live[worst], worst, live[0])])
-        subjects = jax.tree.map(lambda column: column[sample], rows.subjects)
-        most = int(np.clip(MOST_WORK / (len(live) * len(x)), 32, MOST_PANELS))
-        return Curves(
-            subjects, rows.start[sample], rows.time[sample], rows.lowest, np.zeros(0), self.breaks, most
+        return self.sampled_curves(
+            rows, None if grid is None or self.exact else row_errors(self.likelihood(rows, grid), x)
         )
-
-
-@compiled
-def _row_errors(likelihood: RowWise, x: Array) -> Array:
-    return likelihood.row_errors(x)

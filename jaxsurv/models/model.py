@@ -9,8 +9,9 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid.grid import MOST_PANELS, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.models.parameters import Parameters
-from jaxsurv.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.runtime import Array, Floats, PyTree, namespace, pytree, static
 
 # How far a first step may move a logarithm: a bounded parameter's, or that of a row's relative risk.
 STRIDE = 5.0
@@ -57,6 +58,25 @@ class Form(ABC):
         """A grid that is accurate at x, given the grid so far."""
         return Refined(None, None)
 
+    @abstractmethod
+    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Likelihood:
+        """The time-weighted likelihood (5.1) of these rows."""
+
+    def weighted_refined(
+        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight
+    ) -> Refined:
+        """`refined`, for that likelihood."""
+        return Refined(None, None)
+
+    @property
+    def needs_grid(self) -> bool:
+        """Whether anything is integrated."""
+        return False
+
+    def is_covered(self, rows: Rows, grid: Grid) -> Array:
+        """Whether all times at risk lie on the grid."""
+        return (grid.covers(rows.start, rows.time) | ~rows.live).all()
+
     def wildness(self, x: Floats, rows: Rows) -> float:
         """How far s·α(s) is from 1 at typical times, in e-folds. That has no unit, and is small at a good start."""
         return 0.0
@@ -97,6 +117,12 @@ class Form(ABC):
 
 class Model(ABC):
     """What a user passes to `fit`."""
+
+    def start(self, data: Data) -> PyTree:
+        """Starting values for these data, shaped like the `theta` of a fit to them."""
+        with np.errstate(all="ignore"):
+            form = self._adapt(data)._bind(data)
+        return form.parameters.unflatten(form.parameters.coef(form.starts[0]))
 
     @abstractmethod
     def _bind(self, data: Data) -> Form:

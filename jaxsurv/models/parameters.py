@@ -193,6 +193,11 @@ class Parameters:
         leaves = [coef[part].reshape(shape)[()] for part, shape in self._parts()]
         return _as(dict, self.structure.unflatten(leaves))
 
+    def in_order(self, theta: PyTree) -> PyTree:
+        """θ with its dicts in the user's order again, after JAX has sorted them."""
+        leaves = {_name(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(theta)}
+        return _as(dict, self.structure.unflatten([leaves[name] for name, _ in self.leaves]))
+
     @staticmethod
     def map(function: Callable[[Array], Array], theta: PyTree) -> PyTree:
         """`jax.tree.map`, keeping the order of dicts."""

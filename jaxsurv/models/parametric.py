@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,21 @@ from jaxsurv.grid.grid import MOST_PANELS, TOLERANCE, Grid
 from jaxsurv.grid.integrand import CHUNK, Integrand
 from jaxsurv.grid.refine import refine
 from jaxsurv.likelihoods.collapsed import Predictor
+from jaxsurv.likelihoods.expanded import Expansion
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.weighted import WeightedRows
+from jaxsurv.likelihoods.weighting import Weight, unusable_weight
 from jaxsurv.models.model import Effort, Form, Refined
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, compiled, pytree, static, take
+from jaxsurv.runtime import Array, Floats, compiled, pad, pytree, static, take
 
 # Up to this many parameters, each entry of ψ is brought to a common scale before they are mixed.
 MOST_SCALED = 32
+NODES_AT_ONCE = 256
+# How many rows' hazards the host looks at, where each has its own. Compiled code checks every row.
+SAMPLE = 16
+# The most panels times rows times parameters that refinement may ask for then.
+MOST_WORK = 2e7
 
 
 @pytree
@@ -51,6 +60,21 @@ class Baselines:
         """A at one positive time in one stratum."""
         assert self.cumulative is not None
         return self.cumulative(t, self.own(x, stratum), jnp.zeros(0, x.dtype) if z is None else z)
+
+    def expand(self, x: Floats, times: Floats, needed: Array) -> Expansion:
+        """log α, ψ and Dψ on the host, at those rows of (strata, rows, times) that are needed."""
+        p = self.index.shape[1]
+        found = np.zeros((*times.shape, 1 + p + p * p))
+        for k in np.flatnonzero(needed.any(axis=1)):
+            flat = times[k, needed[k]].ravel()
+            chunks = pad(flat, -(-len(flat) // NODES_AT_ONCE) * NODES_AT_ONCE, flat[0]).reshape(
+                -1, NODES_AT_ONCE
+            )
+            parts = [_expansion(self.log_hazard, x[self.index[k]], chunk) for chunk in chunks]
+            found[k, needed[k]] = np.concatenate(parts)[: len(flat)].reshape(-1, *found.shape[2:])
+        return Expansion(
+            found[..., 0], found[..., 1 : 1 + p], found[..., 1 + p :].reshape(*times.shape, p, p)
+        )
 
     def on(self, x: Array, times: Array) -> Array:
         """log α at times whose first axis runs over the strata."""
@@ -97,11 +121,13 @@ class ParametricForm(Form):
         linear = subjects.z[..., : self.effects] @ x[len(x) - self.effects :]
         return linear if subjects.offset is None else linear + subjects.offset
 
+    def event_term(self, x: Array, row: Rows) -> Array:
+        """What an event at the row's time adds to the log-likelihood."""
+        return self.log_hazard(x, row.time, row.subjects)
+
     def curves(self, x: Floats, rows: Rows, grid: Grid | None) -> Curves:
         """The mean row in each stratum."""
-        mean, strata = Predictor.of(rows), np.arange(rows.strata, dtype=np.int32)
-        offset = None if rows.subjects.offset is None else np.full(rows.strata, mean.centre_offset)
-        subjects = Subjects(np.tile(mean.centre, (rows.strata, 1)), offset, strata)
+        subjects = Predictor.of(rows).subjects(rows)
         return Curves(subjects, *rows.spans, rows.lowest, rows.event_times, self.breaks)
 
     def integrand_for(self, x: Floats, curves: Curves, direction: Floats | None = None) -> Integrand:
@@ -116,20 +142,52 @@ class ParametricForm(Form):
     def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
         return self.refined_for(x, self.curves(x, rows, grid), grid, effort)
 
-    def refined_for(self, x: Floats, curves: Curves, grid: Grid | None, effort: Effort) -> Refined:
-        """`refined`, for these curves."""
+    def refined_for(
+        self, x: Floats, curves: Curves, grid: Grid | None, effort: Effort, weight: Weight | None = None
+    ) -> Refined:
+        """`refined`, for these curves, times any weight."""
         curves = curves._replace(most_panels=min(curves.most_panels, effort.most_panels))
         integrand = self.integrand_for(x, curves, None if effort.thorough else np.zeros(len(x)))
-        grid = refine(integrand, None if effort.afresh else grid, effort.tolerance, thorough=effort.thorough)
+        weighted = integrand if weight is None else _times_weight(integrand, weight)
+        grid = refine(weighted, None if effort.afresh else grid, effort.tolerance, thorough=effort.thorough)
         if not effort.thorough:
             return Refined(grid, None)
-        if (
-            self.baselines.cumulative is not None
-            and not self.baselines.trusted
-            and grid.error <= 100 * TOLERANCE
-        ):
+        unchecked = self.baselines.cumulative is not None and not self.baselines.trusted
+        if unchecked and weight is None and grid.error <= 100 * TOLERANCE:
             self._check_closed_form(x, integrand, curves, grid)
         return Refined(grid, self._moving_jump(x, integrand, curves, grid))
+
+    def sampled_curves(self, rows: Rows, badness: Floats | None) -> Curves:
+        """Rows spread over the data, those at risk the longest, and those that the grid serves worst."""
+        live = np.flatnonzero(rows.live)
+        spread = live[np.linspace(0, len(live) - 1, SAMPLE // 2 - 2).astype(int)]
+        extremes = live[[rows.time[live].argmax(), rows.start[live].argmin()]]
+        badness = rows.time if badness is None else np.nan_to_num(badness, nan=np.inf)
+        worst = np.argpartition(np.where(rows.live, badness, -1), -SAMPLE // 2)[-SAMPLE // 2 :]
+        sample = np.concatenate([spread, extremes, np.where(rows.live[worst], worst, live[0])])
+        subjects = jax.tree.map(lambda column: column[sample], rows.subjects)
+        most = int(np.clip(MOST_WORK / (len(live) * len(self.parameters.names)), 32, MOST_PANELS))
+        return Curves(
+            subjects, rows.start[sample], rows.time[sample], rows.lowest, np.zeros(0), self.breaks, most
+        )
+
+    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Likelihood:
+        assert grid is not None
+        return WeightedRows.of(self, rows, grid, weight)
+
+    def weighted_curves(self, x: Floats, rows: Rows, grid: Grid | None, weight: Weight) -> Curves:
+        """`curves`, for the time-weighted likelihood."""
+        return self.sampled_curves(
+            rows, None if grid is None else row_errors(self.weighted_likelihood(rows, grid, weight), x)
+        )
+
+    def weighted_refined(
+        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight
+    ) -> Refined:
+        curves = self.weighted_curves(x, rows, grid, weight)
+        curves = curves._replace(events=np.zeros(0), breaks=(*curves.breaks, *weight.breaks))
+        # Breaks travel with the curves. In the program they would make each new window compile again.
+        return self.refined_for(x, curves, grid, effort, dataclasses.replace(weight, breaks=None))
 
     def wildness(self, x: Floats, rows: Rows) -> float:
         integrand = self.integrand_for(x, self.curves(x, rows, None), np.zeros(len(x)))
@@ -158,6 +216,10 @@ class ParametricForm(Form):
             size = change.max(where=needed & np.isfinite(change), initial=0)
             direction += 0.1 * step / size if size > 1e-100 else 0
         return direction
+
+    @property
+    def needs_grid(self) -> bool:
+        return True
 
     @property
     def known_breaks(self) -> tuple[float, ...]:
@@ -206,10 +268,56 @@ class ParametricForm(Form):
             )
 
 
+@compiled
+def _smooth(weight: Weight, times: Array) -> Array:
+    return weight.smooth(times)
+
+
+def _times_weight(integrand: Integrand, weight: Weight) -> Integrand:
+    def evaluate(times: Floats) -> Floats:
+        values, factor = integrand.evaluate(times), np.asarray(_smooth(weight, times))
+        unusable = (
+            ~(np.isfinite(factor) & (factor >= 0))
+            & integrand.within(times).any(axis=0)
+            & (times >= integrand.lowest)
+        )
+        if unusable.any():
+            raise unusable_weight(times[unusable].min())
+        return np.stack([np.where(factor == 0, -np.inf, values[0] + np.log(factor)), values[1]])
+
+    return dataclasses.replace(integrand, evaluate=evaluate)
+
+
+@compiled
+def _row_errors(likelihood: Any, x: Array) -> Array:
+    return likelihood.row_errors(x)
+
+
+def row_errors(likelihood: Likelihood, x: Floats) -> Floats:
+    """Each row's integration error, for a likelihood that integrates row by row."""
+    return np.asarray(_row_errors(likelihood, x))
+
+
 def jump_sizes(integrand: Integrand, times: Floats) -> Floats:
     """The largest jump of log α at each time, among the curves."""
     sides = np.clip(integrand(times[:, None] * np.array([1 - 1e-13, 1 + 1e-13]))[0], -1e4, 1e4)
     return np.nan_to_num(abs(sides[..., 1] - sides[..., 0])).max(axis=0)
+
+
+@compiled
+def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
+    def at(x: Array) -> Array:
+        return jax.vmap(log_hazard, (0, None, None))(times, x, jnp.zeros(0))
+
+    def pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        (value, psi), (_, dpsi) = jax.jvp(lambda x: jax.jvp(at, (x,), (first,)), (x,), (second,))
+        return value, psi, dpsi
+
+    axes = np.eye(len(x))
+    value, psi, dpsi = jax.vmap(jax.vmap(pair, (0, None), (None, 0, 0)), (None, 0), (None, None, 0))(
+        axes, axes
+    )
+    return jnp.concatenate([value[None], psi, dpsi.reshape(-1, len(times))]).T
 
 
 @compiled

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.runtime import Array
+from jaxsurv.runtime import Array, namespace
 
 BLOCK = 16
 
@@ -15,6 +15,9 @@ def running_sum(values: Array, segment: Array | None = None) -> Array:
     segment of large values costs the next one no accuracy.
     """
     n = len(values)
+    if namespace(values, segment) is np:
+        cuts = [] if segment is None else np.flatnonzero(np.diff(segment)) + 1
+        return np.concatenate([np.cumsum(part) for part in np.split(values, cuts)])
     size = min(n, BLOCK)
     blocks = jnp.pad(values, (0, -n % size)).reshape(-1, size)
     earlier = np.tri(size, dtype=bool)

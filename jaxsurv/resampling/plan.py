@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxsurv.data.rows import Units
 from jaxsurv.estimation.quasi_newton import bfgs
+from jaxsurv.estimation.root import find_root
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Effort
+from jaxsurv.numerics.linear import inverse_root
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.runtime import Array, Floats, PyTree, pytree
 
@@ -36,7 +38,7 @@ def _grid_for_replicates(fit: Fitted, tolerance: float) -> Grid | None:
     """The fit's grid, refined where replicates are likely to need it."""
     estimate = fit._estimate
     grid, form = estimate.grid, estimate.problem.form
-    if grid is None or form.is_exact:
+    if grid is None or estimate.problem.is_exact:
         return grid
     cov = fit._free_cov("robust")
     effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
@@ -99,9 +101,7 @@ class Plan:
         grid = _grid_for_replicates(fit, allowed / 3)
         shared = scheme.share(estimate, grid)
         unit = problem.rows.units.mean_weight
-        curvature = (fit._curvature + fit._curvature.T) / (2 * unit)
-        scale = np.sqrt(np.diag(curvature))
-        root = np.linalg.inv(np.linalg.cholesky(curvature / scale / scale[:, None])).T / scale[:, None]
+        root = inverse_root(fit._curvature / unit)
         tilt = 1e-2 * np.cos(1 + 2.4 * np.arange(p)) * (_informants(fit) < FEWEST_INFORMANTS)
         size = problem.rows.units.counts.sum()
         return cls(scheme, np.uint64(seed), shared, estimate.x, root, unit, size, tilt, np.float64(allowed))
@@ -129,5 +129,9 @@ class Plan:
         def objective(y: Array) -> Array:
             return likelihood.value(free(y), totals) / self.unit
 
-        y, converged = bfgs(objective, self.tilt, self.size)
-        return Refit(free(y), converged & (likelihood.error(free(y), totals) <= self.allowed_error))
+        if likelihood.has_pilot:
+            x, _, converged = find_root(likelihood, totals, self.x, self.unit)
+        else:
+            y, converged = bfgs(objective, self.tilt, self.size)
+            x = free(y)
+        return Refit(x, converged & (likelihood.with_pilot(x).error(x, totals) <= self.allowed_error))

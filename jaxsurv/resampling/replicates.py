@@ -10,7 +10,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
 from jaxsurv.errors import DataError, ModelError
 from jaxsurv.estimation.diagnosis import bound_or_infinity
-from jaxsurv.estimation.maximise import maximise, run_newton
+from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.status import Status
 from jaxsurv.inference.fitted import Fitted
@@ -96,13 +96,15 @@ class Replicates:
     def _carefully(self, b: int) -> tuple[Floats, int]:
         """Newton's verdict on a replicate, on a grid of its own if it needs one."""
         fit, plan, draw = self.fit, self.plan, self.draw(b)
-        if self.scheme.keeps_rows:
+        if self.scheme.keeps_rows and not fit._estimate.likelihood.has_pilot:
             likelihood, units = plan.realise(draw)
             if not units.case_weights @ fit._estimate.problem.rows.event > 0:
                 return plan.x, Status.NO_EVENTS
             self._retries += 1
-            solver = run_newton if self._retries < RETRIES_ON_HOST else _compiled_newton
-            result = to_host(solver(likelihood, units, plan.x, self._settings))
+            if self._retries < RETRIES_ON_HOST:
+                result = newton(likelihood.on_host(units), plan.x, self._settings)
+            else:
+                result = to_host(_compiled_newton(likelihood, units, plan.x, self._settings))
             clear = result.status in (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED)
             if clear and result.error <= plan.allowed_error:
                 return result.x, int(bound_or_infinity(fit._parameters, result.status, result.heading))
@@ -116,4 +118,4 @@ class Replicates:
 
     @cached_property
     def _settings(self) -> PyTree:
-        return self.fit._estimate.problem.settings(can_refine=True)
+        return self.fit._estimate.problem.settings(self.plan.x, can_refine=True)

@@ -13,7 +13,8 @@ from jaxsurv.errors import listed, one_of, whole_number
 from jaxsurv.estimation.status import Status
 from jaxsurv.inference.derived import Derived, delta_se, linearised, trace_quantity, with_jacobian
 from jaxsurv.inference.fit import Fit
-from jaxsurv.inference.sandwich import filling, inverse, sandwich
+from jaxsurv.inference.sandwich import sandwich
+from jaxsurv.numerics.linear import inverse
 from jaxsurv.resampling.intervals import METHODS, Sample, acceleration, spread
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.resampling.recipe import Recipe
@@ -24,8 +25,9 @@ from jaxsurv.tables import Summarised, Table
 
 def _own_cov(plan: Plan, extra: None, draw: PyTree, x: Array) -> Array:
     likelihood, units = plan.realise(draw)
+    likelihood = likelihood.with_pilot(x)
     bread = inverse(likelihood.jacobian(x, likelihood.totals(units)))
-    return sandwich(units, bread, filling(likelihood, units, x)[0], None).robust
+    return sandwich(units, bread, likelihood.scores(x, units), None).robust
 
 
 @compiled

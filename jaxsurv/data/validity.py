@@ -1,0 +1,32 @@
+"""The checks of `Data` for traced columns, which cannot raise."""
+
+import jax.numpy as jnp
+
+from jaxsurv.data.data import Data
+from jaxsurv.runtime import Array
+
+# What each numeric column holds in place of data that are not valid.
+_HARMLESS = {"time": 1, "event": 1, "entry": 0, "covariates": 0, "weights": 1, "counts": 1, "offset": 0}
+_SIGNED = ("covariates", "offset")
+
+
+def _columns(data: Data) -> dict[str, Array]:
+    return {
+        name: jnp.asarray(getattr(data, name), float) for name in _HARMLESS if getattr(data, name) is not None
+    }
+
+
+def is_valid(data: Data) -> Array:
+    """Whether `Data` would accept these values on the host."""
+    columns = _columns(data)
+    checks = [jnp.isfinite(values) & ((name in _SIGNED) | (values >= 0)) for name, values in columns.items()]
+    time, event, entry = columns["time"], columns["event"], columns.get("entry", 0)
+    checks.append(((event == 0) & (entry <= time)) | ((event == 1) & (entry < time)))
+    return jnp.stack([check.all() for check in checks]).all()
+
+
+def made_harmless(data: Data, valid: Array) -> Data:
+    """The data if they are valid, and otherwise constants."""
+    return data._with(
+        **{name: jnp.where(valid, values, _HARMLESS[name]) for name, values in _columns(data).items()}
+    )

@@ -1,0 +1,197 @@
+"""`solve` and `log_likelihood`: the fit as a pure function, for `jit`, `grad` and `vmap`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Rows, traced_rows
+from jaxsurv.data.validity import is_valid, made_harmless
+from jaxsurv.errors import ModelError
+from jaxsurv.estimation.diagnosis import bound_or_infinity
+from jaxsurv.estimation.implicit import implicit, only_if
+from jaxsurv.estimation.newton import newton
+from jaxsurv.estimation.options import check_arguments, trace_penalty
+from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.root import find_root
+from jaxsurv.estimation.status import Status
+from jaxsurv.grid.grid import Grid
+from jaxsurv.inference.sandwich import sandwich
+from jaxsurv.models.model import Model
+from jaxsurv.models.time_weight import bind_weight
+from jaxsurv.numerics.linear import inverse
+from jaxsurv.runtime import Array, PyTree, compiled, float_type, pytree, static
+
+
+@pytree
+class Solution:
+    """The result of `solve`: a pytree of JAX arrays. Only use a solution whose `status` is 0.
+
+    Attributes:
+        theta: The estimates, shaped like `init`.
+        coef: The same, flat.
+        cov: Their robust covariance. After a failure its diagonal is infinite.
+        model_cov: Their model-based covariance.
+        loglik: The log-likelihood, without any penalty.
+        status: A `Status`, as an integer.
+        integration_error: The estimated relative error of the integrals on the grid that was given.
+        names: The names of the entries of `coef`.
+    """
+
+    theta: PyTree
+    coef: Array
+    cov: Array
+    model_cov: Array
+    loglik: Array
+    status: Array
+    integration_error: Array
+    names: tuple[str, ...] = static()
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is 0."""
+        return self.status == Status.CONVERGED
+
+    def se(self) -> Array:
+        """The robust standard errors."""
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+
+def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: Any, penalty: Any) -> Problem:
+    """All but the rows, which are made inside the compiled program."""
+    check_arguments(model, data)
+    if data.time.ndim != 1:
+        raise ModelError("These data are a stack of data sets. Use jax.vmap over them.")
+    with np.errstate(all="ignore"):
+        form = model._adapt(data)._bind(data)
+    if not isinstance(grid, Grid) and (grid is not None or form.needs_grid):
+        raise ModelError(
+            "grid must be a Grid. Use the grid of a fit to similar data, or Grid.between(0, latest)."
+        )
+    weight = bind_weight(time_weight, form, data)
+    return Problem(form, None, weight, trace_penalty(penalty, form.parameters))  # type: ignore[arg-type]
+
+
+def _checked_rows(
+    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None
+) -> tuple[Rows, Array]:
+    """The rows, and what is wrong with them as a status. Invalid data are replaced, so that they spread no NaN."""
+    valid = is_valid(data)
+    rows = traced_rows(made_harmless(data, valid), horizon)
+    status = jnp.where((rows.units.case_weights * rows.event).sum() > 0, Status.CONVERGED, Status.NO_EVENTS)
+    if grid is not None and problem.form.needs_grid:
+        status = jnp.where(problem.form.is_covered(rows, grid), status, Status.OUTSIDE_GRID)
+    return rows, jnp.where(valid, status, Status.INVALID_DATA).astype(np.int32)
+
+
+@compiled
+def _solve(
+    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, start: Array, limits: Array
+) -> Solution:
+    rows, unfit = _checked_rows(problem, data, grid, horizon)
+    problem, parameters = problem.replace(rows=rows), problem.form.parameters
+    max_steps, tolerance = limits
+    likelihood = problem.likelihood(grid)
+
+    fixed, start, settings = jax.lax.stop_gradient(
+        (likelihood, start, problem.settings(start, can_refine=False))
+    )
+    totals = fixed.totals(jax.lax.stop_gradient(rows.units))
+    settings = settings._replace(max_steps=jnp.where(unfit, 0, max_steps))
+    result = newton(lambda x: fixed.local(x, totals), start, settings)
+    x, error, status = result.x, result.error, bound_or_infinity(parameters, result.status, result.heading)
+    if likelihood.has_pilot:
+        root, _, found = find_root(fixed, totals, x, settings.unit)
+        x, status = jnp.where(found, root, x), jnp.where(found | (status != 0), status, Status.STALLED)
+        error = fixed.with_pilot(x).error(x, totals)
+    error = jnp.maximum(error, fixed.audit(x, totals, jax.lax.stop_gradient(rows)))
+    status = jnp.where((status == Status.CONVERGED) & ~(error <= tolerance), Status.GRID_TOO_COARSE, status)
+    status = jnp.where(unfit, unfit, status).astype(np.int32)
+
+    # A failed solve has a derivative of 0, so it cannot spoil a gradient that is summed over a vmap.
+    converged = status == Status.CONVERGED
+    likelihood, units, penalty = only_if(converged, (likelihood, rows.units, problem.penalty))
+    totals = likelihood.totals(units)
+    x = implicit(likelihood, totals, x)
+    likelihood = likelihood.with_pilot(x)
+    parts = sandwich(units, inverse(likelihood.jacobian(x, totals)), *likelihood.filling(x, units))
+    slope, unknown = parameters.slope(x), np.diag(np.full(len(x), np.inf, x.dtype))
+    covs = [
+        jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)
+    ]
+    loglik = likelihood.value(x, totals) + (0 if penalty is None else penalty(x))
+    coef, loglik = only_if(converged, (parameters.coef(x), loglik))
+    return Solution(parameters.unflatten(coef), coef, *covs, loglik, status, error, parameters.names)
+
+
+def solve(
+    model: Model,
+    data: Data,
+    grid: Grid | None = None,
+    *,
+    time_weight: Any = None,
+    horizon: Any = None,
+    penalty: Callable[[PyTree], Any] | None = None,
+    start: PyTree = None,
+    tolerance: float | None = None,
+    max_steps: int = 200,
+) -> Solution:
+    """Fit a model inside `jit`, `grad` or `vmap`, in the caller's precision. It never raises on values.
+
+    The result is differentiable, to any order, in the weights, covariates, offsets and times, and in whatever
+    the hazard, the penalty or the time weight closes over. Derivatives come from the implicit function
+    theorem, and are 0 where the solve failed.
+
+    Args:
+        model: As for `fit`, as are `data`, `time_weight`, `horizon`, `penalty`, `start` and `max_steps`.
+        grid: `Grid.between(0, latest)`, or the `grid` of a fit to similar data. It is checked but not
+            refined. `Cox` needs none.
+        tolerance: The integration error above which the status is `GRID_TOO_COARSE`. By default 1e-6, or
+            1e-3 in float32.
+    """
+    problem = _unbound_problem(model, data, grid, time_weight, penalty)
+    x = problem.form.starts[0] if start is None else problem.form.parameters.checked_start(start)
+    if tolerance is None:
+        tolerance = 1e-6 if float_type() == np.float64 else 1e-3
+    solution = _solve(problem, data, grid, horizon, x, (max_steps, tolerance))
+    return dataclasses.replace(solution, theta=problem.form.parameters.in_order(solution.theta))
+
+
+@compiled
+def _log_likelihood(
+    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, coef: Array
+) -> Array:
+    rows, status = _checked_rows(problem, data, grid, horizon)
+    x = problem.form.parameters.free(coef)
+    likelihood = problem.replace(rows=rows).likelihood(grid).with_pilot(jax.lax.stop_gradient(x))
+    value = likelihood.value(x, likelihood.totals(rows.units))
+    # A product, so that the gradient is NaN too.
+    return value * jnp.where((status == Status.CONVERGED) | (status == Status.NO_EVENTS), 1, np.nan).astype(
+        value.dtype
+    )
+
+
+def log_likelihood(
+    model: Model,
+    theta: PyTree,
+    data: Data,
+    grid: Grid | None = None,
+    *,
+    time_weight: Any = None,
+    horizon: Any = None,
+) -> Array:
+    """The log-likelihood at θ, summed over the rows, as a pure function. For `Cox` it is the partial one.
+
+    Minus this serves as a minibatch loss. It is NaN, with its gradient, if a time lies outside the grid, the
+    data are invalid or θ is out of bounds.
+
+    Args:
+        theta: Shaped like `model.start(data)`, or like a fit's `theta`.
+        grid: As for `solve`, as are the other arguments.
+    """
+    problem = _unbound_problem(model, data, grid, time_weight, None)
+    return _log_likelihood(problem, data, grid, horizon, problem.form.parameters.flatten(theta))

@@ -1,0 +1,50 @@
+"""A likelihood less a penalty."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+from jaxsurv.data.rows import Rows, Units
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.runtime import Array, PyTree, pytree
+
+
+@pytree
+class Penalised(Likelihood):
+    """The penalty adds to J, but not to the variance of the score: it is not random."""
+
+    inner: Likelihood
+    penalty: Callable[[Array], Array]
+
+    def collapse(self, weights: Array, counts: Array) -> PyTree:
+        return self.inner.collapse(weights, counts)
+
+    def value(self, x: Array, totals: PyTree) -> Array:
+        return self.inner.value(x, totals) - self.penalty(x)
+
+    def error(self, x: Array, totals: PyTree) -> Array:
+        return self.inner.error(x, totals)
+
+    def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
+        return self.inner.audit(x, totals, rows)
+
+    @property
+    def width(self) -> int:
+        return self.inner.width
+
+    def for_resampling(self) -> Self:
+        return dataclasses.replace(self, inner=self.inner.for_resampling())
+
+    @property
+    def has_pilot(self) -> bool:
+        return self.inner.has_pilot
+
+    def with_pilot(self, x: Array) -> Self:
+        return dataclasses.replace(self, inner=self.inner.with_pilot(x))
+
+    def variance_at_model(self, x: Array, units: Units) -> Array:
+        variance = self.inner.variance_at_model(x, units)
+        return self.inner.jacobian(x, self.totals(units)) if variance is None else variance
+
+    def scores(self, x: Array, units: Units) -> Array:
+        return self.inner.scores(x, units)

@@ -1,0 +1,117 @@
+"""A time weight on a set of rows: a step function of the case weights, times a function of time.
+
+The steps are computed in `collapse`, so the derivative in a case weight passes through them. The influence
+function thus includes the effect of estimating the weight, which (5.4) leaves out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.ordering import Ordering
+from jaxsurv.data.risk_sets import RiskSets, censoring_shares
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import ModelError
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.runtime import Array, pytree, static, take
+
+
+@pytree
+class Weight:
+    """A time weight, traced.
+
+    Attributes:
+        known: The factor that is a function of s.
+        moving: The factor that is a function of s and of the estimate.
+        pilot: The estimate at which that is evaluated.
+        piloted: Whether there is such an estimate yet. Until then the factor is 1.
+        breaks: Known jumps and kinks.
+        estimated: The names of the factors that are step functions of the data.
+    """
+
+    known: Callable[[Array], Array] | None
+    moving: Callable[[Array, Array], Array] | None
+    pilot: Array | None
+    piloted: Array
+    breaks: Array
+    estimated: tuple[str, ...] = static()
+
+    def with_pilot(self, x: Array) -> Self:
+        """With x as the estimate."""
+        return self if self.moving is None else dataclasses.replace(self, pilot=x, piloted=np.True_)
+
+    def smooth(self, times: Array) -> Array:
+        """The two functions' product at any array of times."""
+
+        def at(s: Array) -> Array:
+            value = jnp.ones_like(s) if self.known is None else self.known(s)
+            return (
+                value
+                if self.moving is None
+                else value * jnp.where(self.piloted, self.moving(s, self.pilot), 1)
+            )
+
+        return jax.vmap(at)(times.ravel()).reshape(times.shape)
+
+
+@pytree
+class Weighting:
+    """A weight, and the sorted rows from which its steps are estimated.
+
+    Attributes:
+        weight: The weight.
+        sets: The risk sets.
+        scale: The n of n / Y(s). It is a constant, since a factor on the weight changes no estimate.
+    """
+
+    weight: Weight
+    sets: RiskSets
+    scale: Array
+
+    @classmethod
+    def of(cls, weight: Weight, rows: Rows, ordering: Ordering | None = None) -> Self:
+        """On these rows."""
+        return cls(
+            weight, RiskSets.of(rows, ordering), rows.units.multiplicity.sum() * rows.units.mean_weight
+        )
+
+    def steps(self, weights: Array) -> Array:
+        """The estimated factors at each end's time, which hold back to the time before it."""
+        result = jnp.ones(len(self.sets.closing), weights.dtype)
+        counts = self.sets.counts(weights)
+        for name in self.weight.estimated:
+            if name == "censoring":
+                result *= jnp.exp(-self.sets.before(jnp.log1p(-censoring_shares(counts)[0])))
+            else:
+                anyone = counts.at_risk > counts.floor
+                inverse = jnp.where(
+                    anyone, jax.lax.stop_gradient(self.scale) / jnp.where(anyone, counts.at_risk, 1), 0
+                )
+                result *= take(inverse, self.sets.closing)
+        return result
+
+
+@pytree
+class Weighted(Likelihood):
+    """What the time-weighted likelihoods share."""
+
+    weighting: Weighting
+
+    @property
+    def has_pilot(self) -> bool:
+        return self.weighting.weight.moving is not None
+
+    def with_pilot(self, x: Array) -> Self:
+        weighting = dataclasses.replace(self.weighting, weight=self.weighting.weight.with_pilot(x))
+        return dataclasses.replace(self, weighting=weighting)
+
+
+def unusable_weight(time: float) -> ModelError:
+    """The error for a weight that has no usable value at this time."""
+    return ModelError(
+        f"The time weight is negative, infinite or NaN at s = {time:.6g}. Keep it at 0 or above."
+    )

@@ -1,0 +1,91 @@
+"""`TimeWeight`: the W_n(s) of (5.1) as the user states it, and as the likelihoods take it."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.errors import ModelError
+from jaxsurv.likelihoods.weighting import Weight
+from jaxsurv.models import vetting
+from jaxsurv.models.model import Form
+from jaxsurv.models.tracing import Traced
+from jaxsurv.runtime import Array, float_type
+
+
+def _reads_theta(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind("s")
+    except TypeError:
+        vetting.check_signature("A time weight", function, ("s", "theta"))
+        return True
+    except ValueError:
+        pass
+    return False
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class TimeWeight:
+    """A product of weights on time. Make one with `time_weights`, and multiply several with `*`."""
+
+    _title: str
+    _functions: tuple[Callable[..., Any], ...] = ()
+    _estimated: tuple[str, ...] = ()
+    _breaks: tuple[float, ...] = ()
+    # The calls that made the factors, from which a saved fit makes them again. None if one is a user's function.
+    _recipe: tuple[tuple[str, tuple[Any, ...]], ...] | None = None
+
+    def __mul__(self, other: Any) -> "TimeWeight":
+        other = as_time_weight(other)
+        recipe = None if self._recipe is None or other._recipe is None else self._recipe + other._recipe
+        parts = (
+            self._functions + other._functions,
+            self._estimated + other._estimated,
+            self._breaks + other._breaks,
+        )
+        return TimeWeight(f"{self._title} × {other._title}", *parts, recipe)
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"<TimeWeight: {self._title}>"
+
+
+def as_time_weight(weight: Any) -> TimeWeight:
+    """From a `TimeWeight` or a plain function."""
+    if isinstance(weight, TimeWeight):
+        return weight
+    if not callable(weight):
+        raise ModelError(f"time_weight must come from time_weights, or be a function of s, not {weight!r}.")
+    if getattr(weight, "__module__", "") == "jaxsurv.time_weights":
+        raise ModelError(f"Call the weight to make it, as in time_weights.{weight.__name__}(...).")
+    return TimeWeight("a function", (weight,))
+
+
+def bind_weight(time_weight: Any, form: Form, data: Data) -> Weight | None:
+    """The weight, traced for the parameters of a form."""
+    if time_weight is None:
+        return None
+    weight, parameters = as_time_weight(time_weight), form.parameters
+    known = [function for function in weight._functions if not _reads_theta(function)]
+    moving = [function for function in weight._functions if _reads_theta(function)]
+
+    def product(functions: list[Callable[..., Any]], s: Array, *x: Array) -> Array:
+        factors = [vetting.scalar("The time weight", f, s, *map(parameters.theta, x)) for f in functions]
+        # Two negative factors must not pass as a positive weight.
+        return math.prod(jax.numpy.where(factor < 0, np.nan, factor) for factor in factors)
+
+    s, x = (jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (len(parameters.names),)))
+    return Weight(
+        Traced.of(lambda s: product(known, s), s) if known else None,
+        Traced.of(lambda s, x: product(moving, s, x), s, x) if moving else None,
+        form.starts[0] if moving else None,
+        np.False_,
+        np.array(weight._breaks, float),
+        weight._estimated,
+    )

@@ -1,0 +1,34 @@
+"""Linear algebra on matrices whose rows and columns have wildly different units."""
+
+import numpy as np
+
+from jaxsurv.runtime import Array, Floats, namespace
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse, after scaling to a unit diagonal."""
+    xp = namespace(matrix)
+    scale = 1 / xp.sqrt(abs(xp.diag(matrix)))
+    return xp.linalg.inv(matrix * scale * scale[:, None]) * scale * scale[:, None]
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """R with R Rᵗ the inverse of a positive definite matrix's symmetric part."""
+    scale = np.sqrt(np.diag(matrix))
+    return (
+        np.linalg.inv(np.linalg.cholesky((matrix + matrix.T) / 2 / scale / scale[:, None])).T / scale[:, None]
+    )
+
+
+def least_eigenvalue(matrix: Floats) -> float:
+    """That of the symmetric part, after scaling to a unit diagonal. 0 if that is not possible."""
+    scale = np.sqrt(np.diag(matrix))
+    if not ((scale > 0).all() and np.isfinite(matrix).all()):
+        return 0.0
+    return np.linalg.eigvalsh((matrix + matrix.T) / 2 / scale / scale[:, None])[0]
+
+
+def outer_sum(values: Array, multiplicity: Array) -> Array:
+    """Σ m v vᵗ over the rows v, which is symmetric and never negative."""
+    total = (values * multiplicity[:, None]).T @ values
+    return (total + total.T) / 2
