@@ -2,7 +2,7 @@
 
 from jaxsurv import datasets, families, special, time_weights
 from jaxsurv.data.data import Data
-from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError
+from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError, TooLargeError
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import Derived
@@ -12,6 +12,8 @@ from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
 from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
+from jaxsurv.resampling.jackknife import Jackknife, jackknife
+from jaxsurv.resampling.simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -27,15 +29,19 @@ __all__ = [
     "Fit",
     "Grid",
     "Hazard",
+    "Jackknife",
     "ModelError",
     "ProportionalHazards",
     "Solution",
     "Status",
+    "TooLargeError",
     "bootstrap",
     "datasets",
     "families",
     "fit",
+    "jackknife",
     "log_likelihood",
+    "simulate",
     "solve",
     "special",
     "time_weights",

@@ -20,6 +20,10 @@ class ModelError(ValueError):
     """The model cannot be used as it is, or not for what was asked of it."""
 
 
+class TooLargeError(ModelError, MemoryError):
+    """The request is past a limit, or would not fit in memory. The message gives its size."""
+
+
 class ConvergenceWarning(UserWarning):
     """A fit, or some replicates of a bootstrap, did not reach a maximum."""
 

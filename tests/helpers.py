@@ -82,16 +82,13 @@ def assert_maximum(loglik, fit, tolerance=1e-5):
     """The fit is where an independent log-likelihood of `coef` has its value and no slope."""
     assert fit.converged, fit.message
     np.testing.assert_allclose(fit.loglik, loglik(fit.coef), rtol=1e-8)
-    moves = 1e-3 * np.linalg.cholesky(fit.cov("model")).T
-    slopes = [
-        (
-            8 * (loglik(fit.coef + h) - loglik(fit.coef - h))
-            - loglik(fit.coef + 2 * h)
-            + loglik(fit.coef - 2 * h)
-        )
-        / 12e-3
-        for h in moves
-    ]
+
+    # Steps of a thousandth of a standard error, on the scale on which the parameters are free of bounds.
+    def at(move):
+        return loglik(fit._parameters.coef(fit._estimate.x + move))
+
+    moves = 1e-3 * np.linalg.cholesky(fit._free_cov("model")).T
+    slopes = [(8 * (at(h) - at(-h)) - at(2 * h) + at(-2 * h)) / 12e-3 for h in moves]
     np.testing.assert_allclose(slopes, 0, atol=tolerance)
 
 

@@ -25,7 +25,7 @@ REAL = [
     ("survival/rats", "time", "status"),
     ("survival/stanford2", "time", "status"),
     ("survival/ovarian", "futime", "fustat"),
-    ("survival/leukemia", "time", "status"),
+    ("MASS/gehan", "time", "cens"),
     ("KMsurv/larynx", "time", "delta"),
     ("KMsurv/tongue", "time", "delta"),
     ("KMsurv/bmt", "t2", "d3"),

@@ -61,17 +61,17 @@ def test_the_encoding_is_kept():
     data = pickle.loads(
         pickle.dumps(read(covariates="center(age) + stage + half(age)", context={"half": np.sqrt}))
     )
-    new = data._encoding.covariates(pl.DataFrame({"stage": ["c"], "other": [0], "age": [64]}))
-    assert {name: values[0] for name, values in new.items()} == {
+    new = data.encode(pl.DataFrame({"stage": ["c"], "other": [0], "age": [64]}))
+    assert dict(zip(data.names, new[0], strict=True)) == {
         "center(age)": 4,
         "stage[T.b]": 0,
         "stage[T.c]": 1,
         "half(age)": 8,
     }
     with pytest.raises(js.DataError, match=r"'stage' has the level 'x'.*'a', 'b' and 'c'"):
-        data._encoding.covariates({"stage": "x", "age": 1})
+        data.encode({"stage": "x", "age": 1})
     with pytest.raises(js.DataError, match="cannot be applied"):
-        read(covariates="C(age)")._encoding.covariates({"age": 51})
+        read(covariates="C(age)").encode({"age": 51})
 
 
 def test_crossed_strata():

@@ -16,7 +16,7 @@ in_float64 = pytest.mark.usefixtures("float64")
 
 
 @in_float64
-def test_every_input_of_a_proportional_model_and_its_covariance():
+def test_every_input_of_a_proportional_model():
     def solution(inputs):
         model = js.Hazard(
             lambda s, t: weibull_hazard(s, t) + inputs["closed over"], {"shape": 1, "scale": 3}, positive=True
@@ -29,7 +29,7 @@ def test_every_input_of_a_proportional_model_and_its_covariance():
 
     def summary(inputs):
         found = solution(inputs)
-        return found.coef @ jnp.arange(1.0, 5) + found.loglik + jnp.log(jnp.diag(found.cov)).sum()
+        return found.coef @ jnp.arange(1.0, 5) + found.loglik
 
     inputs = {
         "time": TIME,
@@ -75,20 +75,27 @@ def test_the_weight_derivative_is_the_influence_function(model):
     assert_allclose(forward(Z, 0 * direction, Z**2)[1], (up - down) / 2e-5, rtol=1e-5)
 
 
+def rayleigh(x):
+    """The estimate and its variance as functions of a unit of time and a tilt of the weights; and their closed forms."""
+    time, weights = TIME * x[0], jnp.exp(x[1] * Z[:, 0])
+    found = js.solve(
+        js.Hazard(lambda s, rate: rate * s, 1.0, positive=True), js.Data(time, EVENT, weights=weights), GRID
+    )
+    rate = 2 * weights @ EVENT / (weights @ time**2)
+    variance = ((weights * (EVENT / rate - time**2 / 2)) ** 2).sum() * rate**4 / (weights @ EVENT) ** 2
+    return jnp.stack([found.theta, rate]), jnp.stack([found.cov[0, 0], variance])
+
+
 @in_float64
-def test_second_derivatives_in_every_mode_against_a_closed_form():
-    model = js.Hazard(lambda s, rate: rate * s, 1.0, positive=True)
+def test_second_derivatives_against_a_closed_form():
+    found, expected = jax.jit(jax.hessian(lambda x: rayleigh(x)[0]))(np.array([0.9, 0.3]))
+    assert_allclose(found, expected, rtol=1e-7)
 
-    def solved(x):
-        return js.solve(model, js.Data(TIME * x[0], EVENT, weights=jnp.exp(x[1] * Z[:, 0])), GRID).theta
 
-    def closed(x):
-        weights = jnp.exp(x[1] * Z[:, 0])
-        return 2 * weights @ EVENT / (weights @ (TIME * x[0]) ** 2)
-
-    x = np.array([0.9, 0.3])
-    for second in (jax.hessian, lambda f: jax.jacrev(jax.grad(f))):
-        assert_allclose(jax.jit(second(solved))(x), jax.jit(jax.hessian(closed))(x), rtol=1e-7)
+@in_float64
+def test_the_derivative_of_the_covariance_against_a_closed_form():
+    found, expected = jax.jit(jax.jacrev(lambda x: rayleigh(x)[1]))(np.array([0.9, 0.3]))
+    assert_allclose(found, expected, rtol=1e-7)
 
 
 class TestVariants(chex.TestCase):

@@ -146,7 +146,7 @@ def test_a_known_weight_and_its_model_based_sandwich(weight, function):
         for k in (1, 2)
     )
     assert_allclose(fit.coef, function(TIME) @ EVENT / first, rtol=1e-8)
-    assert_allclose(fit.cov("model"), fit.coef * second / first**2, rtol=1e-7)
+    assert_allclose(fit.cov("model")[0], fit.coef * second / first**2, rtol=1e-7)
 
 
 def test_a_weight_that_depends_on_the_estimate():
@@ -163,7 +163,7 @@ def test_a_weight_that_depends_on_the_estimate():
     assert_replicates_refit(fit, 8)
     with jax.enable_x64(True):
         solution = js.solve(exponential(), DATA, fit.grid, time_weight=fit._options.time_weight)
-    assert_allclose([solution.coef, solution.se()], [fit.coef, fit.se()], rtol=1e-7)
+        assert_allclose([solution.coef, solution.se()], [fit.coef, fit.se()], rtol=1e-7)
 
 
 def test_solve_estimates_the_weight_and_splitting_a_row_censors_nobody():
@@ -174,7 +174,7 @@ def test_solve_estimates_the_weight_and_splitting_a_row_censors_nobody():
     )
     with jax.enable_x64(True):
         solution = js.solve(exponential(), split, fit.grid, **options)
-    assert_allclose([solution.coef, solution.se()], [fit.coef, fit.se()], rtol=1e-7)
+        assert_allclose([solution.coef, solution.se()], [fit.coef, fit.se()], rtol=1e-7)
 
 
 def test_weights_are_estimated_within_strata():

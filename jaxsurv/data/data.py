@@ -122,7 +122,7 @@ class Data:
 
         Args:
             covariates: A formula such as `"age + C(stage)"`, in formulaic's syntax; or a list of names.
-                The encoding is kept for the new data of `predict`. There is no intercept column.
+                The encoding is kept: see `encode`. There is no intercept column.
             missing: `"error"`, or `"drop"` to leave out rows with a missing value in any column that is
                 used. `frame_rows` then holds the positions of the rest, and `dropped` the count.
             strata: A name, or several to cross.
@@ -200,6 +200,13 @@ class Data:
         return self._with(
             **fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0
         )
+
+    def encode(self, frame: Any) -> Array:
+        """The covariates of new rows, as (rows, names), with the levels and transforms of `from_frame`."""
+        if self._encoding is None or self.covariates is None:
+            raise DataError("Only data that Data.from_frame made with covariates have an encoding.")
+        table = self._encoding.covariates(frame)
+        return covariate_matrix(table, len(table[self.names[0]]))[0]
 
     def without_covariates(self) -> Self:
         """The same rows for a model of one population."""

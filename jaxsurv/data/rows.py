@@ -1,6 +1,8 @@
 """`Rows`: data as the likelihoods take them, cut at the horizon, with defaults filled in and padding added."""
 
+import dataclasses
 from functools import cached_property
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +31,7 @@ class Subjects:
 class Units:
     """How much each row counts, and which rows form the independent units.
 
-    In a replicate, `copies` says how many times each cluster was drawn. The counts include that.
+    In a replicate, `copies` says how many units each one stands for. The case weights include that.
     """
 
     weights: Array
@@ -45,11 +47,10 @@ class Units:
     @property
     def multiplicity(self) -> Array:
         """How many independent units each row, or each cluster, stands for."""
-        if self.cluster is None:
-            return self.counts
-        if self.copies is not None:
-            return self.copies
-        return (sum_by(self.counts, self.cluster, len(self.cluster)) > 0).astype(self.counts.dtype)
+        own = self.counts
+        if self.cluster is not None:
+            own = (sum_by(self.counts, self.cluster, len(self.cluster)) > 0).astype(self.counts.dtype)
+        return own if self.copies is None else own * self.copies
 
     @property
     def mean_weight(self) -> Array:
@@ -59,9 +60,10 @@ class Units:
     def totals(self, values: Array) -> Array:
         """Weighted totals, for each unit, of values that each row has."""
         if self.cluster is None:
-            return self.weights[:, None] * values
-        totals = sum_by(self.case_weights[:, None] * values, self.cluster, len(self.cluster))
-        return totals if self.copies is None else totals / self.copies.clip(1)[:, None]
+            totals = self.weights[:, None] * values
+        else:
+            totals = sum_by(self.case_weights[:, None] * values, self.cluster, len(self.cluster))
+        return totals if self.copies is None else totals / (self.copies + (self.copies == 0))[:, None]
 
 
 @pytree
@@ -80,6 +82,16 @@ class Rows:
     def start(self) -> Array:
         """The entry times, with 0 where there is no delayed entry."""
         return namespace(self.time).zeros_like(self.time) if self.entry is None else self.entry
+
+    def ending_at(self, time: Array, event: Array, wanted: Array, units: Units | None = None) -> Self:
+        """These rows with other ends. Those that are not wanted, or have no time at risk, are made harmless."""
+        xp = namespace(time, wanted)
+        live = wanted & (time > (0 if self.entry is None else self.entry))
+        harmless = xp.where(live, time, 0).max()
+        harmless = xp.where(harmless > 0, harmless, 1)
+        entry = None if self.entry is None else xp.where(live, self.entry, harmless)
+        fields = {"time": xp.where(live, time, harmless), "entry": entry, "event": event & live, "live": live}
+        return dataclasses.replace(self, **fields, units=units or self.units)
 
     @cached_property
     def spans(self) -> tuple[Array, Array]:
@@ -110,21 +122,14 @@ def _rows(data: Data, horizon: Array | None, live: Array) -> Rows:
     if horizon is not None:
         beyond = time > horizon * (1 + TIE)
         time, event = xp.where(beyond, horizon, time), event & ~beyond
-    live = live & (time > (0 if entry is None else entry))
-    harmless = xp.where(live, time, 0).max()
-    ones = xp.ones_like(time)
-    return Rows(
-        time=xp.where(live, time, harmless),
-        entry=None if entry is None else xp.where(live, entry, harmless),
-        event=event & live,
-        live=live,
-        subjects=Subjects(
-            z=xp.zeros((len(time), 0)) if data.covariates is None else data.covariates,
-            offset=data.offset,
-            stratum=xp.zeros(len(time), np.int32) if data.strata is None else data.strata,
-        ),
-        units=Units(*(ones if v is None else v for v in (data.weights, data.counts)), data.cluster),
-        strata=len(data.strata_labels or (None,)),
+    ones, n = xp.ones_like(time), len(time)
+    z = xp.zeros((n, 0)) if data.covariates is None else data.covariates
+    subjects = Subjects(z, data.offset, xp.zeros(n, np.int32) if data.strata is None else data.strata)
+    units = Units(
+        *(ones if column is None else column for column in (data.weights, data.counts)), data.cluster
+    )
+    return Rows(time, entry, event, live, subjects, units, len(data.strata_labels or (None,))).ending_at(
+        time, event, live
     )
 
 

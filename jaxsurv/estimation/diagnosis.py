@@ -14,7 +14,8 @@ from jaxsurv.runtime import Array, Floats, namespace
 
 
 def _limits(parameters: Parameters, heading: Array) -> Array:
-    return namespace(heading).where(heading < 0, parameters.lower, parameters.upper)
+    # Copies: JAX remembers an array by its identity, in the precision in which it first saw it.
+    return namespace(heading).where(heading < 0, parameters.lower.copy(), parameters.upper.copy())
 
 
 def bound_or_infinity(parameters: Parameters, status: Array, heading: Array) -> Array:

@@ -170,7 +170,12 @@ def _maximum(problem: Problem, start: Floats) -> Estimate:
                 if second.loglik > estimate.loglik - 1e-6 * problem.rows.units.mean_weight:
                     estimate = second
     closed = problem.form.in_closed_form()
-    if closed is not None and problem.weight is None and estimate.error > problem.tolerance:
+    if (
+        closed is not None
+        and problem.weight is None
+        and estimate.status != Status.AT_BOUND
+        and estimate.error > problem.tolerance
+    ):
         return _from_users_start(problem.replace(form=closed), estimate.x)
     return estimate
 

@@ -12,10 +12,21 @@ from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.penalised import Penalised
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.models.model import Effort, Form, Refined
+from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.tracing import Traced
 from jaxsurv.runtime import Array, Floats, pytree, static
 
 MAX_STEPS = 500
+
+
+@dataclasses.dataclass(frozen=True)
+class Slope:
+    """`Parameters.slope` as a value, so that equal parameters share a compiled program."""
+
+    parameters: Parameters
+
+    def __call__(self, x: Array) -> Array:
+        return self.parameters.slope(x)
 
 
 @pytree
@@ -36,7 +47,7 @@ class Problem:
         plain = (
             form.likelihood(rows, grid) if weight is None else form.weighted_likelihood(rows, grid, weight)
         )
-        return plain if self.penalty is None else Penalised(plain, self.penalty)
+        return plain if self.penalty is None else Penalised(plain, self.penalty, Slope(form.parameters))
 
     def refined(self, x: Floats, grid: Grid | None, effort: Effort) -> Refined:
         """A grid that is accurate at x, given the grid so far."""

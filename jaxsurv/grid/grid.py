@@ -108,6 +108,13 @@ class Grid:
         panels = capacity(("panels", tight), max(len(self.rough), 6), spare=2 if tight else 4)
         return pad(self.edges, panels + 1, self.edges[-1])
 
+    def padded(self) -> Self:
+        """With `padded_edges`, for traced code."""
+        edges = self.padded_edges(tight=True)
+        return dataclasses.replace(
+            self, edges=edges, at_break=pad(self.at_break, len(edges)), rough=pad(self.rough, len(edges) - 1)
+        )
+
     def covers(self, start: Array, end: Array) -> Array:
         """Whether each interval (start, end] lies on the grid."""
         lowest, highest = self.edges[0], self.edges[-1]

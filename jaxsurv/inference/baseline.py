@@ -48,7 +48,7 @@ def baseline(fit: Fitted) -> Baseline:
     """Breslow's estimator, or Efron's version of it."""
     partial, x = fit._estimate.likelihood, fit._estimate.x
     if not isinstance(partial, Partial):
-        raise ModelError('Only Cox has a step baseline. Use predict("cumulative_hazard", at, covariates).')
+        raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
     jumps, sums = to_host(_steps(partial, fit._estimate.problem.rows.units, x))
     ends = np.flatnonzero(jumps > 0)[::-1]
     stratum = np.zeros(len(ends), int) if partial.ordering.stratum is None else partial.ordering.stratum[ends]

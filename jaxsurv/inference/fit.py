@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, listed, warn
+from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.search import search
@@ -48,6 +48,13 @@ class Fit(Fitted, Summarised):
     def baseline(self) -> Baseline:
         """The cumulative baseline hazard of a `Cox` fit, at covariates of 0, as R's `basehaz(centered=FALSE)`."""
         return baseline(self)
+
+
+def check_fit(user: str, fit: object) -> None:
+    """Refuse what is not a fit with errors."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"{user} takes the result of fit(model, data), not {type(fit).__name__}.")
+    fit._require_errors(user)
 
 
 def _warn_of_trouble(result: Fit) -> None:

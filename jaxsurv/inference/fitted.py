@@ -160,7 +160,9 @@ class Fitted:
 
     def _free_cov(self, kind: str) -> Floats:
         one_of("kind", kind, KINDS)
-        return getattr(self._sandwich, kind)
+        cov = getattr(self._sandwich, kind)
+        # Under a penalty the likelihood itself need not be concave at the estimate.
+        return cov if (np.diag(cov) >= 0).all() else np.diag(np.full(len(cov), np.inf))
 
     @property
     @in_float64

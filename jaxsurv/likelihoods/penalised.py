@@ -4,9 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Self
 
+import jax
+import jax.numpy as jnp
+
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.runtime import Array, PyTree, pytree
+from jaxsurv.runtime import Array, PyTree, pytree, static
 
 
 @pytree
@@ -15,6 +18,8 @@ class Penalised(Likelihood):
 
     inner: Likelihood
     penalty: Callable[[Array], Array]
+    # d coef / dx
+    slope: Callable[[Array], Array] = static()
 
     def collapse(self, weights: Array, counts: Array) -> PyTree:
         return self.inner.collapse(weights, counts)
@@ -44,7 +49,11 @@ class Penalised(Likelihood):
 
     def variance_at_model(self, x: Array, units: Units) -> Array:
         variance = self.inner.variance_at_model(x, units)
-        return self.inner.jacobian(x, self.totals(units)) if variance is None else variance
+        if variance is not None:
+            return variance
+        # Minus the Hessian on the user's scale. The data's own score is not 0 here, so the scale matters.
+        totals, (slope, bend) = self.totals(units), jax.jvp(self.slope, (x,), (jnp.ones_like(x),))
+        return self.inner.jacobian(x, totals) + jnp.diag(self.inner.score(x, totals) * bend / slope)
 
     def scores(self, x: Array, units: Units) -> Array:
         return self.inner.scores(x, units)

@@ -52,6 +52,12 @@ class AcceleratedForm(ParametricForm):
     def closed_form(self, x: Array, t: Array, subject: Subjects) -> Array:
         return self.baselines.closed_form(x, jnp.exp(jnp.log(t) - self.eta(x, subject)), subject.stratum)
 
+    def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
+        return subjects.stratum, 0.0, self.eta(x, bases)[0] - self.eta(x, subjects)
+
+    def breaks_for(self, x: Floats, bases: Subjects) -> tuple[float, ...]:
+        return tuple(np.array(self.breaks) * np.exp(self.eta(x, bases)[0]))
+
     def frame(self, x: Array, rows: Rows, top: Array) -> Frame:
         """With the largest rescaled time at `top`."""
         xp, eta, stratum = namespace(x, rows.time), self.eta(x, rows.subjects), rows.subjects.stratum
@@ -81,9 +87,8 @@ class AcceleratedForm(ParametricForm):
         frame.last[frame.last.argmax()] = rows.spans[1].max() if grid is None else grid.edges[-1]
         # Rounded, so that a tiny change of β leaves the grid as it is.
         lowest = 2 ** (np.floor(8 * np.log2(max(frame.lowest, 1e-200))) / 8)
-        breaks = tuple(np.array(self.breaks) * np.exp(frame.shift))
         subjects = self.standard_subjects(frame.shift, rows.strata)
-        return Curves(subjects, frame.first, frame.last, lowest, np.zeros(0), breaks)
+        return Curves(subjects, frame.first, frame.last, lowest, np.zeros(0), self.breaks_for(x, subjects))
 
     def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
         curves = self.curves(x, rows, grid)
@@ -127,8 +132,7 @@ class AcceleratedForm(ParametricForm):
             jnp.where(frame.last > 0, frame.last, edges[-1])[:, None, None],
         )
         subjects = self.standard_subjects(frame.shift, rows.strata)
-        at = jax.vmap(jax.vmap(jax.vmap(self.log_hazard, (None, 0, None)), (None, 0, None)), (None, 0, 0))
-        log_hazard = jnp.where(used[..., None], at(x, times, subjects), -np.inf)
+        log_hazard = jnp.where(used[..., None], self.on_nodes(x, times, subjects), -np.inf)
         return (
             Table.of(edges, log_hazard, from_zero),
             frame.shift,

@@ -21,6 +21,8 @@ class CoxForm(Form):
 
     efron: bool = static()
 
+    is_proportional = True
+
     def likelihood(self, rows: Rows, grid: Grid | None) -> Partial:
         return Partial.of(rows, self.efron)
 
@@ -42,7 +44,7 @@ class Cox(Model):
 
     def _bind(self, data: Data) -> Form:
         if data.covariates is None:
-            raise ModelError("Cox needs covariates. Pass covariates= to Data, or use nelson_aalen(data).")
+            raise ModelError("Cox needs covariates. Pass covariates= to Data.")
         parameters, _ = lay_out(Parameters.like({}), None, data.names)
         return CoxForm(np.zeros((1, len(data.names))), parameters, len(data.names), self.ties == "efron")
 

@@ -1,6 +1,7 @@
 """The proportional and the general form: the two whose integrals run over the rows' own time."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.grid.grid import Grid
@@ -67,6 +68,11 @@ def row_by_row(form: ParametricForm, rows: Rows, grid: Grid) -> RowWise:
 class ProportionalForm(ParametricForm):
     """α(s, θ) exp(η). With no covariates and no offset, it is one population."""
 
+    is_proportional = True
+
+    def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
+        return subjects.stratum, self.eta(x, subjects) - self.eta(x, bases)[0], 0.0
+
     def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
         return self.baselines.at(x, s, subject.stratum) + self.eta(x, subject)
 
@@ -88,6 +94,12 @@ class ProportionalForm(ParametricForm):
 @pytree
 class GeneralForm(ParametricForm):
     """α(s, θ, z) exp(offset)."""
+
+    def bases(self, subjects: Subjects) -> Subjects:
+        return subjects
+
+    def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
+        return np.arange(len(subjects.stratum), dtype=np.int32), 0.0, 0.0
 
     def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
         return self.baselines.log_hazard(s, self.baselines.own(x, subject.stratum), subject.z) + self.eta(

@@ -43,6 +43,7 @@ class Hazard(Model):
     """
 
     _trusted = False
+    _kind = "Hazard"
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.data.rows import Rows
+from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.grid.grid import MOST_PANELS, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
@@ -49,6 +49,8 @@ class Form(ABC):
 
     # What exp(coefficient) is called.
     ratio: ClassVar[str] = "hazard ratio"
+    # Whether the hazards within a stratum differ only by the factor exp(η).
+    is_proportional: ClassVar[bool] = False
 
     @abstractmethod
     def likelihood(self, rows: Rows, grid: Grid | None) -> Likelihood:
@@ -84,6 +86,11 @@ class Form(ABC):
     def impossible_event(self, x: Floats, rows: Rows) -> float | None:
         """The time of an event at which the hazard is not positive, if there is one."""
         return None
+
+    def eta(self, x: Array, subjects: Subjects) -> Array:
+        """The linear predictor, with the offset."""
+        linear = subjects.z[..., : self.effects] @ x[len(x) - self.effects :]
+        return linear if subjects.offset is None else linear + subjects.offset
 
     @property
     def is_effect(self) -> np.ndarray:
@@ -132,6 +139,11 @@ class Model(ABC):
     @abstractmethod
     def _title(self) -> str:
         """What a summary calls the model."""
+
+    @property
+    def _kind(self) -> str:
+        """The form of the model, by a name that is the same for a family and for a hazard written by hand."""
+        return type(self).__name__
 
     def _adapt(self, data: Data) -> "Model":
         """The model with any structure that it takes from the data, such as knots, fixed."""

@@ -149,10 +149,10 @@ class Parameters:
                 f"({self.lower[j]:g}, {self.upper[j]:g}). Choose another."
             )
 
-    def checked_start(self, theta: PyTree) -> Array:
+    def checked_start(self, theta: PyTree, what: str = "The starting value") -> Array:
         """Free coordinates from a user's starting values."""
         coef = self.flatten(theta)
-        self.check(coef, "The starting value")
+        self.check(coef, what)
         return self.free(coef)
 
     @cached_property

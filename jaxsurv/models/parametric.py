@@ -116,10 +116,26 @@ class ParametricForm(Form):
     def closed_form(self, x: Array, t: Array, subject: Subjects) -> Array:
         """The user's own cumulative hazard at one positive time for one subject."""
 
-    def eta(self, x: Array, subjects: Subjects) -> Array:
-        """The linear predictor, with the offset."""
-        linear = subjects.z[..., : self.effects] @ x[len(x) - self.effects :]
-        return linear if subjects.offset is None else linear + subjects.offset
+    def on_nodes(self, x: Array, times: Array, subjects: Subjects) -> Array:
+        """log α at times of shape (subjects, panels, nodes)."""
+        at = jax.vmap(jax.vmap(jax.vmap(self.log_hazard, (None, 0, None)), (None, 0, None)), (None, 0, 0))
+        return at(x, times, subjects)
+
+    def bases(self, subjects: Subjects) -> Subjects:
+        """Subjects whose curves, scaled, give those of these: the mean one in each stratum."""
+        strata = len(self.baselines.index)
+        offset = None if subjects.offset is None else np.full(strata, subjects.offset.mean())
+        return Subjects(
+            np.tile(subjects.z.mean(axis=0), (strata, 1)), offset, np.arange(strata, dtype=np.int32)
+        )
+
+    @abstractmethod
+    def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
+        """Each subject's base, and the logarithms of its factors on that base's cumulative hazard and on time."""
+
+    def breaks_for(self, x: Floats, bases: Subjects) -> tuple[float, ...]:
+        """Where the bases' hazards break."""
+        return self.breaks
 
     def event_term(self, x: Array, row: Rows) -> Array:
         """What an event at the row's time adds to the log-likelihood."""
@@ -214,6 +230,8 @@ class ParametricForm(Form):
             step[group] = mixture[group]
             change = abs(np.asarray(_curves(self, x, step, curves.subjects, times))[1])
             size = change.max(where=needed & np.isfinite(change), initial=0)
+            # A parameter that has all but reached its bound has a ψ of pure rounding, which must not be magnified.
+            size = max(size, 0.01) if self.parameters.is_bounded[group].all() else size
             direction += 0.1 * step / size if size > 1e-100 else 0
         return direction
 

@@ -1,11 +1,14 @@
 """`bootstrap` and its result."""
 
-import numpy as np
+from typing import Any
 
-from jaxsurv.errors import ConvergenceWarning, ModelError, warn, whole_number
-from jaxsurv.inference.fit import Fit
+from jaxsurv.archive import FilePath
+from jaxsurv.errors import ConvergenceWarning, warn, whole_number
+from jaxsurv.inference.fit import Fit, check_fit
+from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint
 from jaxsurv.resampling.recipe import Recipe
 from jaxsurv.resampling.resampled import Resampled
+from jaxsurv.resampling.run import run
 from jaxsurv.runtime import on_host
 
 
@@ -20,17 +23,44 @@ def bootstrap(
     *,
     seed: int = 0,
     scheme: str = "nonparametric",
+    within: Any = None,
+    censoring: Any = None,
+    covariates: str = "fixed",
+    bandwidth: float | None = None,
+    checkpoint: FilePath | None = None,
     batch: int | None = None,
+    progress: bool | None = None,
+    distributed: bool = True,
 ) -> Bootstrap:
-    """Refit the model to many resamples of the data: section 4 of Hjort (1991)."""
-    if not isinstance(fit, Fit):
-        raise ModelError(f"bootstrap takes the result of fit(model, data), not {type(fit).__name__}.")
-    recipe, count = Recipe(scheme, seed, batch), whole_number("replicates", replicates, 1)
-    fit._require_errors("bootstrap")
-    source = recipe.replicates(fit)
-    x, status = np.empty((count, len(fit.names))), np.empty(count, np.int8)
-    for done, estimates, statuses in source.refit(np.arange(count)):
-        x[done], status[done] = estimates, statuses
+    """Refit the model to many resamples of the data: sections 4 and 7C of Hjort (1991).
+
+    Each replicate is a full refit, and depends on the seed and its own number alone. One that fails is
+    flagged, counted in a warning, and left out.
+
+    Args:
+        fit: A fit that converged.
+        replicates: How many.
+        seed: The seed.
+        scheme: `"nonparametric"` draws units with replacement, and `"bayesian"` gives them Dirichlet weights.
+            Both stay right when the model is wrong. `"parametric"` draws lifetimes from the fitted hazard,
+            `"semiparametric"` from a step baseline with the fitted relative risks, and `"smooth"` from a step
+            baseline with smoothed relative risks.
+        within: `"strata"`, or a label for each row: units are drawn within these groups.
+        censoring: For new lifetimes. By default the Kaplan-Meier estimate Ĝ; or a known time for each row; or
+            a function `(key, n)` that draws n times with `jax.random`.
+        covariates: For new lifetimes, `"fixed"` or `"resampled"`.
+        bandwidth: For `"smooth"`, in standard deviations of the covariates. By default Scott's rule.
+        checkpoint: A file that keeps the finished replicates. The same call resumes from it.
+        batch: How many replicates share a `vmap`. By default chosen from the device and the data.
+        progress: Show a bar. By default only on a terminal or in a notebook.
+        distributed: After `jax.distributed.initialize`, share the run among the processes. Each must then
+            make the same call, and gets the whole result.
+    """
+    check_fit("bootstrap", fit)
+    recipe = Recipe(scheme, seed, within, censoring, covariates, bandwidth, batch)
+    count, source = whole_number("replicates", replicates, 1), recipe.replicates(fit)
+    file = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(source, scheme))
+    x, status = run(source, count, file, progress, distributed)
     result = Bootstrap(fit, recipe, x, status)
     result._replicates = source
     if not result.converged.all():

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data.rows import Units
+from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.quasi_newton import bfgs
 from jaxsurv.estimation.root import find_root
 from jaxsurv.grid.grid import Grid
@@ -34,20 +35,21 @@ class Refit(NamedTuple):
     sure: Array
 
 
-def _grid_for_replicates(fit: Fitted, tolerance: float) -> Grid | None:
+def _grid_for_replicates(fit: Fitted, problem: Problem, tolerance: float) -> Grid | None:
     """The fit's grid, refined where replicates are likely to need it."""
     estimate = fit._estimate
     grid, form = estimate.grid, estimate.problem.form
-    if grid is None or estimate.problem.is_exact:
+    if grid is not None and problem is not estimate.problem:
+        with contextlib.suppress(Unusable):
+            grid = problem.refined(estimate.x, None, Effort(tolerance)).grid
+    if grid is None or problem.is_exact:
         return grid
     cov = fit._free_cov("robust")
     effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
     for j in np.flatnonzero(~form.is_effect)[:MOST_DIRECTIONS]:
         for sign in (-REACH, REACH):
             with contextlib.suppress(Unusable):
-                finer = estimate.problem.refined(
-                    estimate.x + sign * cov[j] / np.sqrt(cov[j, j]), grid, effort
-                ).grid
+                finer = problem.refined(estimate.x + sign * cov[j] / np.sqrt(cov[j, j]), grid, effort).grid
                 assert finer is not None
                 if finer.error <= tolerance and len(finer.edges) > len(grid.edges):
                     grid = Grid.union([grid, finer])
@@ -98,7 +100,7 @@ class Plan:
         estimate = fit._estimate
         problem, p = estimate.problem, len(estimate.x)
         allowed = max(min(SLACK * problem.tolerance, 1e-5), problem.tolerance, 2 * estimate.error)
-        grid = _grid_for_replicates(fit, allowed / 3)
+        grid = _grid_for_replicates(fit, scheme.envelope(problem), allowed / 3)
         shared = scheme.share(estimate, grid)
         unit = problem.rows.units.mean_weight
         root = inverse_root(fit._curvature / unit)
@@ -134,4 +136,5 @@ class Plan:
         else:
             y, converged = bfgs(objective, self.tilt, self.size)
             x = free(y)
-        return Refit(x, converged & (likelihood.with_pilot(x).error(x, totals) <= self.allowed_error))
+        accurate = likelihood.with_pilot(x).error(x, totals) <= self.allowed_error
+        return Refit(x, converged & accurate & self.scheme.is_covered(draw, self.shared))

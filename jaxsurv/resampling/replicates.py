@@ -35,6 +35,11 @@ def _draw(scheme: Scheme, seed: Array, b: Array) -> PyTree:
     return scheme.draw(seed, b)
 
 
+def draw_on_host(scheme: Scheme, seed: int, b: int) -> PyTree:
+    """The random part of replicate b."""
+    return to_host(_draw(scheme, np.uint64(seed), np.int64(b)))
+
+
 def _refit(plan: Plan, extra: None, draw: PyTree, own: None) -> Refit:
     return plan.refit(draw)
 
@@ -56,12 +61,15 @@ class Replicates:
         """About how many numbers one replicate needs at a time."""
         return self.scheme.width(self.fit._estimate.likelihood) + len(self.fit._estimate.x) ** 2
 
+    def shape(self, factor: int = 1) -> Shape:
+        """The batches for a task that needs `factor` times the memory of a refit."""
+        return Shape.of(self.width * factor, self.batch, jax.local_devices()[0].platform)
+
     def run(
         self, task: Callable[..., PyTree], extra: PyTree, indices: Array, inputs: PyTree, factor: int = 1
     ) -> Iterator[tuple[slice, PyTree]]:
         """`run_chunks`, for a task that needs `factor` times the memory of a refit."""
-        shape = Shape.of(self.width * factor, self.batch, jax.local_devices()[0].platform)
-        return run_chunks(task, self.plan, extra, indices, inputs, shape)
+        return run_chunks(task, self.plan, extra, indices, inputs, self.shape(factor))
 
     def gather(
         self,
@@ -77,13 +85,9 @@ class Replicates:
             out[part] = result
         return out
 
-    def draw(self, b: int) -> PyTree:
-        """The random part of replicate b, on the host."""
-        return to_host(_draw(self.scheme, np.uint64(self.seed), np.int64(b)))
-
     def data(self, b: int) -> Data:
         """The data of replicate b."""
-        return self.scheme.data(self.draw(b), self.fit.data)
+        return self.scheme.data(draw_on_host(self.scheme, self.seed, b), self.fit.data)
 
     def refit(self, indices: Array) -> Iterator[tuple[Array, Floats, Array]]:
         """Yields some of the indices at a time, with their free coordinates and statuses."""
@@ -95,7 +99,7 @@ class Replicates:
 
     def _carefully(self, b: int) -> tuple[Floats, int]:
         """Newton's verdict on a replicate, on a grid of its own if it needs one."""
-        fit, plan, draw = self.fit, self.plan, self.draw(b)
+        fit, plan, draw = self.fit, self.plan, draw_on_host(self.scheme, self.seed, b)
         if self.scheme.keeps_rows and not fit._estimate.likelihood.has_pilot:
             likelihood, units = plan.realise(draw)
             if not units.case_weights @ fit._estimate.problem.rows.event > 0:

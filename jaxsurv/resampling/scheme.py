@@ -6,6 +6,7 @@ from typing import ClassVar
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
 from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.problem import Problem
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.runtime import Array, PyTree
@@ -20,6 +21,14 @@ class Scheme(ABC):
     def width(self, likelihood: Likelihood) -> int:
         """About how many numbers a replicate needs at a time, given the original likelihood."""
         return likelihood.width
+
+    def envelope(self, problem: Problem) -> Problem:
+        """A problem whose rows span the times that the replicates can have."""
+        return problem
+
+    def is_covered(self, draw: PyTree, shared: PyTree) -> Array:
+        """Whether a replicate's times lie on the grid."""
+        return True
 
     @abstractmethod
     def draw(self, seed: Array, b: Array) -> PyTree:

@@ -13,7 +13,7 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.resampling import random
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.runtime import Array, PyTree, capacity, pad, pytree, static, take
+from jaxsurv.runtime import Array, PyTree, capacity, pad, pytree, static, sum_by, take
 
 # With more units than this for each row, counts are drawn from binomials and not one unit at a time.
 MOST_EXPANSION = 200
@@ -77,19 +77,18 @@ class Picks:
     slots: int = static()
 
     @classmethod
-    def of(cls, multiplicity: Array, groups: Array | None) -> Self:
+    def of(cls, multiplicity: Array, groups: Array | None, slots: int | None = None) -> Self:
         """For units that stand for this many each, within groups if there are any."""
         count = int(multiplicity.sum())
+        slots = slots or (
+            len(multiplicity)
+            if count <= len(multiplicity) <= 2 * count + 128
+            else capacity("rows", count, 64)
+        )
         if groups is None and (multiplicity[:count] == 1).all():
-            return cls(
-                np.int32(count),
-                np.int32(0),
-                np.float64(count),
-                None,
-                min(capacity("rows", count, 64), len(multiplicity)),
-            )
+            return cls(np.int32(count), np.int32(0), np.float64(count), None, slots)
         groups = np.zeros(len(multiplicity), int) if groups is None else groups
-        order, slots = np.argsort(groups, kind="stable"), capacity("rows", count, spare=64)
+        order = np.argsort(groups, kind="stable")
         owner = np.repeat(order, multiplicity[order].astype(int)).astype(np.int32)
         sizes = np.bincount(groups[owner])
         first = (np.cumsum(sizes) - sizes).astype(np.int32)[groups[owner]]
@@ -153,6 +152,55 @@ class Binomials(Reweighting):
 
         taken = jax.lax.scan(next_row, np.float64(0), (self.order, self.chance, self.fresh))[1]
         return jnp.zeros_like(taken).at[self.order].set(taken)
+
+
+@pytree
+class LeaveOneOut(Reweighting):
+    """Replicate b lacks unit b."""
+
+    def draw(self, seed: Array, b: Array) -> Array:
+        multiplicity = self.original.multiplicity
+        return jnp.maximum(multiplicity - (jnp.arange(len(multiplicity)) == b), 0)
+
+
+@pytree
+class Dirichlet(Reweighting):
+    """Rubin's Bayesian bootstrap. The draw is a factor on each unit's weight, with a mean of 1 in each group."""
+
+    groups: Array | None
+    repeats: bool = static()
+
+    @classmethod
+    def of(cls, units: Units, groups: Array | None) -> Self:
+        """Within groups if there are any."""
+        return cls(units, groups, bool(units.multiplicity.max() > 1))
+
+    def draw(self, seed: Array, b: Array) -> Array:
+        key, multiplicity = random.stream(seed, b), self.original.multiplicity
+        size, shape = len(multiplicity), jnp.maximum(multiplicity, 1)
+        if self.repeats:
+            factors = (
+                jax.vmap(lambda i, a: jax.random.gamma(random.jax_key(random.stream(key, i)), a))(
+                    jnp.arange(size), shape
+                )
+                / shape
+            )
+        else:
+            factors = -jnp.log(random.uniform(key, size))
+        if self.groups is None:
+            return factors * multiplicity.sum() / (factors @ multiplicity)
+        wanted, drawn = (
+            sum_by(values, self.groups, size) for values in (multiplicity, factors * multiplicity)
+        )
+        return factors * take(jnp.where(drawn > 0, wanted / drawn, 1), self.groups)
+
+    def units(self, draw: Array) -> Units:
+        original = self.original
+        factors = draw if original.cluster is None else take(draw, original.cluster)
+        return Units(original.weights * factors, original.counts, original.cluster, draw)
+
+    def data(self, draw: Array, data: Data) -> Data:
+        return data._with(weights=self.units(draw).weights[: len(data)])
 
 
 def nonparametric(units: Units, groups: Array | None) -> Reweighting:

@@ -1,0 +1,74 @@
+"""Checkpoints of a long bootstrap."""
+
+import hashlib
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from jaxsurv import archive
+from jaxsurv.errors import DataError, ModelError
+from jaxsurv.resampling.replicates import Replicates
+from jaxsurv.runtime import Array, Floats
+
+PENDING = -1
+# Seconds between writes; more if a write takes over a twentieth of that.
+INTERVAL = 2.0
+
+
+def fingerprint(source: Replicates, scheme: str) -> dict[str, Any]:
+    """What the replicates depend on. A function is known by what it computes, which is the same in any process."""
+    fit, digest = source.fit, hashlib.sha256()
+    for column in fit.data.tree_flatten()[0]:
+        digest.update(b"-" if column is None else np.ascontiguousarray(column, "<f8").tobytes())
+    first, parameters = source.data(0), fit._parameters
+    return {
+        "data": digest.hexdigest(),
+        "model": [fit.model._kind, fit.names, repr(parameters.limits)],
+        "model or its options": [fit.loglik, *fit._estimate.x.tolist()],
+        "seed": source.seed,
+        "scheme": scheme,
+        "scheme's options": [
+            float(first.case_weights @ (first.time * np.cos(np.arange(len(first))))),
+            float(first.event.sum()),
+        ],
+    }
+
+
+def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
+    """The first thing in which two fingerprints differ."""
+    for name, value in ours.items():
+        other = theirs.get(name)
+        if "options" in name and np.shape(other) == np.shape(value):
+            if not np.allclose(other, value, rtol=1e-8, atol=1e-8):
+                return name
+        elif other != value:
+            return name
+    return None
+
+
+class Checkpoint:
+    """The replicates that are done, in a file."""
+
+    def __init__(self, path: archive.FilePath, identity: dict[str, Any]) -> None:
+        self.path, self.identity, self.due = path, identity, 0.0
+
+    def read(self) -> tuple[Floats, Array] | None:
+        """The free coordinates and the statuses so far, if there is a file."""
+        if not os.path.exists(self.path):
+            return None
+        header, arrays = archive.read(self.path, ("checkpoint",))
+        if (other := difference(self.identity, header.get("fingerprint", {}))) is not None:
+            raise (DataError if other == "data" else ModelError)(
+                f"The checkpoint {self.path} differs from this run in its {other}. It was left as it is: "
+                "repeat the call that wrote it, or give another path."
+            )
+        return arrays["x"], arrays["status"]
+
+    def write(self, x: Floats, status: Array, now: bool = False) -> None:
+        """If it is time to."""
+        started = time.monotonic()
+        if now or started >= self.due:
+            archive.write(self.path, "checkpoint", {"fingerprint": self.identity}, {"x": x, "status": status})
+            self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - started))
