@@ -23,9 +23,7 @@ def write(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[
     """Replace the file, or leave it as it was."""
     path = Path(path).resolve()
     if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot write {path.name}: the folder {path.parent} does not exist. Create it first."
-        )
+        raise FileNotFoundError(f"Cannot write {path.name}: the folder {path.parent} does not exist. Create it first.")
     text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
@@ -45,9 +43,7 @@ def write(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[
 def read(path: FilePath, kinds: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Array]]:
     """The header and the arrays of a file of one of these kinds."""
     with open(path, "rb") as file:
-        foreign = DataError(
-            f"{path} is not a file that jaxsurv wrote. Check the path. The file was left as it is."
-        )
+        foreign = DataError(f"{path} is not a file that jaxsurv wrote. Check the path. The file was left as it is.")
         start = file.read(4)
         if not b"PK\x03\x04".startswith(start):
             raise foreign
@@ -60,9 +56,7 @@ def read(path: FilePath, kinds: tuple[str, ...]) -> tuple[dict[str, Any], dict[s
                 arrays = {}
                 for name in archive.namelist():
                     with archive.open(name) as member:
-                        arrays[name.removesuffix(".npy")] = np.lib.format.read_array(
-                            member, allow_pickle=False
-                        )
+                        arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
             header = json.loads(arrays.pop("header").tobytes())
         except DataError:
             raise
@@ -76,17 +70,13 @@ def read(path: FilePath, kinds: tuple[str, ...]) -> tuple[dict[str, Any], dict[s
             RuntimeError,
         ) as error:
             raise DataError(
-                f"{path} is truncated or damaged ({error}). It was left as it is: restore it from a copy, or move it away."
+                f"{path} is truncated or damaged ({error}). It was left as it is: restore it, or move it away."
             ) from None
-    if (
-        not isinstance(header, dict)
-        or header.get("format") != FORMAT
-        or not isinstance(header.get("version"), int)
-    ):
+    if not isinstance(header, dict) or header.get("format") != FORMAT or not isinstance(header.get("version"), int):
         raise foreign
     if header["version"] > VERSION:
         raise DataError(
-            f"{path} has format version {header['version']}, and this jaxsurv reads up to {VERSION}. Upgrade jaxsurv."
+            f"{path} has format version {header['version']}, but only {VERSION} can be read. Upgrade jaxsurv."
         )
     if header.get("kind") not in kinds:
         raise DataError(f"{path} holds a {header.get('kind')}, not a {' or '.join(kinds)}. Check the path.")

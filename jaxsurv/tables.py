@@ -15,6 +15,7 @@ MOST_LINES = 60
 def _cell(value: Any, column: str) -> str:
     if not isinstance(value, float | np.floating):
         return " ".join(str(value).split())
+    value = float(value)
     if np.isnan(value):
         return ""
     if column == "p":
@@ -39,9 +40,7 @@ class Table(str):
     _above: tuple[str, ...]
     _below: tuple[str, ...]
 
-    def __new__(
-        cls, columns: Mapping[str, Any], above: Sequence[str] = (), below: Sequence[str] = ()
-    ) -> Self:
+    def __new__(cls, columns: Mapping[str, Any], above: Sequence[str] = (), below: Sequence[str] = ()) -> Self:
         cells = cls._cells(columns)
         widths = [max(map(_width, column)) for column in cells]
         lines = []

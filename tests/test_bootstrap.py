@@ -42,9 +42,7 @@ def test_everything_at_once_refits():
         "counts": rng.integers(0, 3, 200),
         "cluster": rng.integers(0, 70, 200),
     }
-    fit = js.fit(
-        hump(), js.Data(TIME, EVENT, entry=TIME * rng.uniform(-1, 0.8, 200).clip(0), **extras), horizon=9
-    )
+    fit = js.fit(hump(), js.Data(TIME, EVENT, entry=TIME * rng.uniform(-1, 0.8, 200).clip(0), **extras), horizon=9)
     boot = js.bootstrap(fit, 300)
     for b in [0, *boot.coef.argmax(axis=0)]:
         refit = js.fit(hump(), boot.data(b), horizon=9)
@@ -74,9 +72,7 @@ def test_draws_are_multinomial():
     assert stats.chisquare(counts.sum(axis=0)).pvalue > 0.001
     expected = stats.binom(50, 0.02).pmf(np.arange(4))
     assert (
-        stats.chisquare(
-            np.bincount(counts.clip(max=4).ravel()), 20000 * np.append(expected, 1 - expected.sum())
-        ).pvalue
+        stats.chisquare(np.bincount(counts.clip(max=4).ravel()), 20000 * np.append(expected, 1 - expected.sum())).pvalue
         > 0.001
     )
     assert abs(np.corrcoef(counts[1:].ravel(), counts[:-1].ravel())[0, 1]) < 0.025
@@ -113,9 +109,7 @@ def test_replicates_without_a_maximum_are_flagged_and_spoil_no_other():
         data = boot.data(b)
         has_maximum = data.event.any() and data.time[data.event].min() < data.time.max()
         assert boot.converged[b] == has_maximum
-        assert_allclose(
-            boot.coef[b], weibull_mle(data.time, data.event) if has_maximum else np.nan, rtol=1e-6
-        )
+        assert_allclose(boot.coef[b], weibull_mle(data.time, data.event) if has_maximum else np.nan, rtol=1e-6)
     assert np.isfinite(boot.interval()).all()
 
 
@@ -127,8 +121,7 @@ def test_a_replicate_that_loses_a_parameter_is_flagged():
         boot = js.bootstrap(fit, 80)
     late = [set(boot.data(b).time) & {21, 23} for b in range(80)]
     expected = [
-        js.Status.CONVERGED if 21 in rows else js.Status.AT_BOUND if rows else js.Status.UNIDENTIFIED
-        for rows in late
+        js.Status.CONVERGED if 21 in rows else js.Status.AT_BOUND if rows else js.Status.UNIDENTIFIED for rows in late
     ]
     assert_array_equal(boot.status, expected)
 
@@ -141,9 +134,7 @@ def test_similar_data_a_new_lambda_or_a_new_seed_compile_nothing(boot, compilati
     assert compilations == []
 
 
-@pytest.mark.parametrize(
-    "arguments", [{"replicates": 0}, {"replicates": 2.5}, {"seed": -1}, {"scheme": "wild"}]
-)
+@pytest.mark.parametrize("arguments", [{"replicates": 0}, {"replicates": 2.5}, {"seed": -1}, {"scheme": "wild"}])
 def test_bad_arguments(fit, arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         js.bootstrap(fit, **arguments)

@@ -61,9 +61,7 @@ def test_theorem_2_1_on_the_population_itself():
     mass = np.concatenate([w * at_risk * 3 * s**2, w * at_risk * 0.5, [np.exp(-(1.3**3) - 0.65)]])
     data = js.Data([*s, *s, 1.3], np.arange(81) < 40, counts=np.round(mass * 1e13))
     fit = js.fit(exponential(), data)
-    assert_allclose(
-        [fit.coef[0], fit.J.item(), fit.K.item()], [0.8557928889, 0.8118588443, 0.3276270494], rtol=1e-7
-    )
+    assert_allclose([fit.coef[0], fit.J.item(), fit.K.item()], [0.8557928889, 0.8118588443, 0.3276270494], rtol=1e-7)
 
 
 def test_2_5_J_equals_K_at_the_model():
@@ -91,9 +89,7 @@ def by_hand(fit):
 
     def gaps(function):
         ends = np.append(0, np.unique(TIME))
-        return np.array(
-            [integrate.quad_vec(function, lo, hi, epsrel=1e-11)[0] for lo, hi in itertools.pairwise(ends)]
-        )
+        return np.array([integrate.quad_vec(function, lo, hi, epsrel=1e-11)[0] for lo, hi in itertools.pairwise(ends)])
 
     return (
         (lambda s: a * s**k * np.exp(-b * np.sqrt(s))),
@@ -106,10 +102,7 @@ def test_2_6_J_written_with_psi_and_dpsi(fit):
     alpha, psi, gaps = by_hand(fit)
     dpsi = np.diag([-1 / fit.coef[0] ** 2, 0, 0])
     at_risk = (np.unique(TIME)[:, None] <= TIME).sum(axis=1)
-    J = (
-        np.tensordot(at_risk, gaps(lambda s: (np.outer(psi(s), psi(s)) + dpsi) * alpha(s)), 1)
-        - EVENT.sum() * dpsi
-    )
+    J = np.tensordot(at_risk, gaps(lambda s: (np.outer(psi(s), psi(s)) + dpsi) * alpha(s)), 1) - EVENT.sum() * dpsi
     assert_allclose(fit.J, J / 200, rtol=1e-7)
     assert_allclose(fit.model.psi(TIME, fit.theta), psi(TIME).T, rtol=1e-12, atol=1e-14)
     assert_allclose(fit.model.dpsi(2.0, fit.theta), dpsi, rtol=1e-12, atol=1e-14)
@@ -152,17 +145,13 @@ def test_3_5_influence_is_n_times_the_derivative_in_a_weight(fit, row):
 
 def test_sphered_influence_uses_the_symmetric_root(fit):
     values, vectors = np.linalg.eigh(200 * fit.cov())
-    assert_allclose(
-        fit.influence(sphered=True), fit.influence() @ vectors / np.sqrt(values) @ vectors.T, atol=1e-8
-    )
+    assert_allclose(fit.influence(sphered=True), fit.influence() @ vectors / np.sqrt(values) @ vectors.T, atol=1e-8)
 
 
 def test_ellipsoid_of_section_2(fit):
     region = fit.ellipsoid(0.9)
     points = np.random.default_rng(0).multivariate_normal(fit.coef, 2 * fit.cov(), 500)
-    form = np.einsum(
-        "ij,jk,ik->i", points - fit.coef, fit.J @ np.linalg.solve(fit.K, fit.J), points - fit.coef
-    )
+    form = np.einsum("ij,jk,ik->i", points - fit.coef, fit.J @ np.linalg.solve(fit.K, fit.J), points - fit.coef)
     assert (region.contains(points) == (form <= stats.chi2.ppf(0.9, 3) / 200)).all()
     assert region.contains(fit.theta)
     pair = fit.ellipsoid(0.9, names=["k", "b"])

@@ -22,7 +22,7 @@ REAL = [
     ("survival/kidney", "time", "status"),
     ("survival/diabetic", "time", "status"),
     ("survival/myeloid", "futime", "death"),
-    ("survival/rats", "time", "status"),
+    ("KMsurv/btrial", "time", "death"),
     ("survival/stanford2", "time", "status"),
     ("survival/ovarian", "futime", "fustat"),
     ("MASS/gehan", "time", "cens"),
@@ -159,9 +159,7 @@ def test_spline_is_the_natural_cubic_through_its_knots():
     knots, u = np.log([1, 2, 5, 9]), np.linspace(-8, 12, 41)
     curve = interpolate.CubicSpline(knots, np.log(model.hazard(np.exp(knots), theta)), bc_type="natural")
     within = u.clip(knots[0], knots[-1])
-    assert_allclose(
-        np.log(model.hazard(np.exp(u), theta)), curve(within) + curve(within, 1) * (u - within), atol=1e-11
-    )
+    assert_allclose(np.log(model.hazard(np.exp(u), theta)), curve(within) + curve(within, 1) * (u - within), atol=1e-11)
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -201,9 +199,7 @@ def test_special_functions():
     x = special.gammainccinv(a, [0.999, 0.5, 0.1, 1e-200])
     assert_allclose(jax.jit(js.special.log_gammaincc)(a, x), np.log(special.gammaincc(a, x)), rtol=1e-10)
     x = np.array([0, 1e-1, 0.3, 0.97, 1])
-    assert_allclose(
-        jnp.exp(jax.jit(js.special.log_betainc)(a, 1.7, x)), special.betainc(a, 1.7, x), rtol=1e-11
-    )
+    assert_allclose(jnp.exp(jax.jit(js.special.log_betainc)(a, 1.7, x)), special.betainc(a, 1.7, x), rtol=1e-11)
 
 
 def test_a_family_equals_the_same_hazard_written_by_hand():

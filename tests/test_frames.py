@@ -45,9 +45,7 @@ def test_a_formula_with_missing_values_against_coxph():
         "event": "dead",
         "covariates": "np.log(age) + C(`ph.ecog`) + sex * `wt.loss`",
     }
-    with pytest.raises(
-        js.DataError, match=r"'ph.ecog' is missing in 1 row.*'wt.loss' is missing in 14 rows.*'drop'"
-    ):
+    with pytest.raises(js.DataError, match=r"'ph.ecog' is missing in 1 row.*'wt.loss' is missing in 14 rows.*'drop'"):
         js.Data.from_frame(lung, **arguments)
     data, r = js.Data.from_frame(lung, **arguments, missing="drop"), from_r("lung_formula")
     fit = js.fit(js.Cox(), data)
@@ -58,9 +56,7 @@ def test_a_formula_with_missing_values_against_coxph():
 
 
 def test_the_encoding_is_kept():
-    data = pickle.loads(
-        pickle.dumps(read(covariates="center(age) + stage + half(age)", context={"half": np.sqrt}))
-    )
+    data = pickle.loads(pickle.dumps(read(covariates="center(age) + stage + half(age)", context={"half": np.sqrt})))
     new = data.encode(pl.DataFrame({"stage": ["c"], "other": [0], "age": [64]}))
     assert dict(zip(data.names, new[0], strict=True)) == {
         "center(age)": 4,
@@ -107,12 +103,7 @@ def test_odd_names_work_and_stay_text():
     time, event, z = regression()
     table = pd.DataFrame({"t": time, "d": event, "âge du sujet": z[:, 0], "<b>x.y</b>": z[:, 1]})
     fit = js.fit(js.Cox(), read(table, "`âge du sujet` + `<b>x.y</b>`"))
-    assert (
-        fit.names
-        == list(fit.to_frame().index)
-        == fit.to_frame("polars")["parameter"].to_list()
-        == list(table)[2:]
-    )
+    assert fit.names == list(fit.to_frame().index) == fit.to_frame("polars")["parameter"].to_list() == list(table)[2:]
     assert "<td>&lt;b&gt;x.y&lt;/b&gt;</td>" in fit._repr_html_()
     assert "<b>" not in fit._repr_html_()
     assert read(table, "âge du sujet").names == ("âge du sujet",)

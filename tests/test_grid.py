@@ -22,9 +22,7 @@ def check(hazard, cumulative, truth, init, upper, **options):
     model = js.Hazard(lambda s, theta: hazard(jnp, s, *theta), np.array(init, float), **options)
     fit = js.fit(model, js.Data(time, event))
     assert fit.integration_error <= 1e-9
-    assert_maximum(
-        lambda coef: np.log(hazard(np, time[event], *coef)).sum() - cumulative(time, *coef).sum(), fit
-    )
+    assert_maximum(lambda coef: np.log(hazard(np, time[event], *coef)).sum() - cumulative(time, *coef).sum(), fit)
     assert_allclose(model.cumulative(time, fit.theta), cumulative(time, *fit.coef), rtol=1e-8)
     return fit
 

@@ -64,9 +64,7 @@ def test_negative_factors_that_cancel():
 def test_derived_functions():
     model, theta, s = weibull(), {"scale": 2.0, "shape": 0.7}, np.array([[0.5, 3.0]])
     assert_allclose(model.hazard(s, theta), 0.35 * (s / 2) ** -0.3, rtol=1e-13)
-    assert_allclose(
-        model.cumulative([0, 1e-9, 3, 1e6], theta), (np.array([0, 1e-9, 3, 1e6]) / 2) ** 0.7, rtol=1e-9
-    )
+    assert_allclose(model.cumulative([0, 1e-9, 3, 1e6], theta), (np.array([0, 1e-9, 3, 1e6]) / 2) ** 0.7, rtol=1e-9)
     assert_allclose(model.psi(3, theta), [1 / 0.7 + np.log(1.5), -0.35], rtol=1e-13)
     assert_allclose(model.dpsi(3, theta), [[-1 / 0.49, -0.5], [-0.5, 0.7 / 4]], rtol=1e-13)
     assert model.dpsi(s, theta).shape == (1, 2, 2, 2)

@@ -35,9 +35,7 @@ def test_unit_of_time(seed, shape, decades):
 def test_splitting_rows(seed, shape):
     time, event = sample(100, seed, shape)
     cut = time * np.random.default_rng(seed).uniform(0.001, 0.999, 100)
-    split = js.Data(
-        [*cut, *time], [*0 * event, *event], entry=[*0 * cut, *cut], cluster=np.tile(np.arange(100), 2)
-    )
+    split = js.Data([*cut, *time], [*0 * event, *event], entry=[*0 * cut, *cut], cluster=np.tile(np.arange(100), 2))
     one, other = js.fit(weibull(), js.Data(time, event)), js.fit(weibull(), split)
     assert_same_fit(one, other)
     assert other.n == 100
@@ -51,9 +49,7 @@ def test_counts_in_place_of_repeated_rows(seed, clustered):
     counts, weights = rng.integers(0, 4, 100), rng.uniform(0.5, 2, 100)
     cluster, rows = np.arange(100) // 3, np.repeat(np.arange(100), counts)
     counted = js.Data(time, event, counts=counts, weights=weights, cluster=cluster if clustered else None)
-    repeated = js.Data(
-        time[rows], event[rows], weights=weights[rows], cluster=cluster[rows] if clustered else None
-    )
+    repeated = js.Data(time[rows], event[rows], weights=weights[rows], cluster=cluster[rows] if clustered else None)
     one, other = js.fit(weibull(), counted), js.fit(weibull(), repeated)
     assert_same_fit(one, other)
     assert one.n == other.n
@@ -64,9 +60,7 @@ def test_counts_in_place_of_repeated_rows(seed, clustered):
 def test_scale_of_sampling_weights(seed, decades):
     time, event = sample(seed=seed)
     weights = np.random.default_rng(seed).uniform(0.2, 3, 200)
-    one, other = (
-        js.fit(weibull(), js.Data(time, event, weights=w)) for w in (weights, weights * 10.0**decades)
-    )
+    one, other = (js.fit(weibull(), js.Data(time, event, weights=w)) for w in (weights, weights * 10.0**decades))
     assert_allclose(other.coef, one.coef, rtol=1e-9)
     assert_allclose(other.se(), one.se(), rtol=1e-6)
 

@@ -35,9 +35,7 @@ def start(tmp_path):
     started = []
 
     def start(code):
-        started.append(
-            subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE, text=True)
-        )
+        started.append(subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=subprocess.PIPE, text=True))
         return started[-1]
 
     yield start
@@ -77,16 +75,15 @@ def test_two_processes_on_loopback(fit, start, tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     code = """
 import jax
-jax.distributed.initialize({address!r}, 2, {rank}, coordinator_bind_address={address!r}, cluster_detection_method="deactivate")
+jax.distributed.initialize({address!r}, 2, {rank}, coordinator_bind_address={address!r},
+                           cluster_detection_method="deactivate")
 {fit}
 np.save("coef{rank}.npy", js.bootstrap(fit, 1001, seed=4, checkpoint="run.npz").coef)
 """
     for process in [start(code.format(address=address, rank=rank, fit=FIT)) for rank in (0, 1)]:
         finish(process)
     for rank in (0, 1):
-        assert_allclose(
-            np.load(tmp_path / f"coef{rank}.npy"), js.bootstrap(fit, 1001, seed=4).coef, rtol=1e-10
-        )
+        assert_allclose(np.load(tmp_path / f"coef{rank}.npy"), js.bootstrap(fit, 1001, seed=4).coef, rtol=1e-10)
 
 
 def done(path):
@@ -172,8 +169,6 @@ def test_progress(fit, capsys):
 def test_the_programs_lower_for_cuda_without_calls_to_the_host(fit, scheme):
     plan = js.resampling.recipe.Recipe(scheme, 0).replicates(fit).plan
     program = jax.jit(functools.partial(batches.chunk_program, task=replicates._refit, on_cpu=False))
-    exported = jax.export.export(program, platforms=["cuda"])(
-        plan, None, np.arange(1024)[None], None, np.int32(1)
-    )
+    exported = jax.export.export(program, platforms=["cuda"])(plan, None, np.arange(1024)[None], None, np.int32(1))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()

@@ -91,23 +91,15 @@ def test_every_column_at_once(form):
 
     def terms(coef):
         k, b = coef[:2][stratum], coef[2:4][stratum]
-        eta = (Z * coef[4:].reshape(-1, 2)[stratum if form == "general" else 0]).sum(axis=1) + EXTRAS[
-            "offset"
-        ]
+        eta = (Z * coef[4:].reshape(-1, 2)[stratum if form == "general" else 0]).sum(axis=1) + EXTRAS["offset"]
         eta = -k * eta if form == "accelerated" else eta
         exposure = np.exp(eta) * ((TIME / b) ** k - (EXTRAS["entry"] / b) ** k)
-        return (
-            EXTRAS["weights"]
-            * EXTRAS["counts"]
-            * (EVENT * (np.log(k / b * (TIME / b) ** (k - 1)) + eta) - exposure)
-        )
+        return EXTRAS["weights"] * EXTRAS["counts"] * (EVENT * (np.log(k / b * (TIME / b) ** (k - 1)) + eta) - exposure)
 
     assert fit.names[:4] == ["shape[a]", "shape[b]", "scale[a]", "scale[b]"]
     assert_maximum(lambda coef: terms(coef).sum(), fit)
     steps = 1e-5 * np.eye(len(fit.coef))
-    scores = np.array(
-        [np.bincount(EXTRAS["cluster"], terms(fit.coef + h) - terms(fit.coef - h)) / 2e-5 for h in steps]
-    )
+    scores = np.array([np.bincount(EXTRAS["cluster"], terms(fit.coef + h) - terms(fit.coef - h)) / 2e-5 for h in steps])
     assert_allclose(fit.K * fit.n, scores @ scores.T, rtol=1e-5, atol=1e-6)
     assert_replicates_refit(fit, 16)
 
@@ -152,15 +144,10 @@ def test_a_baseline_beyond_floating_point_keeps_the_coefficients(fit):
 
 def test_centring_does_not_change_a_baseline_without_a_free_level():
     z = Z + np.array([100, 0])
-    fit = js.fit(
-        js.ProportionalHazards(js.Hazard(lambda s, k: s**k, 0.0)), js.Data(TIME, EVENT, covariates=z)
-    )
+    fit = js.fit(js.ProportionalHazards(js.Hazard(lambda s, k: s**k, 0.0)), js.Data(TIME, EVENT, covariates=z))
     assert fit.names == ["theta", "z0", "z1"]
     assert_maximum(
-        lambda c: (
-            (c[0] * np.log(TIME) + z @ c[1:])[EVENT].sum()
-            - np.exp(z @ c[1:]) @ TIME ** (c[0] + 1) / (c[0] + 1)
-        ),
+        lambda c: (c[0] * np.log(TIME) + z @ c[1:])[EVENT].sum() - np.exp(z @ c[1:]) @ TIME ** (c[0] + 1) / (c[0] + 1),
         fit,
     )
 
@@ -176,9 +163,7 @@ def test_centring_does_not_change_a_baseline_without_a_free_level():
 )
 def test_columns_without_a_coefficient_are_named(second, message):
     with pytest.warns(js.ConvergenceWarning, match=message):
-        js.fit(
-            js.ProportionalHazards(weibull()), js.Data(TIME, EVENT, covariates={"a": Z[:, 0], "b": second})
-        )
+        js.fit(js.ProportionalHazards(weibull()), js.Data(TIME, EVENT, covariates={"a": Z[:, 0], "b": second}))
 
 
 @pytest.mark.parametrize(

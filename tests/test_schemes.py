@@ -79,9 +79,7 @@ def test_drawing_within_groups(wrong):
 
 def test_parametric_regression_with_resampled_covariates_and_delayed_entry():
     time, event, z = regression()
-    fit = js.fit(
-        js.ProportionalHazards(weibull()), js.Data(time, event, covariates=z, entry=time * (z[:, 1] / 4))
-    )
+    fit = js.fit(js.ProportionalHazards(weibull()), js.Data(time, event, covariates=z, entry=time * (z[:, 1] / 4)))
     boot = assert_replicates_refit(fit, 600, scheme="parametric", covariates="resampled")
     assert len(set(boot.data(0).covariates[:, 0])) < 150
     assert_allclose(boot.se(), fit.se("model"), rtol=0.15)
@@ -92,9 +90,7 @@ def test_schemes_3_and_4_for_cox():
     rng = np.random.default_rng(0)
     z = rng.normal(size=(200, 1))
     fit = js.fit(js.Cox("breslow"), js.Data(*sample(seed=1, eta=z[:, 0] ** 2), covariates=z))
-    third, fourth = (
-        assert_replicates_refit(fit, 500, scheme=scheme) for scheme in ("semiparametric", "smooth")
-    )
+    third, fourth = (assert_replicates_refit(fit, 500, scheme=scheme) for scheme in ("semiparametric", "smooth"))
     assert_allclose(third.se(), fit.se("model"), rtol=0.25)
     for boot, bends in ((third, False), (fourth, True)):
         data = boot.data(0)
@@ -111,9 +107,7 @@ def test_bca_against_scipy(boot):
         bootstrap_distribution = boot.coef[:, 0]
 
     # SciPy takes the acceleration from the jackknife, which differs from the influence values by O(1/n).
-    expected = stats.bootstrap(
-        (TIME, 1.0 * EVENT), rate, paired=True, n_resamples=0, bootstrap_result=Given()
-    )
+    expected = stats.bootstrap((TIME, 1.0 * EVENT), rate, paired=True, n_resamples=0, bootstrap_result=Given())
     assert_allclose((boot.interval(method="bca")[0] - expected.confidence_interval) / boot.se(), 0, atol=3e-3)
     assert_allclose(
         np.exp(boot.derive(lambda theta: jnp.log(theta["rate"]), method="bca").upper),
@@ -166,9 +160,7 @@ def test_simulate_inverts_the_cumulative_hazard(unit):
     assert stats.kstest(gains, "expon").pvalue > 0.01
     for shape in (0.2, 6):
         theta = {"shape": shape, "scale": unit}
-        assert_allclose(
-            js.simulate(weibull(), theta, 200, seed=3).time, unit * gains ** (1 / shape), rtol=1e-7
-        )
+        assert_allclose(js.simulate(weibull(), theta, 200, seed=3).time, unit * gains ** (1 / shape), rtol=1e-7)
     late = js.simulate(weibull(), {"shape": 2, "scale": unit}, 200, entry=unit, seed=3)
     assert_allclose(late.time, unit * np.sqrt(1 + gains), rtol=1e-7)
 

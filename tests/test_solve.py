@@ -23,9 +23,7 @@ def test_every_input_of_a_proportional_model():
         )
         columns = {name: inputs[name] for name in ("entry", "covariates", "weights", "offset")}
         data = js.Data(inputs["time"], EVENT, **columns, cluster=np.arange(60) // 2)
-        return js.solve(
-            js.ProportionalHazards(model), data, GRID, penalty=lambda t: inputs["strength"] * t["z0"] ** 2
-        )
+        return js.solve(js.ProportionalHazards(model), data, GRID, penalty=lambda t: inputs["strength"] * t["z0"] ** 2)
 
     def summary(inputs):
         found = solution(inputs)
@@ -76,7 +74,7 @@ def test_the_weight_derivative_is_the_influence_function(model):
 
 
 def rayleigh(x):
-    """The estimate and its variance as functions of a unit of time and a tilt of the weights; and their closed forms."""
+    """The estimate and its variance beside their closed forms, for a unit of time and a tilt of the weights."""
     time, weights = TIME * x[0], jnp.exp(x[1] * Z[:, 0])
     found = js.solve(
         js.Hazard(lambda s, rate: rate * s, 1.0, positive=True), js.Data(time, EVENT, weights=weights), GRID
@@ -104,9 +102,7 @@ class TestVariants(chex.TestCase):
         data = js.Data(TIME, EVENT)
         fit, model = (
             js.fit(weibull(), data),
-            js.Hazard(
-                chex.assert_max_traces(lambda s, t: weibull_hazard(s, t), 1), weibull().init, positive=True
-            ),
+            js.Hazard(chex.assert_max_traces(lambda s, t: weibull_hazard(s, t), 1), weibull().init, positive=True),
         )
         with jax.enable_x64(True):
             solve = self.variant(lambda data: js.solve(model, data, fit.grid))
@@ -145,9 +141,7 @@ def test_failed_lanes_have_a_status_and_contaminate_nothing():
 def test_a_grid_that_cannot_see_the_hazard_gives_a_status():
     @jax.jit
     def solve(place, width):
-        model = js.Hazard(
-            lambda s, rate: rate * (1 + 50 * jnp.exp(-(((s - place) / width) ** 2))), 1.0, positive=True
-        )
+        model = js.Hazard(lambda s, rate: rate * (1 + 50 * jnp.exp(-(((s - place) / width) ** 2))), 1.0, positive=True)
         return js.solve(model, js.Data(TIME, EVENT), GRID)
 
     assert solve(5.0, 3.0).converged
@@ -156,9 +150,7 @@ def test_a_grid_that_cannot_see_the_hazard_gives_a_status():
     assert solve(5.0, 0.02).integration_error > 1e-6
 
 
-@pytest.mark.parametrize(
-    "model", [js.ProportionalHazards(js.families.weibull()), js.Cox("breslow")], ids=repr
-)
+@pytest.mark.parametrize("model", [js.ProportionalHazards(js.families.weibull()), js.Cox("breslow")], ids=repr)
 def test_float32(model):
     time, event, z = regression(2000)
     data = js.Data(time, event, covariates=z)

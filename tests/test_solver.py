@@ -37,17 +37,13 @@ def test_starts_far_off_in_a_curved_valley(init):
 @pytest.mark.parametrize("unit", [1e-6, 1, 3e7])
 def test_parameters_without_declared_bounds(unit):
     model = js.Hazard(weibull_hazard, {"shape": 1, "scale": unit})
-    assert_allclose(
-        js.fit(model, js.Data(TIME * unit, EVENT)).coef, weibull_mle(TIME * unit, EVENT), rtol=1e-8
-    )
+    assert_allclose(js.fit(model, js.Data(TIME * unit, EVENT)).coef, weibull_mle(TIME * unit, EVENT), rtol=1e-8)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 3e7])
 def test_gompertz_from_a_start_in_the_wrong_unit(unit):
     model = js.Hazard(lambda s, t: t["a"] * jnp.exp(t["b"] * s), {"a": 0.1, "b": 0.1}, positive=("a",))
-    assert_allclose(
-        js.fit(model, js.Data(TIME * unit, EVENT)).coef * unit, js.fit(model, DATA).coef, rtol=1e-7
-    )
+    assert_allclose(js.fit(model, js.Data(TIME * unit, EVENT)).coef * unit, js.fit(model, DATA).coef, rtol=1e-7)
 
 
 def test_almost_all_censored():
@@ -93,9 +89,7 @@ def test_a_parameter_at_its_upper_bound():
 
 def test_a_maximum_just_inside_a_bound():
     best = weibull_mle(TIME, EVENT)
-    model = js.Hazard(
-        weibull_hazard, {"shape": 0.5, "scale": 1}, positive=True, bounds={"shape": (0, best[0] + 1e-3)}
-    )
+    model = js.Hazard(weibull_hazard, {"shape": 0.5, "scale": 1}, positive=True, bounds={"shape": (0, best[0] + 1e-3)})
     fit = js.fit(model, DATA)
     assert_allclose(fit.coef, best, rtol=1e-8)
     assert_allclose(fit.se(), js.fit(weibull(), DATA).se(), rtol=1e-5)
@@ -109,9 +103,7 @@ def test_a_parameter_at_infinity():
 
 @pytest.mark.parametrize("positive", [False, True])
 def test_parameters_that_cannot_be_told_apart(positive):
-    model = js.Hazard(
-        lambda s, t: t["a"] * t["b"] * s ** t["k"], {"a": 1, "b": 2, "k": 0.5}, positive=positive
-    )
+    model = js.Hazard(lambda s, t: t["a"] * t["b"] * s ** t["k"], {"a": 1, "b": 2, "k": 0.5}, positive=positive)
     assert failed(model, DATA, "a and b cannot be told apart").status == js.Status.UNIDENTIFIED
 
 
@@ -120,9 +112,7 @@ def test_a_parameter_that_is_not_used():
 
 
 def test_a_jump_whose_time_is_a_parameter():
-    model = js.Hazard(
-        lambda s, t: jnp.where(s < t["at"], t["a"], t["b"]), {"at": 2, "a": 0.1, "b": 0.3}, positive=True
-    )
+    model = js.Hazard(lambda s, t: jnp.where(s < t["at"], t["a"], t["b"]), {"at": 2, "a": 0.1, "b": 0.3}, positive=True)
     assert failed(model, DATA, "jumps at s = 2").status == js.Status.NOT_SMOOTH
 
 

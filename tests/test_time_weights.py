@@ -51,9 +51,7 @@ def general_weibull():
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "form"), [("inverse_censoring", "proportional"), ("inverse_at_risk", "general")]
-)
+@pytest.mark.parametrize(("kind", "form"), [("inverse_censoring", "proportional"), ("inverse_at_risk", "general")])
 def test_estimated_weights_with_covariates_ties_and_delayed_entry(kind, form):
     time, event, z = regression(80)
     time = np.ceil(4 * time) / 4
@@ -138,9 +136,7 @@ def test_a_known_weight_and_its_model_based_sandwich(weight, function):
     fit = js.fit(exponential(), DATA, time_weight=weight)
     first, second = (
         sum(
-            integrate.quad(
-                lambda s, k=k: function(s) ** k, 0, t, points=[p for p in (1, 3.3, 7) if p < t] or None
-            )[0]
+            integrate.quad(lambda s, k=k: function(s) ** k, 0, t, points=[p for p in (1, 3.3, 7) if p < t] or None)[0]
             for t in TIME
         )
         for k in (1, 2)
@@ -157,9 +153,7 @@ def test_a_weight_that_depends_on_the_estimate():
 
     rate = optimize.brentq(lambda rate: scores(rate).sum(), 0.01, 1, xtol=1e-15)
     assert_allclose(fit.coef, rate, rtol=1e-9)
-    assert_allclose(
-        fit.influence()[:, 0], scores(rate) / -central(lambda r: scores(r).mean(), [rate]), rtol=1e-6
-    )
+    assert_allclose(fit.influence()[:, 0], scores(rate) / -central(lambda r: scores(r).mean(), [rate]), rtol=1e-6)
     assert_replicates_refit(fit, 8)
     with jax.enable_x64(True):
         solution = js.solve(exponential(), DATA, fit.grid, time_weight=fit._options.time_weight)
@@ -169,9 +163,7 @@ def test_a_weight_that_depends_on_the_estimate():
 def test_solve_estimates_the_weight_and_splitting_a_row_censors_nobody():
     options, cut = {"time_weight": time_weights.inverse_censoring(), "horizon": 8}, TIME / 3
     fit = js.fit(exponential(), DATA, **options)
-    split = js.Data(
-        [*cut, *TIME], [*0 * EVENT, *EVENT], entry=[*0 * cut, *cut], cluster=np.tile(np.arange(200), 2)
-    )
+    split = js.Data([*cut, *TIME], [*0 * EVENT, *EVENT], entry=[*0 * cut, *cut], cluster=np.tile(np.arange(200), 2))
     with jax.enable_x64(True):
         solution = js.solve(exponential(), split, fit.grid, **options)
         assert_allclose([solution.coef, solution.se()], [fit.coef, fit.se()], rtol=1e-7)

@@ -16,6 +16,7 @@ _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 
 def as_column(name: str, values: Any, length: int | None = None) -> Array:
     """One value a row, in the order given. A pandas index plays no part. A single value is repeated."""
+    column: Array
     if is_traced(values):
         column = jnp.asarray(values)
     elif np.ma.isMaskedArray(values):
@@ -39,9 +40,7 @@ def as_column(name: str, values: Any, length: int | None = None) -> Array:
     if column.ndim != 1:
         raise DataError(f"{name} must hold one value for each row, but has shape {column.shape}.")
     if length is not None and len(column) != length:
-        raise DataError(
-            f"{name} has {len(column)} values but there are {length} rows. Give one for each row."
-        )
+        raise DataError(f"{name} has {len(column)} values but there are {length} rows. Give one for each row.")
     return column
 
 
@@ -57,9 +56,7 @@ def _seen(column: Array) -> str:
 
 
 def _holds(column: Array, kind: str, classes: Any) -> bool:
-    return column.dtype.kind == kind or (
-        column.dtype == object and any(isinstance(v, classes) for v in column)
-    )
+    return column.dtype.kind == kind or (column.dtype == object and any(isinstance(v, classes) for v in column))
 
 
 def _floats(name: str, column: Array, remedy: str) -> Array:

@@ -137,9 +137,7 @@ class Data:
         except DataError as error:
             if not dropped:
                 raise
-            raise DataError(
-                f"{error} Rows are counted after {dropped} incomplete ones were dropped."
-            ) from None
+            raise DataError(f"{error} Rows are counted after {dropped} incomplete ones were dropped.") from None
         return data._with(_encoding=encoding, frame_rows=np.flatnonzero(kept), dropped=dropped)
 
     def _check_times(self) -> None:
@@ -160,9 +158,7 @@ class Data:
     @property
     def names(self) -> tuple[str, ...]:
         """The names under which the covariates' coefficients are reported."""
-        return self.covariate_names or default_names(
-            0 if self.covariates is None else self.covariates.shape[-1]
-        )
+        return self.covariate_names or default_names(0 if self.covariates is None else self.covariates.shape[-1])
 
     @property
     def case_weights(self) -> Array:
@@ -191,15 +187,9 @@ class Data:
         """These rows, in this order. All strata stay known, so that the parameters stay the same."""
         fields = {name: getattr(self, name)[rows] for name in _COLUMNS if getattr(self, name) is not None}
         if self.cluster is not None:
-            labels = (
-                fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
-            )
-            fields["cluster"], fields["cluster_labels"] = columns.by_first_appearance(
-                "cluster", labels, len(labels)
-            )
-        return self._with(
-            **fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0
-        )
+            labels = fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
+            fields["cluster"], fields["cluster_labels"] = columns.by_first_appearance("cluster", labels, len(labels))
+        return self._with(**fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0)
 
     def encode(self, frame: Any) -> Array:
         """The covariates of new rows, as (rows, names), with the levels and transforms of `from_frame`."""

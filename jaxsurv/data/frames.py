@@ -36,20 +36,14 @@ def select(frame: Any, names: Iterable[str]) -> Any:
 
     table = named_columns(frame)
     if table is None:
-        raise DataError(
-            f"Expected a pandas or Polars frame, or a dict of columns, not {type(frame).__name__}."
-        )
+        raise DataError(f"Expected a pandas or Polars frame, or a dict of columns, not {type(frame).__name__}.")
     chosen = {}
     for name in names:
         if not isinstance(name, str):
-            raise DataError(
-                f"from_frame takes the names of columns, not {type(name).__name__}. Pass values to Data."
-            )
+            raise DataError(f"from_frame takes the names of columns, not {type(name).__name__}. Pass values to Data.")
         if name not in table:
             close = difflib.get_close_matches(name, table, 1)
-            hint = (
-                f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(map(repr, table), 20)}."
-            )
+            hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(map(repr, table), 20)}."
             raise DataError(f"There is no column {name!r}. {hint}")
         chosen[name] = _series(table[name])
     longest = max(map(len, chosen.values()), default=0)
@@ -144,20 +138,16 @@ class Encoding:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                return formulaic.model_matrix(
-                    specification, table, context=dict(self.context), na_action="ignore"
-                )
+                return formulaic.model_matrix(specification, table, context=dict(self.context), na_action="ignore")
             except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-                raise DataError(
-                    f"The formula {self.formula!r} cannot be applied to these data. {error}"
-                ) from None
+                raise DataError(f"The formula {self.formula!r} cannot be applied to these data. {error}") from None
 
     @cached_property
     def _matrix(self) -> Any:
         assert self.formula is not None
         matrix = self._evaluate(_parsed(self.formula), self.seen)
         for factor, (kind, state) in matrix.model_spec.encoder_state.items():
-            levels = state.get("categories", ()) if kind.value == "categorical" else ()
+            levels: Any = state.get("categories", ()) if kind.value == "categorical" else ()
             if len(levels) == 1:
                 raise DataError(f"{factor} is constant: it has the one level {levels[0]!r}. Leave it out.")
             if (
@@ -196,11 +186,7 @@ class Encoding:
             self._refuse_unseen(table)
             matrix = self._evaluate(matrix.model_spec, table)
         # The baseline is the intercept.
-        return {
-            name: matrix[name].to_numpy()
-            for name in matrix.columns
-            if name != "Intercept" or name in self.seen
-        }
+        return {name: matrix[name].to_numpy() for name in matrix.columns if name != "Intercept" or name in self.seen}
 
     def strata_of(self, frame: Any) -> Array | None:
         """The stratum of each row. Several columns make one label."""
@@ -216,9 +202,7 @@ class Encoding:
 def _refuse_missing(table: Any, remedy: str) -> None:
     absent = table.isna()
     if absent.any(axis=None):
-        causes = [
-            f"{name!r} is missing in {which_rows(absent[name])}" for name in absent if absent[name].any()
-        ]
+        causes = [f"{name!r} is missing in {which_rows(absent[name])}" for name in absent if absent[name].any()]
         raise DataError(f"{'; '.join(causes)}. {remedy}")
 
 

@@ -45,9 +45,7 @@ class Ordering:
         order = np.argsort(-times) if xp is np else jnp.argsort(-jax.lax.stop_gradient(times))
         stratum = None
         if by_stratum and rows.strata > 1:
-            stratum = take(rows.subjects.stratum, order % n).astype(
-                np.int16 if rows.strata < 2**15 else np.int32
-            )
+            stratum = take(rows.subjects.stratum, order % n).astype(np.int16 if rows.strata < 2**15 else np.int32)
             regrouped = xp.argsort(stratum, stable=True)
             order, stratum = take(order, regrouped), take(stratum, regrouped)
         row, times = xp.where(order < n, order, order - n).astype(np.int32), take(times, order)

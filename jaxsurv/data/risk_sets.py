@@ -63,8 +63,7 @@ class RiskSets:
         ordering = self.ordering
         at_ends = take(weights, ordering.row)
         events, censored = (
-            sum_by(at_ends * marked, self.closing, len(at_ends))
-            for marked in (ordering.is_event, self.is_censoring)
+            sum_by(at_ends * marked, self.closing, len(at_ends)) for marked in (ordering.is_event, self.is_censoring)
         )
         at_risk = ordering.at_risk(at_ends)
         gross = running_sum(at_ends * abs(ordering.sign), ordering.stratum)
@@ -79,6 +78,4 @@ def censoring_shares(counts: Counts) -> tuple[Array, Array]:
     """dN_c / (Y − dN), since events come first at a tied time; and where nobody is left, which counts as 0."""
     xp, exposed = namespace(counts.at_risk), counts.at_risk - counts.events
     some_left = exposed - counts.censored > counts.floor
-    return xp.where(some_left, counts.censored / xp.where(some_left, exposed, 1), 0), ~some_left & (
-        counts.censored > 0
-    )
+    return xp.where(some_left, counts.censored / xp.where(some_left, exposed, 1), 0), ~some_left & (counts.censored > 0)

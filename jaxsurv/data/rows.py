@@ -126,7 +126,9 @@ def _rows(data: Data, horizon: Array | None, live: Array) -> Rows:
     z = xp.zeros((n, 0)) if data.covariates is None else data.covariates
     subjects = Subjects(z, data.offset, xp.zeros(n, np.int32) if data.strata is None else data.strata)
     units = Units(
-        *(ones if column is None else column for column in (data.weights, data.counts)), data.cluster
+        ones if data.weights is None else data.weights,
+        ones if data.counts is None else data.counts,
+        data.cluster,
     )
     return Rows(time, entry, event, live, subjects, units, len(data.strata_labels or (None,))).ending_at(
         time, event, live

@@ -11,9 +11,7 @@ _SIGNED = ("covariates", "offset")
 
 
 def _columns(data: Data) -> dict[str, Array]:
-    return {
-        name: jnp.asarray(getattr(data, name), float) for name in _HARMLESS if getattr(data, name) is not None
-    }
+    return {name: jnp.asarray(getattr(data, name), float) for name in _HARMLESS if getattr(data, name) is not None}
 
 
 def is_valid(data: Data) -> Array:
@@ -27,6 +25,4 @@ def is_valid(data: Data) -> Array:
 
 def made_harmless(data: Data, valid: Array) -> Data:
     """The data if they are valid, and otherwise constants."""
-    return data._with(
-        **{name: jnp.where(valid, values, _HARMLESS[name]) for name, values in _columns(data).items()}
-    )
+    return data._with(**{name: jnp.where(valid, values, _HARMLESS[name]) for name, values in _columns(data).items()})

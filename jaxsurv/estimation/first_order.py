@@ -81,9 +81,7 @@ def _inspect(
 
     # Random signs on the rows give the variance of each score without the scores themselves.
     def probe(key: Array) -> tuple[Array, ...]:
-        change = (
-            units.weights * jnp.sqrt(units.counts) * jax.random.rademacher(key, weights.shape, weights.dtype)
-        )
+        change = units.weights * jnp.sqrt(units.counts) * jax.random.rademacher(key, weights.shape, weights.dtype)
         (value, score), (_, spread) = jax.jvp(value_and_score, (weights,), (change,))
         variance = spread**2
         if penalty is not None:

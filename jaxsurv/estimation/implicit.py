@@ -29,7 +29,7 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     }
 
     def score(moving: dict[int, Array]) -> Array:
-        moved, moved_totals = structure.unflatten(moving.get(k, leaf) for k, leaf in enumerate(leaves))
+        moved, moved_totals = jax.tree.unflatten(structure, [moving.get(k, leaf) for k, leaf in enumerate(leaves)])
         return moved.score(x, moved_totals)
 
     pull = jax.jvp(score, ({k: leaves[k] for k in changes},), (changes,))[1]

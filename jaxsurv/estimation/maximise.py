@@ -69,9 +69,7 @@ def _run(problem: Problem, likelihood: Likelihood, start: Floats, settings: Sett
 
 
 def _same(old: Grid | None, new: Grid | None) -> bool:
-    return (
-        old is None or new is None or all(map(np.array_equal, (old.edges, old.rough), (new.edges, new.rough)))
-    )
+    return old is None or new is None or all(map(np.array_equal, (old.edges, old.rough), (new.edges, new.rough)))
 
 
 def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
@@ -94,11 +92,9 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
             # What a poor start needed is no use later, so a long grid is made anew.
             afresh = on_the_way and grid is not None and len(grid.edges) > 24
             finer, jumpy = problem.refined(result.x, grid, effort._replace(afresh=afresh))
-        except Unusable as error:
+        except Unusable as unusable:
             status, detail = (
-                (Status.NOT_FINITE, error.problem)
-                if status == Status.CONVERGED or on_the_way
-                else (status, "")
+                (Status.NOT_FINITE, unusable.problem) if status == Status.CONVERGED or on_the_way else (status, "")
             )
             break
         unchanged, grid = _same(grid, finer), finer
@@ -123,9 +119,7 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         redundant = diagnosis.redundant(form, rows, likelihood, x, result.x)
         status, heading = (Status.UNIDENTIFIED, redundant) if redundant.any() else (status, heading)
     status, message = diagnosis.explain(form, rows, grid, status, heading * 1, path, detail)
-    estimate = Estimate(
-        problem, grid, result.x, float(result.loglik), result.curvature, error, status, message, steps
-    )
+    estimate = Estimate(problem, grid, result.x, float(result.loglik), result.curvature, error, status, message, steps)
     if unchanged:
         estimate.__dict__["likelihood"] = likelihood
     return estimate
@@ -159,9 +153,7 @@ def _from_users_start(problem: Problem, x: Floats) -> Estimate:
 
 def _maximum(problem: Problem, start: Floats) -> Estimate:
     estimate = _from_users_start(problem, start)
-    cut_short = estimate.status == Status.OUT_OF_STEPS and (
-        problem.max_steps < MAX_STEPS or problem.optimizer
-    )
+    cut_short = estimate.status == Status.OUT_OF_STEPS and (problem.max_steps < MAX_STEPS or problem.optimizer)
     if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short:
         calmer = starts.tamed(problem.form, problem.rows, start)
         if calmer is not start:
@@ -186,25 +178,17 @@ def _own_pilot(estimate: Estimate) -> Estimate:
         if estimate.status != Status.CONVERGED:
             return estimate
         estimate = _maximum(estimate.problem.with_pilot(estimate.x), estimate.x)
-        x, jacobian, found, loglik = to_host(
-            _find_root(estimate.likelihood, estimate.problem.rows.units, estimate.x)
-        )
+        x, jacobian, found, loglik = to_host(_find_root(estimate.likelihood, estimate.problem.rows.units, estimate.x))
         problem = estimate.problem.with_pilot(x)
         if found and estimate.status == Status.CONVERGED:
             if _same(estimate.grid, problem.refined(x, estimate.grid, Effort(problem.tolerance)).grid):
-                return dataclasses.replace(
-                    estimate, problem=problem, x=x, curvature=jacobian, loglik=float(loglik)
-                )
+                return dataclasses.replace(estimate, problem=problem, x=x, curvature=jacobian, loglik=float(loglik))
             estimate = dataclasses.replace(estimate, x=x)
-    message = (
-        "Not converged: no estimate agrees with its own time weight. Use a weight that depends less on θ."
-    )
+    message = "Not converged: no estimate agrees with its own time weight. Use a weight that depends less on θ."
     return dataclasses.replace(estimate, status=Status.STALLED, message=message)
 
 
 def maximise(problem: Problem, start: Floats) -> Estimate:
     """The maximum near a start, or the best account of why there is none."""
     estimate = _maximum(problem, start)
-    return (
-        _own_pilot(estimate) if problem.weight is not None and problem.weight.moving is not None else estimate
-    )
+    return _own_pilot(estimate) if problem.weight is not None and problem.weight.moving is not None else estimate

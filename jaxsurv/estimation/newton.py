@@ -151,13 +151,9 @@ def _verdict(old: Point, new: Point, full: Array, drift: Array, settings: Settin
     """The status after an accepted step, and the count of drifting steps."""
     xp, least = namespace(new.eigenvalues), new.eigenvalues[0]
     eps, threshold = np.finfo(new.x.dtype).eps, singular(new.x.dtype)
-    rounding = (30 * eps) ** 2 * (
-        settings.size / xp.maximum(least, threshold) + ((new.x * new.scale) ** 2).sum()
-    )
+    rounding = (30 * eps) ** 2 * (settings.size / xp.maximum(least, threshold) + ((new.x * new.scale) ** 2).sum())
     small = new.decrement < 1e-14 + rounding
-    steady = (abs(xp.log(new.scale / old.scale)).max() < 0.02) & (
-        abs(least - old.eigenvalues[0]) <= 0.1 * least
-    )
+    steady = (abs(xp.log(new.scale / old.scale)).max() < 0.02) & (abs(least - old.eigenvalues[0]) <= 0.1 * least)
     drift = (drift + ~steady) * (new.decrement < 1e-2)
     vanished = _vanished(new, settings)
     # At a maximum, however near a bound, the decrement collapses instead of shrinking by a steady factor.
@@ -235,9 +231,7 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
     zero, one, count = start.dtype.type(0), start.dtype.type(1), np.int32(0)
     ones, identity = np.ones(len(start), start.dtype), np.eye(len(start), dtype=start.dtype)
     blank = Point(start, zero - np.inf, 0 * ones, identity, zero, ones, ones, identity, zero)
-    state = _State(
-        blank, blank, np.inf * ones, one, one, zero, np.False_, count, count, count, np.int32(RUNNING)
-    )
+    state = _State(blank, blank, np.inf * ones, one, one, zero, np.False_, count, count, count, np.int32(RUNNING))
     advance = functools.partial(_advance, evaluate, settings)
     if namespace(start) is np:
         while state.status == RUNNING:
@@ -246,9 +240,7 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
         state = jax.lax.while_loop(lambda state: state.status == RUNNING, advance, state)
 
     point = state.point
-    x = choose(
-        state.status == Status.CONVERGED, point.x + _steps(point, np.zeros(1, start.dtype))[0], point.x
-    )
+    x = choose(state.status == Status.CONVERGED, point.x + _steps(point, np.zeros(1, start.dtype))[0], point.x)
     heading = _heading(state, settings)
     loglik, curvature = point.value * settings.unit, point.curvature * settings.unit
     return Result(x, loglik, curvature, point.error, state.status, heading, state.steps)

@@ -66,9 +66,7 @@ class Options:
         if self.max_steps is not None:
             whole_number("max_steps", self.max_steps, 1, 2**31 - 1)
         if self.optimizer not in (None, "newton", "lbfgs") and not hasattr(self.optimizer, "update"):
-            raise ValueError(
-                f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {self.optimizer!r}."
-            )
+            raise ValueError(f"optimizer must be 'newton', 'lbfgs' or an optax optimiser, not {self.optimizer!r}.")
 
     def problem(self, model: Model, data: Data) -> Problem:
         """What `fit` maximises."""
@@ -76,9 +74,7 @@ class Options:
         if not rows.event.any():
             cause = "Check the coding of event"
             if data.event.any():
-                cause = "Those there are have a weight of 0" + " or lie beyond the horizon" * (
-                    self.horizon is not None
-                )
+                cause = "Those there are have a weight of 0" + " or lie beyond the horizon" * (self.horizon is not None)
             raise DataError(f"The data have no events, so no hazard can be estimated. {cause}.")
         form = model._bind(data)
         optimizer = self.optimizer or ("newton" if len(form.parameters.names) <= MOST_FOR_NEWTON else "lbfgs")

@@ -44,9 +44,7 @@ class Problem:
     def likelihood(self, grid: Grid | None) -> Likelihood:
         """On this grid."""
         form, rows, weight = self.form, self.rows, self.weight
-        plain = (
-            form.likelihood(rows, grid) if weight is None else form.weighted_likelihood(rows, grid, weight)
-        )
+        plain = form.likelihood(rows, grid) if weight is None else form.weighted_likelihood(rows, grid, weight)
         return plain if self.penalty is None else Penalised(plain, self.penalty, Slope(form.parameters))
 
     def refined(self, x: Floats, grid: Grid | None, effort: Effort) -> Refined:
@@ -72,9 +70,7 @@ class Problem:
     def settings(self, origin: Array, can_refine: bool) -> Settings:
         """For the solver."""
         form, units, limits = self.form, self.rows.units, (np.int32(self.max_steps), np.bool_(can_refine))
-        return Settings(
-            origin, form.is_effect, form.strides(self.rows), units.mean_weight, units.counts.sum(), *limits
-        )
+        return Settings(origin, form.is_effect, form.strides(self.rows), units.mean_weight, units.counts.sum(), *limits)
 
     def replace(self, **fields: Any) -> Self:
         """With other fields."""

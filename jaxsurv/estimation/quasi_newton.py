@@ -67,9 +67,7 @@ def bfgs(objective: Callable[[Array], Array], tilt: Array, size: Array) -> tuple
         converged = (jnp.maximum(longest, abs(gradient).max()) < TOLERANCE) & (tilt == 0).all()
         step *= jnp.minimum(1, (4 + abs(y).max()) / longest)
         moved = _State(y, value, gradient, inverse, step, tilt, state.passes, converged)
-        return choose(accepted, moved, state._replace(step=state.step * 0.3))._replace(
-            passes=state.passes + 1
-        )
+        return choose(accepted, moved, state._replace(step=state.step * 0.3))._replace(passes=state.passes + 1)
 
     # The first pass takes a step of 0, so that the objective is compiled only once.
     zero = np.zeros(p)

@@ -21,9 +21,7 @@ class _State(NamedTuple):
     steps: Array
 
 
-def find_root(
-    likelihood: Likelihood, totals: PyTree, start: Array, unit: Array
-) -> tuple[Array, Array, Array]:
+def find_root(likelihood: Likelihood, totals: PyTree, start: Array, unit: Array) -> tuple[Array, Array, Array]:
     """The root of the score near a start, n J there, and whether it was found and J is positive definite.
 
     A step is kept if the Newton step that the old J would take from there is shorter (Deuflhard's test),
@@ -42,9 +40,7 @@ def find_root(
         return kept._replace(steps=state.steps + 1)
 
     def found(state: _State) -> Array:
-        return (state.steps > 0) & (
-            length(state.full, state.jacobian) < max(1e-8, 1e4 * np.finfo(start.dtype).eps)
-        )
+        return (state.steps > 0) & (length(state.full, state.jacobian) < max(1e-8, 1e4 * np.finfo(start.dtype).eps))
 
     state = _State(
         start, jnp.eye(len(start), dtype=start.dtype), jnp.zeros_like(start), start.dtype.type(1), np.int32(0)

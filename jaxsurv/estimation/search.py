@@ -45,7 +45,7 @@ def _from_the_centre(problem: Problem, start: Floats) -> Estimate | None:
     for k, share in enumerate(shares):
         step = problem if k == len(shares) - 1 else _shifted(problem, (1 - share) * centre)
         if k >= 2:
-            start = _extrapolated(step, *path[-2:], (share - shares[k - 1]) / (shares[k - 1] - shares[k - 2]))
+            start = _extrapolated(step, path[-2], path[-1], (share - shares[k - 1]) / (shares[k - 1] - shares[k - 2]))
         estimate = maximise(step, start)
         if estimate.status != Status.CONVERGED:
             return None

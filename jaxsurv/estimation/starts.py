@@ -29,7 +29,5 @@ def tamed(form: Form, rows: Rows, x: Floats) -> Floats:
         least = min(candidate[0] for candidate in candidates)
         if not least < 0.99 * best:
             break
-        best, _, x = min(
-            (c for c in candidates if c[0] <= least + min(0.5, (best - least) / 4)), key=lambda c: c[1]
-        )
+        best, _, x = min((c for c in candidates if c[0] <= least + min(0.5, (best - least) / 4)), key=lambda c: c[1])
     return x

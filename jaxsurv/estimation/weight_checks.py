@@ -31,7 +31,7 @@ def check_weight(weight: Weight, rows: Rows, warns: bool) -> None:
         raise unusable_weight(time[unusable].min())
     if "censoring" in weight.estimated and (restarted & exits).any():
         raise DataError(
-            f"Everyone at risk is censored before s = {time[restarted & exits].min():.6g}, while others enter later, "
+            f"Everyone at risk is censored before s = {time[restarted & exits].min():.6g}, but others enter, "
             "so Ĝ is 0 there. Start follow-up after that time, with a later entry, or use inverse_at_risk()."
         )
     events = ordering.is_event & (values > 0)
@@ -50,7 +50,7 @@ def check_weight(weight: Weight, rows: Rows, warns: bool) -> None:
             else "Multiply it by a window that starts later."
         )
         warn(
-            f"The time weight at s = {time[peak]:.6g}, with {at_risk[peak]:.0f} at risk, is {ratio:.3g} times that of "
-            f"a typical event. A few rows then decide the fit, and its errors are unreliable. {remedy}",
+            f"The time weight at s = {time[peak]:.6g}, with {at_risk[peak]:.0f} at risk, is {ratio:.3g} times "
+            f"that of a typical event. A few rows then decide the fit, and its errors are unreliable. {remedy}",
             AccuracyWarning,
         )

@@ -24,7 +24,6 @@ class _Sum(Family):
         closed = all(part._cumulative is not None for part in parts.values())
         super().__init__(
             " + ".join(part._title for part in parts.values()),
-            ("sum_of", parts),
             functools.partial(_log_of_sum, parts),
             {name: part.init for name, part in parts.items()},
             functools.partial(_sum_starts, parts),
@@ -49,7 +48,7 @@ def _sum_of_cumulatives(parts: dict[str, Hazard], t: Array, theta: PyTree) -> Ar
 
 
 def _sum_starts(parts: dict[str, Hazard], data: Data) -> list[Any]:
-    """Each part starts from its own stretch of the events. Which part suits which is not known, so several are tried."""
+    """Each part starts from its own stretch of the events. Several ways to match them are tried."""
     sketch, count = Sketch(data), len(parts)
     mean, spread = sketch.moments(sketch.log_time)
     stretch = sum(sketch.log_time > mean + spread * NormalDist().inv_cdf(j / count) for j in range(1, count))
@@ -73,9 +72,7 @@ def sum_of(*hazards: Hazard, **named: Hazard) -> Hazard:
     """
     parts = {f"h{j + 1}": part for j, part in enumerate(hazards)}
     if parts.keys() & named.keys():
-        raise ModelError(
-            f"{listed(parts.keys() & named.keys())} is the name of an unnamed part. Choose another."
-        )
+        raise ModelError(f"{listed(parts.keys() & named.keys())} is the name of an unnamed part. Choose another.")
     parts |= named
     if len(parts) < 2:
         raise ModelError("sum_of needs at least two hazards.")
@@ -87,7 +84,6 @@ class _Cure(Family):
         self._uncured = uncured
         super().__init__(
             f"{uncured._title} mixture cure",
-            ("mixture_cure", {"uncured": uncured}),
             functools.partial(_cure, uncured),
             {"cure": 0.3} | (uncured.init if _is_flat(uncured) else {"uncured": uncured.init}),
             functools.partial(_cure_starts, uncured),

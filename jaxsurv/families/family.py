@@ -49,33 +49,27 @@ class Sketch:
 
 
 class Family(Hazard):
-    """A log hazard of the library's own, with a rule for its starts.
-
-    Attributes:
-        recipe: The name of the function that made it and its arguments, from which a saved fit makes it again.
-    """
+    """A log hazard of the library's own, with a rule for its starts."""
 
     _trusted = True
 
     def __init__(
         self,
         title: str,
-        recipe: tuple[str, dict[str, Any]],
         log_hazard: Callable[..., Array],
         init: PyTree,
         starts: Callable[[Data], list[Any]],
         **options: Any,
     ) -> None:
         super().__init__(log_hazard, init, log=True, **options)
-        self._name, self._recipe, self._start_rule = title, recipe, starts
+        self._name, self._start_rule = title, starts
 
     def _starts(self, data: Data) -> list[Array]:
         xp = namespace(data.time, data.case_weights)
         parameters = self._parameters
         starts = [xp.hstack(list(start)) for start in self._start_rule(data)]
         return [
-            xp.where((parameters.lower < start) & (start < parameters.upper), start, self._init)
-            for start in starts
+            xp.where((parameters.lower < start) & (start < parameters.upper), start, self._init) for start in starts
         ]
 
     @property

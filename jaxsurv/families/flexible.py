@@ -29,7 +29,7 @@ class _Unplaced(Family):
     """A family whose knots are quantiles of the event times, and so not known until it meets data."""
 
     def __init__(self, like: Hazard, place: Callable[[Floats], Hazard], shares: Floats) -> None:
-        super().__init__(like._title, ("", {}), self._refuse, like.init, like._starts)
+        super().__init__(like._title, self._refuse, like.init, like._starts)
         self._parameters, self._place, self._shares = like._parameters, place, shares
 
     def _refuse(self, s: Array = None, theta: PyTree = None) -> Array:
@@ -43,12 +43,8 @@ class _Unplaced(Family):
             self._refuse()
         weights = data.case_weights * data.event
         if not weights.any():
-            raise DataError(
-                "The data have no events, so no hazard can be estimated. Check the coding of event."
-            )
-        times = np.quantile(
-            data.time[weights > 0], self._shares, weights=weights[weights > 0], method="inverted_cdf"
-        )
+            raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
+        times = np.quantile(data.time[weights > 0], self._shares, weights=weights[weights > 0], method="inverted_cdf")
         if (np.diff(times) == 0).any():
             raise ModelError(f"The events have too few distinct times for {len(times)} knots. Ask for fewer.")
         return self._place(times)
@@ -84,7 +80,6 @@ def piecewise(breaks: Iterable[float] | None = None, *, pieces: int = 4) -> Haza
     times = _times("breaks", breaks, 1)
     return Family(
         "Piecewise constant",
-        ("piecewise", {"breaks": times}),
         functools.partial(_piecewise, times),
         {"rate": np.ones(len(times) + 1)},
         functools.partial(_level_start, (len(times) + 1, 0)),
@@ -124,7 +119,6 @@ def spline(knots: Iterable[float] | None = None, *, k: int = 2) -> Hazard:
     times = _times("knots", knots, 2)
     return Family(
         "Spline",
-        ("spline", {"knots": times}),
         functools.partial(_spline, times),
         {f"gamma{j}": 0.0 for j in range(len(times))},
         functools.partial(_level_start, (0, len(times) - 1)),

@@ -38,7 +38,6 @@ def _family(
     positive = [key for key in init if init[key]]
     return Family(
         title,
-        (name, {}),
         log_hazard,
         init,
         functools.partial(_from_sketch, rule),
@@ -62,7 +61,7 @@ def _exponential_start(data: Sketch) -> list[Any]:
 
 def exponential() -> Hazard:
     """α = rate."""
-    return _family("exponential", "Exponential", _exponential, _exponential_start, "rate")
+    return _family("Exponential", _exponential, _exponential_start, "rate")
 
 
 def _weibull(s: Array, shape: Array, scale: Array) -> Pair:
@@ -77,15 +76,13 @@ def _weibull_start(data: Sketch) -> list[Any]:
 
 def weibull() -> Hazard:
     """α = shape / scale × (s / scale)^(shape − 1)."""
-    return _family("weibull", "Weibull", _weibull, _weibull_start, "shape scale")
+    return _family("Weibull", _weibull, _weibull_start, "shape scale")
 
 
 def _gompertz(s: Array, shape: Array, rate: Array) -> Pair:
     y = shape * s
     small = abs(y) < 0.25
-    growth = jnp.where(
-        small, 1 + y * exp_remainder(jnp.where(small, y, 0)), jnp.expm1(y) / jnp.where(small, 1, y)
-    )
+    growth = jnp.where(small, 1 + y * exp_remainder(jnp.where(small, y, 0)), jnp.expm1(y) / jnp.where(small, 1, y))
     return jnp.log(rate) + y, rate * s * growth
 
 
@@ -95,7 +92,7 @@ def _gompertz_start(data: Sketch) -> list[Any]:
 
 def gompertz() -> Hazard:
     """α = rate × exp(shape × s). With a negative shape, some never have the event."""
-    return _family("gompertz", "Gompertz", _gompertz, _gompertz_start, "shape rate", free="shape")
+    return _family("Gompertz", _gompertz, _gompertz_start, "shape rate", free="shape")
 
 
 def _makeham(s: Array, shape: Array, rate: Array, constant: Array) -> Pair:
@@ -113,9 +110,7 @@ def _makeham_start(data: Sketch) -> list[Any]:
 
 def gompertz_makeham() -> Hazard:
     """α = rate × exp(shape × s) + constant."""
-    return _family(
-        "gompertz_makeham", "Gompertz-Makeham", _makeham, _makeham_start, "shape rate constant", free="shape"
-    )
+    return _family("Gompertz-Makeham", _makeham, _makeham_start, "shape rate constant", free="shape")
 
 
 def _lognormal(s: Array, meanlog: Array, sdlog: Array) -> Pair:
@@ -129,7 +124,7 @@ def _lognormal_start(data: Sketch) -> list[Any]:
 
 def lognormal() -> Hazard:
     """The log lifetime is normal, with mean meanlog and standard deviation sdlog."""
-    return _family("lognormal", "Log-normal", _lognormal, _lognormal_start, "meanlog sdlog", free="meanlog")
+    return _family("Log-normal", _lognormal, _lognormal_start, "meanlog sdlog", free="meanlog")
 
 
 def _loglogistic(s: Array, shape: Array, scale: Array) -> Pair:
@@ -139,7 +134,7 @@ def _loglogistic(s: Array, shape: Array, scale: Array) -> Pair:
 
 def loglogistic() -> Hazard:
     """Survival is 1 / (1 + (s / scale)^shape)."""
-    return _family("loglogistic", "Log-logistic", _loglogistic, _weibull_start, "shape scale")
+    return _family("Log-logistic", _loglogistic, _weibull_start, "shape scale")
 
 
 def _gamma(s: Array, shape: Array, rate: Array) -> Pair:
@@ -155,7 +150,7 @@ def _gamma_start(data: Sketch) -> list[Any]:
 
 def gamma() -> Hazard:
     """The lifetime is gamma, with a shape and a rate."""
-    return _family("gamma", "Gamma", _gamma, _gamma_start, "shape rate")
+    return _family("Gamma", _gamma, _gamma_start, "shape rate")
 
 
 def _gengamma(s: Array, mu: Array, sigma: Array, Q: Array) -> Pair:
@@ -169,7 +164,7 @@ def _gengamma_start(data: Sketch) -> list[Any]:
 
 def gengamma() -> Hazard:
     """Prentice's (1974) generalised gamma: Weibull at Q = 1, log-normal at Q = 0, and gamma at Q = sigma."""
-    return _family("gengamma", "Generalised gamma", _gengamma, _gengamma_start, "mu sigma Q", free="mu Q")
+    return _family("Generalised gamma", _gengamma, _gengamma_start, "mu sigma Q", free="mu Q")
 
 
 def _genf(s: Array, mu: Array, sigma: Array, Q: Array, P: Array) -> Pair:
@@ -187,4 +182,4 @@ def _genf_start(data: Sketch) -> list[Any]:
 
 def genf() -> Hazard:
     """Prentice's (1975) generalised F: generalised gamma as P falls to 0, and log-logistic at Q = 0, P = 1."""
-    return _family("genf", "Generalised F", _genf, _genf_start, "mu sigma Q P", free="mu Q")
+    return _family("Generalised F", _genf, _genf_start, "mu sigma Q P", free="mu Q")

@@ -73,9 +73,7 @@ class Grid:
             breaks: The model's jumps and kinks, such as `model.breaks`.
         """
         if not 0 <= lower < upper < np.inf:
-            raise ValueError(
-                f"A grid needs 0 <= lower < upper < inf, not lower = {lower} and upper = {upper}."
-            )
+            raise ValueError(f"A grid needs 0 <= lower < upper < inf, not lower = {lower} and upper = {upper}.")
         if not 2 <= panels <= MOST_PANELS:
             raise ValueError(f"panels must be between 2 and {MOST_PANELS}, not {panels}.")
         half = panels // 2
@@ -134,9 +132,7 @@ class Grid:
         wide = np.concatenate([self.edges[0] * down, self.edges, self.edges[-1] * np.array([1.1, 1.4, 2.0])])
         grid = self.of(wide, [*self.breaks, *breaks], self.from_zero, error=self.error)
         inside = np.isin(grid.edges[:-1], self.edges[:-1][self.rough])
-        return dataclasses.replace(
-            grid, rough=inside, evaluates_events=grid.evaluates_events or bool(inside.any())
-        )
+        return dataclasses.replace(grid, rough=inside, evaluates_events=grid.evaluates_events or bool(inside.any()))
 
     def __repr__(self) -> str:
         if not isinstance(self.edges, np.ndarray):

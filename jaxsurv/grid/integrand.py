@@ -103,6 +103,4 @@ class Integrand:
             )
         time = np.broadcast_to(times, bad.shape)[bad].min()
         remedy = "Choose parameters that suit the unit of time."
-        raise Unusable(
-            f"the hazard is infinite, or too large to integrate, at s = {time:.6g}", remedy, too_large=True
-        )
+        raise Unusable(f"the hazard is infinite, or too large to integrate, at s = {time:.6g}", remedy, too_large=True)

@@ -72,9 +72,7 @@ def roughness(values: Array) -> Array:
 
 def masses(edges: Array, log_hazard: Array) -> tuple[Array, Array]:
     """s·α at the nodes, times each panel's half width; and the integral over each panel."""
-    integrand = (
-        namespace(edges, log_hazard).exp(log_hazard + log_nodes(edges)) * half_widths(edges)[..., None]
-    )
+    integrand = namespace(edges, log_hazard).exp(log_hazard + log_nodes(edges)) * half_widths(edges)[..., None]
     return integrand, integrand @ legendre.WEIGHTS.astype(integrand.dtype)
 
 
@@ -88,9 +86,7 @@ def yardstick(mass: Array, least: float = NEGLIGIBLE) -> Array:
 def tail_error(edges: Array, log_hazard: Array, needed: Array) -> Array:
     """How much the tail changes when its power is read from half of the first panel."""
     u = log_nodes(edges)[..., 0, :]
-    whole, half = (
-        tail(edges, u, log_hazard[..., 0, :] + u, needed, last) for last in (-1, legendre.ORDER // 2)
-    )
+    whole, half = (tail(edges, u, log_hazard[..., 0, :] + u, needed, last) for last in (-1, legendre.ORDER // 2))
     return abs(whole - half)
 
 

@@ -39,14 +39,10 @@ def _covering_edges(integrand: Integrand, grid: Grid | None) -> Floats:
     return np.concatenate([below, grid.edges, above])
 
 
-def _probe_errors(
-    integrand: Integrand, edges: Floats, times: Floats, values: Floats, at_nodes: Floats
-) -> Floats:
+def _probe_errors(integrand: Integrand, edges: Floats, times: Floats, values: Floats, at_nodes: Floats) -> Floats:
     """How far the interpolants of the integrands and of the logs miss the probes, as (2, 2, curves, panels)."""
     panel, position = quadrature.locate(edges, times)
-    wanted = np.stack(
-        [_integrands(values, np.log(times) + np.log(quadrature.half_widths(edges))[panel]), values]
-    )
+    wanted = np.stack([_integrands(values, np.log(times) + np.log(quadrature.half_widths(edges))[panel]), values])
     needed = integrand.within(times)
     needed &= (times >= edges[panel] * (1 + ON_BREAK)) & (times <= edges[panel + 1] * (1 - ON_BREAK))
     series, basis = at_nodes @ legendre.SERIES, legendre.basis(position, axis=0)
@@ -110,7 +106,8 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
     logs = np.maximum(errors[1, 0], errors[1, 1] / np.maximum(1, abs(values[1]).max(axis=-1)))
     tail = _tail_errors(integrand, edges, values[0], thorough) / scale[:, 0]
     worst = (np.where(used, integral, 0).max(axis=0), np.where(interpolated, logs, 0).max(axis=0), tail.max())
-    return Errors(*(np.where(np.isnan(error), np.inf, error) for error in worst))
+    integral, logs, tail = (np.where(np.isnan(error), np.inf, error) for error in worst)
+    return Errors(integral, logs, float(tail))
 
 
 def _split(edges: Floats, errors: Floats, panels: np.ndarray) -> Floats:

@@ -73,9 +73,7 @@ def trace_quantity(fn: Callable[..., Any], parameters: Parameters) -> Traced:
         try:
             return jnp.asarray(result, float)
         except (TypeError, ValueError):
-            raise ModelError(
-                f"{what} must return a number or an array, not {type(result).__name__}."
-            ) from None
+            raise ModelError(f"{what} must return a number or an array, not {type(result).__name__}.") from None
 
     return Traced.of(quantity, jax.ShapeDtypeStruct((len(parameters.names),), np.float64))
 
@@ -96,5 +94,5 @@ def linearised(quantity: Traced, x: Array) -> tuple[Array, Array]:
 def delta_se(jacobian: Floats, cov: Floats) -> Floats:
     """Standard errors by the delta method, for one covariance or a stack. They are infinite where it is."""
     variance = np.maximum(((jacobian @ cov) * jacobian).sum(axis=-1), 0)
-    finite = np.isfinite(cov).all(axis=(-2, -1))
+    finite: Array = np.isfinite(cov).all(axis=(-2, -1))
     return np.where(finite[:, None] if finite.ndim else finite, np.sqrt(variance), np.inf)

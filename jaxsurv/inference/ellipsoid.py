@@ -30,9 +30,7 @@ class Ellipsoid:
         values = np.asarray([point[name] for name in self.names] if isinstance(point, dict) else point, float)
         values = np.atleast_1d(values)
         if values.shape[-1] != len(self.names):
-            raise ValueError(
-                f"A point needs one value for each of {self.names}, not {values.shape[-1]} values."
-            )
+            raise ValueError(f"A point needs one value for each of {self.names}, not {values.shape[-1]} values.")
         away = values - self.centre
         return np.sqrt(((away @ inverse(self.cov)) * away).sum(axis=-1))
 
@@ -45,7 +43,4 @@ class Ellipsoid:
         if len(self.names) != 2:
             raise ValueError("Only a region for two parameters has a curve as its boundary. Pass two names.")
         angle = np.linspace(0, 2 * np.pi, points)
-        return (
-            self.centre
-            + self.radius * np.stack([np.cos(angle), np.sin(angle)], 1) @ np.linalg.cholesky(self.cov).T
-        )
+        return self.centre + self.radius * np.stack([np.cos(angle), np.sin(angle)], 1) @ np.linalg.cholesky(self.cov).T

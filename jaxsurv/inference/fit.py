@@ -64,18 +64,14 @@ def _warn_of_trouble(result: Fit) -> None:
     if result.integration_error > result._options.tolerance:
         remedy = "Declare the hazard's breaks, or give its cumulative."
         if result.grid is None:
-            remedy = (
-                "It is rounding in risk sets whose relative risks differ hugely. Look for extreme covariates."
-            )
+            remedy = "It is rounding in risk sets whose relative risks differ hugely. Look for extreme covariates."
         warn(
             f"The integration error left is {result.integration_error:.1e}, above the tolerance of "
             f"{result._options.tolerance:.0e}. {remedy}",
             AccuracyWarning,
         )
     coef = result.coef
-    lost = [
-        name for name, bad in zip(result.names, ~np.isfinite(coef) | (result._slope == 0), strict=True) if bad
-    ]
+    lost = [name for name, bad in zip(result.names, ~np.isfinite(coef) | (result._slope == 0), strict=True) if bad]
     if lost:
         warn(
             f"{listed(lost)} is beyond the range of floating point, since the baseline is that at covariates "
@@ -135,11 +131,7 @@ def fit(
         estimate = search(problem, np.asarray(problem.form.starts))
     else:
         estimate = maximise(problem, problem.form.parameters.checked_start(start))
-    if (
-        problem.weight is not None
-        and problem.weight.moving is not None
-        and estimate.status == Status.CONVERGED
-    ):
+    if problem.weight is not None and problem.weight.moving is not None and estimate.status == Status.CONVERGED:
         check_weight(problem.weight.with_pilot(estimate.x), problem.rows, warns=True)
     result = Fit(model, data, options, estimate)
     _warn_of_trouble(result)

@@ -131,9 +131,7 @@ class Fitted:
     @in_float64
     def _has_errors(self) -> bool:
         # Newton's verdict covers J. Another optimiser's does not.
-        return self.converged and (
-            self._estimate.curvature is not None or least_eigenvalue(self._curvature) > 1e-10
-        )
+        return self.converged and (self._estimate.curvature is not None or least_eigenvalue(self._curvature) > 1e-10)
 
     @cached_property
     @in_float64
@@ -146,8 +144,7 @@ class Fitted:
             return parts._replace(shifts=parts.shifts[: self._unit_count])
         if self.converged:
             warn(
-                "J is singular: the data do not determine every parameter, so the errors are infinite. "
-                "Add a penalty.",
+                "J is singular: the data do not determine every parameter, so the errors are infinite. Add a penalty.",
                 AccuracyWarning,
             )
         unknown = np.diag(np.full(p, np.inf))
@@ -218,15 +215,9 @@ class Fitted:
     def _positions(self, names: Iterable[str | int] | str | None) -> list[int]:
         if names is None:
             return list(range(len(self.names)))
-        return [
-            j
-            for name in ([names] if isinstance(names, str) else names)
-            for j in self._parameters.select(name)
-        ]
+        return [j for name in ([names] if isinstance(names, str) else names) for j in self._parameters.select(name)]
 
-    def ellipsoid(
-        self, level: float = 0.95, kind: str = "robust", *, names: Iterable[str] | None = None
-    ) -> Ellipsoid:
+    def ellipsoid(self, level: float = 0.95, kind: str = "robust", *, names: Iterable[str] | None = None) -> Ellipsoid:
         """The joint confidence region of section 2, for all parameters or for those named."""
         from scipy.special import chdtri
 

@@ -23,6 +23,4 @@ def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None) 
     scores = (scores - multiplicity @ scores / multiplicity.sum()) * (multiplicity > 0)[:, None]
     shifts = scores @ bread.T
     model = bread if variance is None else bread @ variance @ bread.T
-    return Sandwich(
-        outer_sum(scores, multiplicity), shifts, outer_sum(shifts, multiplicity), (model + model.T) / 2
-    )
+    return Sandwich(outer_sum(scores, multiplicity), shifts, outer_sum(shifts, multiplicity), (model + model.T) / 2)

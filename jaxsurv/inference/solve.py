@@ -69,16 +69,12 @@ def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: A
     with np.errstate(all="ignore"):
         form = model._adapt(data)._bind(data)
     if not isinstance(grid, Grid) and (grid is not None or form.needs_grid):
-        raise ModelError(
-            "grid must be a Grid. Use the grid of a fit to similar data, or Grid.between(0, latest)."
-        )
+        raise ModelError("grid must be a Grid. Use the grid of a fit to similar data, or Grid.between(0, latest).")
     weight = bind_weight(time_weight, form, data)
     return Problem(form, None, weight, trace_penalty(penalty, form.parameters))  # type: ignore[arg-type]
 
 
-def _checked_rows(
-    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None
-) -> tuple[Rows, Array]:
+def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
     """The rows, and what is wrong with them as a status. Invalid data are replaced, so that they spread no NaN."""
     valid = is_valid(data)
     rows = traced_rows(made_harmless(data, valid), horizon)
@@ -97,9 +93,7 @@ def _solve(
     max_steps, tolerance = limits
     likelihood = problem.likelihood(grid)
 
-    fixed, start, settings = jax.lax.stop_gradient(
-        (likelihood, start, problem.settings(start, can_refine=False))
-    )
+    fixed, start, settings = jax.lax.stop_gradient((likelihood, start, problem.settings(start, can_refine=False)))
     totals = fixed.totals(jax.lax.stop_gradient(rows.units))
     settings = settings._replace(max_steps=jnp.where(unfit, 0, max_steps))
     result = newton(lambda x: fixed.local(x, totals), start, settings)
@@ -120,12 +114,10 @@ def _solve(
     likelihood = likelihood.with_pilot(x)
     parts = sandwich(units, inverse(likelihood.jacobian(x, totals)), *likelihood.filling(x, units))
     slope, unknown = parameters.slope(x), np.diag(np.full(len(x), np.inf, x.dtype))
-    covs = [
-        jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)
-    ]
+    covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
     loglik = likelihood.value(x, totals) + (0 if penalty is None else penalty(x))
     coef, loglik = only_if(converged, (parameters.coef(x), loglik))
-    return Solution(parameters.unflatten(coef), coef, *covs, loglik, status, error, parameters.names)
+    return Solution(parameters.unflatten(coef), coef, covs[0], covs[1], loglik, status, error, parameters.names)
 
 
 def solve(
@@ -162,17 +154,13 @@ def solve(
 
 
 @compiled
-def _log_likelihood(
-    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, coef: Array
-) -> Array:
+def _log_likelihood(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, coef: Array) -> Array:
     rows, status = _checked_rows(problem, data, grid, horizon)
     x = problem.form.parameters.free(coef)
     likelihood = problem.replace(rows=rows).likelihood(grid).with_pilot(jax.lax.stop_gradient(x))
     value = likelihood.value(x, likelihood.totals(rows.units))
     # A product, so that the gradient is NaN too.
-    return value * jnp.where((status == Status.CONVERGED) | (status == Status.NO_EVENTS), 1, np.nan).astype(
-        value.dtype
-    )
+    return value * jnp.where((status == Status.CONVERGED) | (status == Status.NO_EVENTS), 1, np.nan).astype(value.dtype)
 
 
 def log_likelihood(

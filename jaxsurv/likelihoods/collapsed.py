@@ -63,9 +63,7 @@ class Predictor:
         """The mean row, in each stratum."""
         xp = namespace(self.centre)
         offset = None if rows.subjects.offset is None else xp.full(rows.strata, self.centre_offset)
-        return Subjects(
-            xp.tile(self.centre, (rows.strata, 1)), offset, np.arange(rows.strata, dtype=np.int32)
-        )
+        return Subjects(xp.tile(self.centre, (rows.strata, 1)), offset, np.arange(rows.strata, dtype=np.int32))
 
     def centred(self, subjects: Subjects) -> Subjects:
         """The subjects with the mean row subtracted."""
@@ -123,9 +121,7 @@ class Collapsed(Likelihood):
         if rows.subjects.differ:
             subjects = predictor.centred(jax.tree.map(lambda column: take(column, marks.row), rows.subjects))
             is_event = take(rows.event, marks.row) & marks.is_exit
-        return cls(
-            baselines, predictor, collapse.place_nodes(rows, edges, marks), marks, direct, subjects, is_event
-        )
+        return cls(baselines, predictor, collapse.place_nodes(rows, edges, marks), marks, direct, subjects, is_event)
 
     @property
     def width(self) -> int:
@@ -176,26 +172,19 @@ class Collapsed(Likelihood):
         xp, nodes = namespace(log_hazard), self.nodes
         log_hazard = xp.where(nodes.used[..., None], log_hazard, -np.inf)
         logs = xp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
-        return xp.maximum(
-            quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max()
-        )
+        return xp.maximum(quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max())
 
     def audit(self, x: Array, totals: Totals, rows: Rows) -> Array:
         """How far the interpolated log hazard misses the true one at the events, on average."""
         events = rows.units.case_weights * rows.event
-        exact = jax.vmap(self.baselines.at, (None, 0, 0))(
-            x, rows.time, rows.subjects.stratum
-        ) + self.predictor.level(x)
+        exact = jax.vmap(self.baselines.at, (None, 0, 0))(x, rows.time, rows.subjects.stratum) + self.predictor.level(x)
         return (
-            abs(events @ jnp.where(rows.event, exact, 0) - self._events(x, self._log_hazard(x), totals))
-            / events.sum()
+            abs(events @ jnp.where(rows.event, exact, 0) - self._events(x, self._log_hazard(x), totals)) / events.sum()
         )
 
     @property
     def _is_small(self) -> bool:
-        return (
-            self.baselines.index.shape[0] <= MOST_EXPANDED and self.baselines.index.shape[1] <= MOST_EXPANDED
-        )
+        return self.baselines.index.shape[0] <= MOST_EXPANDED and self.baselines.index.shape[1] <= MOST_EXPANDED
 
     def on_host(self, units: Units) -> Callable[[Floats], Local]:
         if not self._is_small:
@@ -204,8 +193,4 @@ class Collapsed(Likelihood):
         return lambda x: Expanded(self, x).local(totals)
 
     def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
-        return (
-            (Expanded(self, x).scores(rows.subjects), None)
-            if self._is_small
-            else super().filling_on_host(x, rows)
-        )
+        return (Expanded(self, x).scores(rows.subjects), None) if self._is_small else super().filling_on_host(x, rows)

@@ -30,9 +30,7 @@ class Expansion(NamedTuple):
     def where(self, condition: Array, value: float = 0.0) -> "Expansion":
         """With this value, and no derivatives, where the condition fails."""
         kept = [condition.reshape(condition.shape + (1,) * (part.ndim - condition.ndim)) for part in self]
-        return Expansion(
-            *(np.where(k, part, other) for k, part, other in zip(kept, self, (value, 0, 0), strict=True))
-        )
+        return Expansion(*(np.where(k, part, other) for k, part, other in zip(kept, self, (value, 0, 0), strict=True)))
 
 
 def _tail(nodes: collapse.Nodes, curves: Expansion) -> Expansion:
@@ -66,12 +64,8 @@ class Expanded:
         direct = self.likelihood.direct
         assert direct is not None
         own = (direct.stratum == np.arange(len(self.own))[:, None]) & direct.real
-        found = self.likelihood.baselines.expand(
-            self.x, np.broadcast_to(direct.time, own.shape)[..., None], own
-        )
-        return own, Expansion(
-            found.value[:, :, 0] + self.level, found.psi[:, :, 0], found.dpsi[:, :, 0]
-        ).where(own)
+        found = self.likelihood.baselines.expand(self.x, np.broadcast_to(direct.time, own.shape)[..., None], own)
+        return own, Expansion(found.value[:, :, 0] + self.level, found.psi[:, :, 0], found.dpsi[:, :, 0]).where(own)
 
     def _integral_series(self) -> Floats:
         """For each group of marks, the Legendre series of A and of ∫ ψ α; with a minus sign for entries."""
@@ -157,12 +151,8 @@ class Expanded:
             gradient[first:] = totals.event_subjects.z - risk + (events - expected) * centre
             curvature[own, first:] = mixed[:, 1:] + pull[own][..., None] * centre
             curvature[first:, :first] = curvature[:first, first:].T
-            curvature[first:, first:] = (
-                square + np.outer(risk, centre) + np.outer(centre, risk + expected * centre)
-            )
-        return Local(
-            np.float64(value), gradient, (curvature + curvature.T) / 2, likelihood.error_of(self.curves.value)
-        )
+            curvature[first:, first:] = square + np.outer(risk, centre) + np.outer(centre, risk + expected * centre)
+        return Local(np.float64(value), gradient, (curvature + curvature.T) / 2, likelihood.error_of(self.curves.value))
 
     def scores(self, subjects: Subjects) -> Floats:
         """The L̂_i, as (rows, parameters)."""
@@ -181,10 +171,7 @@ class Expanded:
             if likelihood.subjects is None:
                 values = take(events - integrals, group) @ basis
             else:
-                values = (
-                    take(events, group) @ basis
-                    - take(integrals, group) @ basis * self._risks(part)[1][:, None]
-                )
+                values = take(events, group) @ basis - take(integrals, group) @ basis * self._risks(part)[1][:, None]
             side = (group % marks.shape[2] == collapse.ENTRY).astype(int)[:, None]
             parts[side, np.where(basis[:, 0] > 0, marks.row[part], rows)] = values.swapaxes(1, 2)
         by_row = parts.sum(axis=0)[:rows] if len(parts) > 1 else parts[0, :rows]

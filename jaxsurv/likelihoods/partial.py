@@ -75,9 +75,7 @@ class Partial(Likelihood):
             return take(values, ordering.row) - take(mean, ordering.stratum), mean
 
         z, centre = centred(subjects.z)
-        offset, level = (
-            (None, 0 * centre[:, :1]) if subjects.offset is None else centred(subjects.offset[:, None])
-        )
+        offset, level = (None, 0 * centre[:, :1]) if subjects.offset is None else centred(subjects.offset[:, None])
         repeats = ordering.tie is not None or bool(rows.units.counts.max() > 1)
         return cls(
             ordering,
@@ -136,10 +134,7 @@ class Partial(Likelihood):
     def error(self, x: Array, totals: Totals) -> Array:
         """The rounding error of the risk sets, from which late entries are subtracted."""
         gross = running_sum(self._risks(x, totals) * abs(self.ordering.sign), self.ordering.stratum)
-        return (
-            np.finfo(x.dtype).eps
-            * jnp.where(totals.events > 0, gross / abs(self._sums(x, totals)[0]), 0).max()
-        )
+        return np.finfo(x.dtype).eps * jnp.where(totals.events > 0, gross / abs(self._sums(x, totals)[0]), 0).max()
 
     def increments(self, x: Array, totals: Totals) -> tuple[Array, Array]:
         """The jumps of each stratum's cumulative hazard at its `centre`, and their variances given β."""

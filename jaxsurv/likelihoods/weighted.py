@@ -106,9 +106,7 @@ class _WeightedHazards(Weighted):
         weight = self.weighting.weight.smooth(self.rows.time)
         terms = jax.vmap(self.hazards.event_term, (None, 0))(x, self.rows)
         events = (totals.events * weight) @ jnp.where(self.rows.event & (weight != 0), terms, 0)
-        return events - self._exposure(
-            lambda s, subject: self.hazards.log_hazard(x, s, subject), x, totals, 1
-        )
+        return events - self._exposure(lambda s, subject: self.hazards.log_hazard(x, s, subject), x, totals, 1)
 
     def variance_at_model(self, x: Array, units: Units) -> Array:
         """∫ W² Y ψψᵗ α, which is the Hessian of the exposure when log α is linear in the parameters."""
@@ -160,7 +158,12 @@ class WeightedProportional(_WeightedHazards):
             node_weights = self._risk_weights(totals.weights * risks, totals.steps)
         weight = self.weighting.weight.smooth(nodes.times) ** power
         return self._integral(
-            self._mean_curves(log_hazard), *node_weights, nodes.spans, weight, nodes.from_zero
+            self._mean_curves(log_hazard),
+            node_weights[0],
+            node_weights[1],
+            nodes.spans,
+            weight,
+            nodes.from_zero,
         ).sum()
 
     def error(self, x: Array, totals: Totals) -> Array:
@@ -182,11 +185,7 @@ class WeightedRows(_WeightedHazards):
         """The steps' node weights in whole panels and below the grid, and in each row's part of its end panels."""
         ordering, edges = self.weighting.sets.ordering, self.nodes.edges
         panel, position = quadrature.locate(edges, ordering.time)
-        basis = (
-            legendre.basis(position)
-            @ legendre.INTEGRAL.T.astype(position.dtype)
-            * (ordering.time > 0)[:, None]
-        )
+        basis = legendre.basis(position) @ legendre.INTEGRAL.T.astype(position.dtype) * (ordering.time > 0)[:, None]
         segment = panel + (0 if ordering.stratum is None else len(edges) * ordering.stratum.astype(np.int32))
         falls = self._jumps(steps)[:, None] * basis
         below = jax.vmap(running_sum, (1, None), 1)(falls[::-1], segment[::-1])[::-1] - falls
@@ -200,11 +199,7 @@ class WeightedRows(_WeightedHazards):
         @jax.checkpoint
         def block(items: PyTree) -> Array:
             (rows, own), real = items
-            used = (
-                (edges[1:] > rows.start[:, None])
-                & (edges[:-1] < rows.time[:, None])
-                & (edges[1:] > edges[:-1])
-            )
+            used = (edges[1:] > rows.start[:, None]) & (edges[:-1] < rows.time[:, None]) & (edges[1:] > edges[:-1])
             used &= (rows.live & real)[:, None]
             times = jnp.where(used[..., None], quadrature.nodes(edges), rows.time[:, None, None])
             return function(rows, _on_nodes(log_hazard, times, rows.subjects), used, own)
@@ -238,9 +233,7 @@ class WeightedRows(_WeightedHazards):
 
         def errors(rows: Rows, curves: Array, used: Array, own: None) -> Array:
             weighted = _with_weight(curves, take(smooth, rows.subjects.stratum) * used[..., None])
-            return quadrature.largest_error(
-                self.nodes.edges, weighted, rows.start == 0, quadrature.NEGLIGIBLE
-            )
+            return quadrature.largest_error(self.nodes.edges, weighted, rows.start == 0, quadrature.NEGLIGIBLE)
 
         found = self._over_rows(errors, lambda s, subject: self.hazards.log_hazard(x, s, subject), None)
         return found.ravel()[: len(self.rows.time)]

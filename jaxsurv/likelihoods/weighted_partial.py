@@ -30,9 +30,7 @@ class WeightedPartial(Weighted):
 
     def value(self, x: Array, totals: tuple[Totals, Array], power: int = 1) -> Array:
         (plain, steps), ordering = totals, self.partial.ordering
-        smooth = self.weighting.weight.smooth(
-            jnp.where(ordering.time > 0, ordering.time, ordering.time.max())
-        )
+        smooth = self.weighting.weight.smooth(jnp.where(ordering.time > 0, ordering.time, ordering.time.max()))
         return (steps * smooth) ** power @ self.partial.terms(x, plain)
 
     def error(self, x: Array, totals: tuple[Totals, Array]) -> Array:

@@ -49,11 +49,7 @@ class Weight:
 
         def at(s: Array) -> Array:
             value = jnp.ones_like(s) if self.known is None else self.known(s)
-            return (
-                value
-                if self.moving is None
-                else value * jnp.where(self.piloted, self.moving(s, self.pilot), 1)
-            )
+            return value if self.moving is None else value * jnp.where(self.piloted, self.moving(s, self.pilot), 1)
 
         return jax.vmap(at)(times.ravel()).reshape(times.shape)
 
@@ -75,9 +71,7 @@ class Weighting:
     @classmethod
     def of(cls, weight: Weight, rows: Rows, ordering: Ordering | None = None) -> Self:
         """On these rows."""
-        return cls(
-            weight, RiskSets.of(rows, ordering), rows.units.multiplicity.sum() * rows.units.mean_weight
-        )
+        return cls(weight, RiskSets.of(rows, ordering), rows.units.multiplicity.sum() * rows.units.mean_weight)
 
     def steps(self, weights: Array) -> Array:
         """The estimated factors at each end's time, which hold back to the time before it."""
@@ -88,9 +82,7 @@ class Weighting:
                 result *= jnp.exp(-self.sets.before(jnp.log1p(-censoring_shares(counts)[0])))
             else:
                 anyone = counts.at_risk > counts.floor
-                inverse = jnp.where(
-                    anyone, jax.lax.stop_gradient(self.scale) / jnp.where(anyone, counts.at_risk, 1), 0
-                )
+                inverse = jnp.where(anyone, jax.lax.stop_gradient(self.scale) / jnp.where(anyone, counts.at_risk, 1), 0)
                 result *= take(inverse, self.sets.closing)
         return result
 
@@ -112,6 +104,4 @@ class Weighted(Likelihood):
 
 def unusable_weight(time: float) -> ModelError:
     """The error for a weight that has no usable value at this time."""
-    return ModelError(
-        f"The time weight is negative, infinite or NaN at s = {time:.6g}. Keep it at 0 or above."
-    )
+    return ModelError(f"The time weight is negative, infinite or NaN at s = {time:.6g}. Keep it at 0 or above.")

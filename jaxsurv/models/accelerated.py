@@ -78,9 +78,7 @@ class AcceleratedForm(ParametricForm):
     def standard_subjects(self, shift: Array, strata: int) -> Subjects:
         """One subject in each stratum, with this η."""
         xp = namespace(shift)
-        return Subjects(
-            xp.zeros((strata, self.effects)), xp.full(strata, shift), np.arange(strata, dtype=np.int32)
-        )
+        return Subjects(xp.zeros((strata, self.effects)), xp.full(strata, shift), np.arange(strata, dtype=np.int32))
 
     def curves(self, x: Floats, rows: Rows, grid: Grid | None) -> Curves:
         frame = self.frame(x, rows, rows.spans[1].max() if grid is None else grid.edges[-1])
@@ -97,7 +95,7 @@ class AcceleratedForm(ParametricForm):
         if len(finer.breaks) and (self.effects or self.breaks):
             sizes = jump_sizes(self.integrand_for(x, curves, np.zeros(len(x))), finer.breaks)
             if self.effects and sizes.max() > 1e-6:
-                time = finer.breaks[sizes.argmax()] * np.exp(-curves.subjects.offset[0])
+                time = finer.breaks[sizes.argmax()] * np.exp(-self.eta(x, curves.subjects)[0])
                 raise ModelError(
                     f"The baseline jumps at s = {time:.6g}. Under accelerated time the likelihood then jumps "
                     "whenever an event crosses that time, so it has no derivative in β. Use "
@@ -122,9 +120,7 @@ class AcceleratedForm(ParametricForm):
         if self.breaks:
             moved = jnp.clip(jnp.array(self.breaks) * jnp.exp(frame.shift), edges[1], edges[-1])
             inside = jnp.array(self.breaks) * jnp.exp(frame.shift)
-            edges = jnp.sort(
-                jnp.append(edges, jnp.where((inside > edges[0]) & (inside < edges[1]), inside, moved))
-            )
+            edges = jnp.sort(jnp.append(edges, jnp.where((inside > edges[0]) & (inside < edges[1]), inside, moved)))
         used = (edges[1:] > frame.first[:, None]) & (edges[:-1] < frame.last[:, None])
         times = jnp.where(
             used[..., None],
@@ -152,9 +148,7 @@ class TableTerms(Terms):
     def exposure(self, x: Array, shared: tuple[Table, Array], row: Rows) -> Array:
         table, shift = shared
         speed = jnp.exp(jnp.where(row.live, shift - self.form.eta(x, row.subjects), 0))
-        return table.between(
-            None if row.entry is None else row.entry * speed, row.time * speed, row.subjects.stratum
-        )
+        return table.between(None if row.entry is None else row.entry * speed, row.time * speed, row.subjects.stratum)
 
     def error(self, x: Array, row: Rows) -> Array:
         return jnp.zeros((), x.dtype)

@@ -44,9 +44,7 @@ def _in_callers_precision(function: Callable[..., Array]) -> Callable[..., Array
     return call
 
 
-def _prepare(
-    single: Single, times: Any, theta: PyTree, z: Any
-) -> tuple[ParametricForm, Array, Subjects, Array]:
+def _prepare(single: Single, times: Any, theta: PyTree, z: Any) -> tuple[ParametricForm, Array, Subjects, Array]:
     xp = jnp if under_transformation() else np
     names = tuple(map(str, z.keys())) if isinstance(z, Mapping) or hasattr(z, "keys") else None
     row = xp.asarray([] if z is None else z if names is None else [z[key] for key in z.keys()], float).ravel()  # noqa: SIM118
@@ -90,9 +88,7 @@ def hazard(single: Single, s: Any, theta: PyTree, z: Any) -> Array:
 
 
 @compiled
-def _cumulative(
-    form: ParametricForm, x: Array, subject: Subjects, edges: Array | None, times: Array
-) -> Array:
+def _cumulative(form: ParametricForm, x: Array, subject: Subjects, edges: Array | None, times: Array) -> Array:
     def one(t: Array) -> Array:
         end = jnp.where(t > 0, t, 1 if edges is None else edges[-1])
         if form.exact:
@@ -101,9 +97,7 @@ def _cumulative(
         own = (
             edges
             if edges is not None
-            else jnp.sort(
-                jnp.append(jax.lax.stop_gradient(end) * Grid.between(0, 1).edges, jnp.array(form.breaks))
-            )
+            else jnp.sort(jnp.append(jax.lax.stop_gradient(end) * Grid.between(0, 1).edges, jnp.array(form.breaks)))
         )
         return jnp.where(t > 0, integrate(lambda s: form.log_hazard(x, s, subject), 0 * end, end, own), 0)
 

@@ -33,9 +33,7 @@ class Terms:
         result = form.closed_form(x, row.time, subject)
         if row.entry is not None:
             delayed = row.entry > 0
-            result -= jnp.where(
-                delayed, form.closed_form(x, jnp.where(delayed, row.entry, row.time), subject), 0
-            )
+            result -= jnp.where(delayed, form.closed_form(x, jnp.where(delayed, row.entry, row.time), subject), 0)
         return result
 
     def term(self, x: Array, shared: PyTree, row: Rows) -> Array:
@@ -47,9 +45,7 @@ class Terms:
         """The error of the row's integral."""
         if self.edges is None:
             return jnp.zeros((), x.dtype)
-        return integration_error(
-            lambda s: self.form.log_hazard(x, s, row.subjects), row.start, row.time, self.edges
-        )
+        return integration_error(lambda s: self.form.log_hazard(x, s, row.subjects), row.start, row.time, self.edges)
 
     def shared_error(self, x: Array, rows: Rows) -> Array:
         """Nothing is shared."""
@@ -102,9 +98,7 @@ class GeneralForm(ParametricForm):
         return np.arange(len(subjects.stratum), dtype=np.int32), 0.0, 0.0
 
     def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
-        return self.baselines.log_hazard(s, self.baselines.own(x, subject.stratum), subject.z) + self.eta(
-            x, subject
-        )
+        return self.baselines.log_hazard(s, self.baselines.own(x, subject.stratum), subject.z) + self.eta(x, subject)
 
     def closed_form(self, x: Array, t: Array, subject: Subjects) -> Array:
         return self.baselines.closed_form(x, t, subject.stratum, subject.z) * jnp.exp(self.eta(x, subject))

@@ -107,16 +107,10 @@ class Hazard(Model):
             return vetting.scalar("The hazard", self._fn, s, theta(), *z)
         return logarithm_of(lambda s: vetting.scalar("The hazard", self._fn, s, theta(), *z), s)
 
-    def _trace(
-        self, parameters: Parameters, names: tuple[str, ...] | None, width: int
-    ) -> tuple[Traced, Traced | None]:
+    def _trace(self, parameters: Parameters, names: tuple[str, ...] | None, width: int) -> tuple[Traced, Traced | None]:
         """log α and A as functions of (s, x, z). They are traced again if anything that they read has changed."""
         key, functions = (float_type(), parameters, names, width), (self._fn, self._cumulative)
-        if (
-            not under_transformation()
-            and key in self._traces
-            and self._traces[key][0] == surroundings(functions)[2]
-        ):
+        if not under_transformation() and key in self._traces and self._traces[key][0] == surroundings(functions)[2]:
             return self._traces[key][1]
 
         def row(z: Array) -> tuple[Any, ...]:
@@ -146,9 +140,7 @@ class Hazard(Model):
             raise ModelError("Pass z, one row of covariates, if and only if the hazard has covariates=True.")
         parameters = self._parameters.unbounded()
         baselines = Baselines(*self._trace(parameters, names, width), np.arange(len(self.names))[None])
-        return GeneralForm(
-            self._init[None], parameters, 0, baselines, self._breaks, self._cumulative is not None
-        )
+        return GeneralForm(self._init[None], parameters, 0, baselines, self._breaks, self._cumulative is not None)
 
     def _cumulative_at(self, t: Array, theta: PyTree) -> Array:
         """A inside another hazard."""
@@ -169,16 +161,12 @@ class Hazard(Model):
         own = [self._parameters.free(start) for start in self._starts(data)]
         xp, places = namespace(*own), np.argsort(index, axis=None) % len(self.names)
         start = xp.concatenate([xp.stack(own)[:, places], xp.zeros((len(own), len(effects)))], axis=1)
-        return kind(
-            start, parameters, len(effects), baselines, self._breaks, exact and self._cumulative is not None
-        )
+        return kind(start, parameters, len(effects), baselines, self._breaks, exact and self._cumulative is not None)
 
     def _bind(self, data: Data) -> Form:
         if self._reads_covariates:
             if data.covariates is None:
-                raise ModelError(
-                    "The hazard has covariates=True, but the data have none. Pass covariates= to Data."
-                )
+                raise ModelError("The hazard has covariates=True, but the data have none. Pass covariates= to Data.")
             return self._form(GeneralForm, data, exact=True)
         if data.covariates is not None:
             raise ModelError(
@@ -208,9 +196,7 @@ def check_baseline(user: str, baseline: Any) -> Hazard:
             "call a family, as in families.weibull()."
         )
     if baseline._reads_covariates:
-        raise ModelError(
-            f"{user} takes a Hazard without covariates=True. Write the whole model in that hazard."
-        )
+        raise ModelError(f"{user} takes a Hazard without covariates=True. Write the whole model in that hazard.")
     return baseline
 
 

@@ -44,6 +44,4 @@ def lay_out(
             )
         theta = theta | dict.fromkeys(covariates, 0.0)
     limits += [(-math.inf, math.inf)] * len(covariates)
-    return dataclasses.replace(
-        Parameters.like(theta), names=(*names, *covariates), limits=tuple(limits)
-    ), index
+    return dataclasses.replace(Parameters.like(theta), names=(*names, *covariates), limits=tuple(limits)), index

@@ -26,9 +26,7 @@ def _log_and_sign(value: Array) -> tuple[Array, Array]:
     fixed = jax.lax.stop_gradient(size)
     # The series is 0 and carries the derivatives. Those of `log` itself would square a tiny value.
     r = jnp.where(jnp.isinf(fixed), 0, (size - fixed) / fixed)
-    return jnp.log(fixed) + r * (1 - r * (1 / 2 - r * (1 / 3 - r / 4))), jnp.sign(
-        jax.lax.stop_gradient(value)
-    )
+    return jnp.log(fixed) + r * (1 - r * (1 / 2 - r * (1 / 3 - r / 4))), jnp.sign(jax.lax.stop_gradient(value))
 
 
 def _power_sign(sign: Array, exponent: Array) -> Array:
@@ -69,9 +67,7 @@ def logarithm_of(function: Callable[..., Array], *arguments: Array) -> Array:
             return (a + b, a_sign * b_sign) if name == "mul" else (a - b, a_sign / b_sign)
         if name in _POWERS:
             exponent = (
-                value(inputs[1])
-                if name == "pow"
-                else jnp.asarray(equation.params.get("y", _POWERS[name]), dtype)
+                value(inputs[1]) if name == "pow" else jnp.asarray(equation.params.get("y", _POWERS[name]), dtype)
             )
             size, sign = factor(inputs[0])
             return exponent * size, _power_sign(sign, exponent)

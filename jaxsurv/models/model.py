@@ -64,9 +64,7 @@ class Form(ABC):
     def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Likelihood:
         """The time-weighted likelihood (5.1) of these rows."""
 
-    def weighted_refined(
-        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight
-    ) -> Refined:
+    def weighted_refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight) -> Refined:
         """`refined`, for that likelihood."""
         return Refined(None, None)
 

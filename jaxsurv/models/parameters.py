@@ -46,9 +46,7 @@ def _leaves(tree: PyTree) -> tuple[dict[str, Array], Any]:
     for path, leaf in paths:
         name, value = _name(path), leaf if is_traced(leaf) else np.asarray(leaf)
         if value.dtype.kind not in "biuf":
-            raise ModelError(
-                f"The parameter {name} is {leaf!r}, but must be a real number or an array of them."
-            )
+            raise ModelError(f"The parameter {name} is {leaf!r}, but must be a real number or an array of them.")
         if name in leaves:
             raise ModelError(f"Two parameters are both named {name}. Rename one.")
         leaves[name] = value.astype(float)
@@ -92,16 +90,12 @@ class Parameters:
         """The positions of a parameter, or of all those under a name."""
         if isinstance(key, int | np.integer) and 0 <= key < len(self.names):
             return [int(key)]
-        found = [
-            j for j, name in enumerate(self.names) if name == key or name.startswith((f"{key}[", f"{key}."))
-        ]
+        found = [j for j, name in enumerate(self.names) if name == key or name.startswith((f"{key}[", f"{key}."))]
         if not found:
             raise ModelError(f"There is no parameter {key!r}. The parameters are {listed(self.names, 12)}.")
         return found
 
-    def bounded(
-        self, positive: Iterable[str | int] | str | bool, bounds: Mapping[Any, Limits] | Limits | None
-    ) -> Self:
+    def bounded(self, positive: Iterable[str | int] | str | bool, bounds: Mapping[Any, Limits] | Limits | None) -> Self:
         """With the bounds of `Hazard`."""
         everything = list(range(len(self.names)))
         if isinstance(positive, bool):
@@ -123,9 +117,7 @@ class Parameters:
                     float(math.inf if upper is None else upper),
                 )
             except (TypeError, ValueError):
-                raise ModelError(
-                    f"Bounds are a pair (lower, upper), with None for no limit, not {pair!r}."
-                ) from None
+                raise ModelError(f"Bounds are a pair (lower, upper), with None for no limit, not {pair!r}.") from None
             for j in positions:
                 limits[j] = (max(lower, limits[j][0]), min(upper, limits[j][1]))
                 if not limits[j][0] < limits[j][1]:
@@ -176,9 +168,7 @@ class Parameters:
         if {name: leaf.shape for name, leaf in leaves.items()} != dict(self.leaves):
             given = Parameters.like(theta).names
             if sorted(given) != sorted(self.names):
-                raise ModelError(
-                    f"theta holds {listed(given, 12)}, but the model needs {listed(self.names, 12)}."
-                )
+                raise ModelError(f"theta holds {listed(given, 12)}, but the model needs {listed(self.names, 12)}.")
             return namespace(*leaves.values()).concatenate([leaf.ravel() for leaf in leaves.values()])
         return namespace(*leaves.values()).concatenate([leaves[name].ravel() for name, _ in self.leaves])
 
@@ -254,6 +244,4 @@ class Parameters:
 
     def describe(self, x: Floats) -> str:
         """The parameters' values, for a message."""
-        return listed(
-            (f"{name} = {value:.6g}" for name, value in zip(self.names, self.coef(x), strict=True)), 12
-        )
+        return listed((f"{name} = {value:.6g}" for name, value in zip(self.names, self.coef(x), strict=True)), 12)

@@ -67,14 +67,10 @@ class Baselines:
         found = np.zeros((*times.shape, 1 + p + p * p))
         for k in np.flatnonzero(needed.any(axis=1)):
             flat = times[k, needed[k]].ravel()
-            chunks = pad(flat, -(-len(flat) // NODES_AT_ONCE) * NODES_AT_ONCE, flat[0]).reshape(
-                -1, NODES_AT_ONCE
-            )
+            chunks = pad(flat, -(-len(flat) // NODES_AT_ONCE) * NODES_AT_ONCE, flat[0]).reshape(-1, NODES_AT_ONCE)
             parts = [_expansion(self.log_hazard, x[self.index[k]], chunk) for chunk in chunks]
             found[k, needed[k]] = np.concatenate(parts)[: len(flat)].reshape(-1, *found.shape[2:])
-        return Expansion(
-            found[..., 0], found[..., 1 : 1 + p], found[..., 1 + p :].reshape(*times.shape, p, p)
-        )
+        return Expansion(found[..., 0], found[..., 1 : 1 + p], found[..., 1 + p :].reshape(*times.shape, p, p))
 
     def on(self, x: Array, times: Array) -> Array:
         """log α at times whose first axis runs over the strata."""
@@ -125,9 +121,7 @@ class ParametricForm(Form):
         """Subjects whose curves, scaled, give those of these: the mean one in each stratum."""
         strata = len(self.baselines.index)
         offset = None if subjects.offset is None else np.full(strata, subjects.offset.mean())
-        return Subjects(
-            np.tile(subjects.z.mean(axis=0), (strata, 1)), offset, np.arange(strata, dtype=np.int32)
-        )
+        return Subjects(np.tile(subjects.z.mean(axis=0), (strata, 1)), offset, np.arange(strata, dtype=np.int32))
 
     @abstractmethod
     def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
@@ -183,9 +177,7 @@ class ParametricForm(Form):
         sample = np.concatenate([spread, extremes, np.where(rows.live[worst], worst, live[0])])
         subjects = jax.tree.map(lambda column: column[sample], rows.subjects)
         most = int(np.clip(MOST_WORK / (len(live) * len(self.parameters.names)), 32, MOST_PANELS))
-        return Curves(
-            subjects, rows.start[sample], rows.time[sample], rows.lowest, np.zeros(0), self.breaks, most
-        )
+        return Curves(subjects, rows.start[sample], rows.time[sample], rows.lowest, np.zeros(0), self.breaks, most)
 
     def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Likelihood:
         assert grid is not None
@@ -197,9 +189,7 @@ class ParametricForm(Form):
             rows, None if grid is None else row_errors(self.weighted_likelihood(rows, grid, weight), x)
         )
 
-    def weighted_refined(
-        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight
-    ) -> Refined:
+    def weighted_refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight) -> Refined:
         curves = self.weighted_curves(x, rows, grid, weight)
         curves = curves._replace(events=np.zeros(0), breaks=(*curves.breaks, *weight.breaks))
         # Breaks travel with the curves. In the program they would make each new window compile again.
@@ -258,11 +248,7 @@ class ParametricForm(Form):
         nudged = self.integrand_for(x + 1e-4 * self._nudge(x), curves, np.zeros(len(x)))
         here, there = jump_sizes(integrand, found), jump_sizes(nudged, found)
         moved = found[(here > 1e-6) & (there < 1e-4 * here)]
-        return (
-            f"the hazard jumps at s = {moved[0]:.6g}, a time that depends on the parameters"
-            if len(moved)
-            else None
-        )
+        return f"the hazard jumps at s = {moved[0]:.6g}, a time that depends on the parameters" if len(moved) else None
 
     def _nudge(self, x: Floats) -> Floats:
         return np.where(self.parameters.is_bounded | (x == 0), 1.0, x) * np.cos(1 + 2.4 * np.arange(len(x)))
@@ -295,9 +281,7 @@ def _times_weight(integrand: Integrand, weight: Weight) -> Integrand:
     def evaluate(times: Floats) -> Floats:
         values, factor = integrand.evaluate(times), np.asarray(_smooth(weight, times))
         unusable = (
-            ~(np.isfinite(factor) & (factor >= 0))
-            & integrand.within(times).any(axis=0)
-            & (times >= integrand.lowest)
+            ~(np.isfinite(factor) & (factor >= 0)) & integrand.within(times).any(axis=0) & (times >= integrand.lowest)
         )
         if unusable.any():
             raise unusable_weight(times[unusable].min())
@@ -332,9 +316,7 @@ def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
         return value, psi, dpsi
 
     axes = np.eye(len(x))
-    value, psi, dpsi = jax.vmap(jax.vmap(pair, (0, None), (None, 0, 0)), (None, 0), (None, None, 0))(
-        axes, axes
-    )
+    value, psi, dpsi = jax.vmap(jax.vmap(pair, (0, None), (None, 0, 0)), (None, 0), (None, None, 0))(axes, axes)
     return jnp.concatenate([value[None], psi, dpsi.reshape(-1, len(times))]).T
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxsurv.data.rows import Subjects
 from jaxsurv.errors import ModelError
 from jaxsurv.grid import quadrature
-from jaxsurv.grid.grid import TOLERANCE
+from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.grid.integrate import Table
 from jaxsurv.grid.refine import refine
@@ -48,9 +48,7 @@ class Profiles:
 
     def _log_hazard(self, x: Array) -> Array:
         edges = self.edges
-        used = (
-            (edges[1:] > self.first[:, None]) & (edges[:-1] < self.last[:, None]) & (edges[1:] > edges[:-1])
-        )
+        used = (edges[1:] > self.first[:, None]) & (edges[:-1] < self.last[:, None]) & (edges[1:] > edges[:-1])
         safe = jnp.where(self.last > 0, self.last, edges[-1])[:, None, None]
         times = jnp.where(used[..., None], quadrature.nodes(edges), safe)
         return jnp.where(used[..., None], self.form.on_nodes(x, times, self.bases), -np.inf)
@@ -71,9 +69,7 @@ class Profiles:
 
 @compiled
 def _totals_and_errors(profiles: Profiles, x: Array) -> tuple[Array, Array]:
-    return profiles.table(x).between(
-        profiles.first, profiles.last, jnp.arange(len(profiles.last))
-    ), profiles.errors(x)
+    return profiles.table(x).between(profiles.first, profiles.last, jnp.arange(len(profiles.last))), profiles.errors(x)
 
 
 class Resolver:
@@ -86,6 +82,10 @@ class Resolver:
         totals: Each base's cumulative hazard from `first` to `last`.
         error: The estimated relative error of the integrals.
     """
+
+    grid: Grid | None
+    totals: Floats
+    error: float
 
     def __init__(
         self,
@@ -131,9 +131,7 @@ class Resolver:
         for _ in range(4):
             chosen = np.arange(count)
             if count > SAMPLE:
-                chosen = np.append(
-                    np.argsort(-badness)[: SAMPLE - 2], [self.first.argmin(), self.last.argmax()]
-                )
+                chosen = np.append(np.argsort(-badness)[: SAMPLE - 2], [self.first.argmin(), self.last.argmax()])
             chosen = pad(chosen, 1 << (len(chosen) - 1).bit_length(), chosen[0])
             bases = jax.tree.map(lambda column, chosen=chosen: column[chosen], self.bases)
             breaks = self.form.breaks_for(x, self.bases)
@@ -152,9 +150,7 @@ class Resolver:
         try:
             self._refine(x)
         except Unusable as error:
-            raise ModelError(
-                f"With {self.form.parameters.describe(x)}, {error.problem}. {error.remedy}"
-            ) from None
+            raise ModelError(f"With {self.form.parameters.describe(x)}, {error.problem}. {error.remedy}") from None
 
     def reach(self, targets: Floats, ceiling: float = np.inf) -> np.ndarray:
         """Extend the bases until each subject's cumulative hazard from `first` is at its target, or can gain no more.
@@ -163,9 +159,7 @@ class Resolver:
         """
         count = len(self.last)
         wanted = max_by(targets * np.exp(-self.log_factor), self.curve, count)
-        limit = np.minimum(
-            ceiling * max_by(self.speed + 0 * targets, self.curve, count), self.last * np.exp(FURTHEST)
-        )
+        limit = np.minimum(ceiling * max_by(self.speed + 0 * targets, self.curve, count), self.last * np.exp(FURTHEST))
         growing, step = (self.totals < wanted) & (self.last < limit), 0.5
         while growing.any() and step > 1e-3:
             last, totals, grid = self.last, self.totals, self.grid
@@ -176,9 +170,7 @@ class Resolver:
                 self.last, self.totals, self.grid, step = last, totals, grid, step / 4
                 continue
             past_breaks = last >= max(self.form.breaks_for(self.x, self.bases), default=0)
-            exhausted = (
-                (self.totals - totals <= EXHAUSTED * self.totals) & (totals > 0) & past_breaks & (step >= 2)
-            )
+            exhausted = (self.totals - totals <= EXHAUSTED * self.totals) & (totals > 0) & past_breaks & (step >= 2)
             growing &= (self.totals < wanted) & (self.last < limit) & ~exhausted
             # A hazard that grows fast is approached in short steps, or it would overflow.
             step = min(2 * step, 32) if (self.totals < 30 * totals)[growing].all() else step

@@ -37,18 +37,15 @@ class TimeWeight:
     _functions: tuple[Callable[..., Any], ...] = ()
     _estimated: tuple[str, ...] = ()
     _breaks: tuple[float, ...] = ()
-    # The calls that made the factors, from which a saved fit makes them again. None if one is a user's function.
-    _recipe: tuple[tuple[str, tuple[Any, ...]], ...] | None = None
 
     def __mul__(self, other: Any) -> "TimeWeight":
         other = as_time_weight(other)
-        recipe = None if self._recipe is None or other._recipe is None else self._recipe + other._recipe
         parts = (
             self._functions + other._functions,
             self._estimated + other._estimated,
             self._breaks + other._breaks,
         )
-        return TimeWeight(f"{self._title} × {other._title}", *parts, recipe)
+        return TimeWeight(f"{self._title} × {other._title}", *parts)
 
     __rmul__ = __mul__
 

@@ -81,9 +81,7 @@ def scalar(what: str, function: Callable[..., Any], *arguments: Any) -> Array:
     """As `call`, for a function that must return one real number."""
     result = call(what, function, *arguments)
     if not isinstance(result, int | float) and not hasattr(result, "dtype"):
-        raise ModelError(
-            f"{what} must return one number, but returns {type(result).__name__}. Check its `return`."
-        )
+        raise ModelError(f"{what} must return one number, but returns {type(result).__name__}. Check its `return`.")
     result = jnp.asarray(result)
     if result.shape != () or result.dtype.kind == "c":
         raise ModelError(
@@ -101,6 +99,4 @@ def check_derivatives(what: str, traced: Traced, *examples: Any, argument: int) 
         try:
             jax.eval_shape(jax.hessian(traced.__call__, argument), *examples)
         except (NotImplementedError, ValueError) as error:
-            raise ModelError(
-                f"{what} cannot be differentiated twice in theta. {' '.join(remedies)}"
-            ) from error
+            raise ModelError(f"{what} cannot be differentiated twice in theta. {' '.join(remedies)}") from error

@@ -52,9 +52,7 @@ def softplus(y: Array) -> Array:
 def log_one_minus_exp(a: Array) -> Array:
     """log(1 − exp(−a)) for a > 0."""
     small = a < 0.7
-    return jnp.where(
-        small, jnp.log(-jnp.expm1(-jnp.where(small, a, 1))), jnp.log1p(-jnp.exp(-jnp.where(small, 1, a)))
-    )
+    return jnp.where(small, jnp.log(-jnp.expm1(-jnp.where(small, a, 1))), jnp.log1p(-jnp.exp(-jnp.where(small, 1, a))))
 
 
 def normal_tail(z: Array) -> tuple[Array, Array]:
@@ -66,6 +64,4 @@ def normal_tail(z: Array) -> tuple[Array, Array]:
     lesser = erfc(jnp.where(near > 0, near, -near) / math.sqrt(2)) / 2
     cumulative = -jnp.where(near > 0, jnp.log(jnp.where(near > 0, lesser, 1)), jnp.log1p(-lesser))
     exponent = z * z / 2 + LOG_ROOT_TWO_PI
-    return jnp.where(is_far, asymptotic, cumulative - exponent), jnp.where(
-        is_far, asymptotic + exponent, cumulative
-    )
+    return jnp.where(is_far, asymptotic, cumulative - exponent), jnp.where(is_far, asymptotic + exponent, cumulative)

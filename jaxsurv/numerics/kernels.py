@@ -20,9 +20,7 @@ class Kernel(NamedTuple):
             return namespace(u).exp(-u * u / 2) / math.sqrt(2 * math.pi)
         if self.name == "triangular":
             return namespace(u).maximum(1 - abs(u), 0)
-        power, factor = {"uniform": (0, 1 / 2), "epanechnikov": (1, 3 / 4), "biweight": (2, 15 / 16)}[
-            self.name
-        ]
+        power, factor = {"uniform": (0, 1 / 2), "epanechnikov": (1, 3 / 4), "biweight": (2, 15 / 16)}[self.name]
         return factor * namespace(u).maximum(1 - u * u, 0) ** power
 
     def __call__(self, s: Array, centre: Array, bandwidth: Array) -> Array:

@@ -15,9 +15,7 @@ def inverse(matrix: Array) -> Array:
 def inverse_root(matrix: Floats) -> Floats:
     """R with R Rᵗ the inverse of a positive definite matrix's symmetric part."""
     scale = np.sqrt(np.diag(matrix))
-    return (
-        np.linalg.inv(np.linalg.cholesky((matrix + matrix.T) / 2 / scale / scale[:, None])).T / scale[:, None]
-    )
+    return np.linalg.inv(np.linalg.cholesky((matrix + matrix.T) / 2 / scale / scale[:, None])).T / scale[:, None]
 
 
 def least_eigenvalue(matrix: Floats) -> float:

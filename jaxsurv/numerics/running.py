@@ -16,7 +16,7 @@ def running_sum(values: Array, segment: Array | None = None) -> Array:
     """
     n = len(values)
     if namespace(values, segment) is np:
-        cuts = [] if segment is None else np.flatnonzero(np.diff(segment)) + 1
+        cuts: Array = [] if segment is None else np.flatnonzero(np.diff(segment)) + 1
         return np.concatenate([np.cumsum(part) for part in np.split(values, cuts)])
     size = min(n, BLOCK)
     blocks = jnp.pad(values, (0, -n % size)).reshape(-1, size)
@@ -25,16 +25,8 @@ def running_sum(values: Array, segment: Array | None = None) -> Array:
         sums = blocks @ earlier.T.astype(values.dtype)
     else:
         segment = jnp.pad(segment, (0, -n % size), mode="edge").reshape(-1, size)
-        sums = jnp.where(earlier & (segment[:, :, None] == segment[:, None, :]), blocks[:, None, :], 0).sum(
-            axis=-1
-        )
+        sums = jnp.where(earlier & (segment[:, :, None] == segment[:, None, :]), blocks[:, None, :], 0).sum(axis=-1)
     if len(blocks) > 1:
-        carried = jnp.pad(running_sum(sums[:-1, -1], None if segment is None else segment[:-1, -1]), (1, 0))[
-            :, None
-        ]
-        sums += (
-            carried
-            if segment is None
-            else jnp.where(segment == jnp.roll(segment[:, -1], 1)[:, None], carried, 0)
-        )
+        carried = jnp.pad(running_sum(sums[:-1, -1], None if segment is None else segment[:-1, -1]), (1, 0))[:, None]
+        sums += carried if segment is None else jnp.where(segment == jnp.roll(segment[:, -1], 1)[:, None], carried, 0)
     return sums.ravel()[:n]

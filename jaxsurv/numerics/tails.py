@@ -37,20 +37,14 @@ def _tail(
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
     zero = jnp.zeros_like(fixed[0])
-    reach = jnp.exp(
-        jax.lax.fori_loop(0, 14, halve, (zero + 0.95 * np.log(jnp.finfo(zero.dtype).tiny), zero + 40))[1]
-    )
+    reach = jnp.exp(jax.lax.fori_loop(0, 14, halve, (zero + 0.95 * np.log(jnp.finfo(zero.dtype).tiny), zero + 40))[1])
     bend = jnp.minimum(feature, 100 * reach)
     span = jnp.log1p(reach / bend)
     grown = jnp.expm1(span * ((_NODES + 1) / 2).astype(zero.dtype))
     density = jnp.exp(-fall(side * bend * grown, w, *shape))
-    log_ratio = jnp.log((density * (1 + grown) * _WEIGHTS.astype(zero.dtype)).sum()) + jnp.log(
-        bend * span / 2
-    )
+    log_ratio = jnp.log((density * (1 + grown) * _WEIGHTS.astype(zero.dtype)).sum()) + jnp.log(bend * span / 2)
     below = -jnp.log1p(-jnp.exp(jnp.where(w < 0, log_density + log_ratio, -1)))
-    return jnp.where(w < 0, log_density + below, -log_ratio), jnp.where(
-        w < 0, below, -log_density - log_ratio
-    )
+    return jnp.where(w < 0, log_density + below, -log_ratio), jnp.where(w < 0, below, -log_density - log_ratio)
 
 
 def _gamma_fall(v: Array, w: Array, Q: Array) -> Array:
@@ -75,9 +69,7 @@ def _bernoulli_cumulant(y: Array, p: Array, q: Array) -> Array:
     small = abs(y) < 30
     near = jnp.where(small, y, 0)
     excess = p * q * near * near * (p * exp_remainder(-p * near) + q * exp_remainder(q * near))
-    log_p, log_q = (
-        jnp.where(a < 0.5, jnp.log(a), jnp.log1p(-jnp.where(a < 0.5, 0, b))) for a, b in ((p, q), (q, p))
-    )
+    log_p, log_q = (jnp.where(a < 0.5, jnp.log(a), jnp.log1p(-jnp.where(a < 0.5, 0, b))) for a, b in ((p, q), (q, p)))
     return jnp.where(small, jnp.log1p(excess), jnp.logaddexp(log_q - p * y, log_p + q * y))
 
 
@@ -90,6 +82,4 @@ def logit_beta_tail(y: Array, a: Array, b: Array) -> tuple[Array, Array]:
     total, p, q = a + b, a / (a + b), b / (a + b)
     errors = stirling_error(1 / jnp.stack([total, a, b]))
     level = jnp.log(a * q) / 2 - LOG_ROOT_TWO_PI + errors[0] - errors[1] - errors[2]
-    return _tail(
-        _beta_fall, y, (total, p, q), level - total * _bernoulli_cumulant(y, p, q), jnp.full_like(y, 4)
-    )
+    return _tail(_beta_fall, y, (total, p, q), level - total * _bernoulli_cumulant(y, p, q), jnp.full_like(y, 4))

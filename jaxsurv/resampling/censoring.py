@@ -66,9 +66,7 @@ def estimated(rows: Rows, beyond: Floats) -> Estimated:
     jumps = np.where(exhausted, 40.0, -np.log1p(-shares))
     atoms = Atoms.of(rows, sets, jumps, np.ones(len(rows.time)), beyond)
     last = np.maximum(atoms.stop - 1, 0)
-    closed = (atoms.cumulative[atoms.stop] - atoms.cumulative[last] > 39) & (
-        atoms.cumulative[last] >= atoms.begin
-    )
+    closed = (atoms.cumulative[atoms.stop] - atoms.cumulative[last] > 39) & (atoms.cumulative[last] >= atoms.begin)
     return Estimated(Atoms.of(rows, sets, jumps, atoms.pace, np.where(closed, atoms.times[last], beyond)))
 
 

@@ -39,7 +39,7 @@ def fingerprint(source: Replicates, scheme: str) -> dict[str, Any]:
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     """The first thing in which two fingerprints differ."""
     for name, value in ours.items():
-        other = theirs.get(name)
+        other = theirs.get(name, "")
         if "options" in name and np.shape(other) == np.shape(value):
             if not np.allclose(other, value, rtol=1e-8, atol=1e-8):
                 return name

@@ -17,9 +17,7 @@ def _quantiles(draws: Floats, shares: Floats) -> Floats:
     """Linear interpolation between order statistics, with shares of shape (2, columns). Infinities are kept."""
     ordered = np.sort(draws, axis=0)
     place = shares * (len(draws) - 1)
-    below, above = (
-        np.take_along_axis(ordered, end(place).astype(int), axis=0) for end in (np.floor, np.ceil)
-    )
+    below, above = (np.take_along_axis(ordered, end(place).astype(int), axis=0) for end in (np.floor, np.ceil))
     between = np.where(np.isinf(below), below, below + (above - below) * (place % 1))
     return np.where(below == above, below, between)
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxsurv.errors import ConvergenceWarning, warn
+from jaxsurv.errors import ConvergenceWarning, listed, warn
 from jaxsurv.estimation.status import Status
 from jaxsurv.inference.fit import Fit, check_fit
 from jaxsurv.resampling.replicates import Replicates
@@ -68,7 +68,7 @@ def jackknife(fit: Fit, *, progress: bool | None = None, distributed: bool = Tru
     converged = status == Status.CONVERGED
     if not converged.all():
         warn(
-            f"Without unit {np.argmin(converged)}, and {(~converged).sum() - 1} others, the fit does not converge. They are left out.",
+            f"The fit does not converge without unit {listed(np.flatnonzero(~converged))}. Those are left out.",
             ConvergenceWarning,
         )
     return Jackknife(fit, fit._parameters.coef(x), converged)

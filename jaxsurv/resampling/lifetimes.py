@@ -71,7 +71,7 @@ class Lifetimes:
             begin,
             1 / factor,
             ones / resolver.speed,
-        ), mortal.all()
+        ), bool(mortal.all())
 
     def __call__(self, gains: Array, rows: Array | slice) -> Array:
         """The times at which these rows have gained so much. Infinite for those that never do."""
@@ -94,9 +94,7 @@ class Lifetimes:
         growth = take(quadrature.half_widths(table.edges), panel) * (position + 1)
         # Below the grid the cumulative hazard is a power of the time.
         below = (cell == 0) & (target < low)
-        growth = jnp.where(
-            below, jnp.log(target / jnp.where(below, low, target)) / take(table.power, curve), growth
-        )
+        growth = jnp.where(below, jnp.log(target / jnp.where(below, low, target)) / take(table.power, curve), growth)
         time = jnp.maximum(take(table.edges, panel) * jnp.exp(growth) * self.stretch[rows], 1e-300)
         return jnp.where(count < width, time, np.inf)
 
@@ -132,21 +130,14 @@ class Atoms:
         limits, first = np.searchsorted(strata, np.arange(rows.strata + 1)), np.zeros(len(risks), int)
         for k in range(rows.strata):
             own = rows.subjects.stratum == k
-            first[own] = limits[k] + np.searchsorted(
-                times[limits[k] : limits[k + 1]], rows.start[own], side="right"
-            )
+            first[own] = limits[k] + np.searchsorted(times[limits[k] : limits[k + 1]], rows.start[own], side="right")
         size = len(risks) + 1
         stop = limits[rows.subjects.stratum + 1].astype(np.int32)
-        return cls(
-            pad(times, size), pad(cumulative, size, np.inf), cumulative[first], stop, 1 / risks, otherwise
-        )
+        return cls(pad(times, size), pad(cumulative, size, np.inf), cumulative[first], stop, 1 / risks, otherwise)
 
     def __call__(self, gains: Array, rows: Array | slice) -> Array:
         """The times at which these rows have gained so much."""
         atom = (
-            _count_up_to(
-                self.cumulative, np.int32(0), len(self.times), self.begin[rows] + gains * self.pace[rows]
-            )
-            - 1
+            _count_up_to(self.cumulative, np.int32(0), len(self.times), self.begin[rows] + gains * self.pace[rows]) - 1
         )
         return jnp.where(atom < self.stop[rows], take(self.times, atom), self.otherwise[rows])

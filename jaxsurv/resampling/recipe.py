@@ -12,6 +12,8 @@ from jaxsurv.errors import DataError, ModelError, one_of, whole_number
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.limits import check_memory
 from jaxsurv.resampling import censoring, relative_risk, weights
+from jaxsurv.resampling.censoring import Censoring
+from jaxsurv.resampling.lifetimes import Atoms, Lifetimes
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.resampling.simulate import fitted_lifetimes
@@ -61,13 +63,9 @@ class Recipe:
                 f"The {self.scheme} scheme draws no new lifetimes, so it takes no censoring or covariates."
             )
         if self.scheme in SIMULATED and self.within is not None and self.covariates == "fixed":
-            raise ValueError(
-                'within applies where rows are drawn. Leave it out, or pass covariates="resampled".'
-            )
+            raise ValueError('within applies where rows are drawn. Leave it out, or pass covariates="resampled".')
         if self.bandwidth is not None and not (self.scheme == "smooth" and 0 < self.bandwidth < np.inf):
-            raise ValueError(
-                'bandwidth is a positive number of standard deviations, for scheme="smooth" only.'
-            )
+            raise ValueError('bandwidth is a positive number of standard deviations, for scheme="smooth" only.')
 
     def _groups(self, data: Data) -> Array | None:
         """The group of each unit that it is drawn within."""
@@ -84,17 +82,13 @@ class Recipe:
         of_cluster = np.zeros(len(data), int)
         of_cluster[data.cluster] = groups
         remedy = "Whole clusters are drawn, so give each cluster one label."
-        columns.refuse(
-            "within", of_cluster[data.cluster] != groups, "differs from the rest of the cluster", remedy
-        )
+        columns.refuse("within", of_cluster[data.cluster] != groups, "differs from the rest of the cluster", remedy)
         return of_cluster
 
-    def _censoring(self, fit: Fitted, rows: Rows, source: Array, beyond: Array) -> censoring.Censoring:
+    def _censoring(self, fit: Fitted, rows: Rows, source: Array, beyond: Array) -> Censoring:
         if self.censoring is None:
             return censoring.estimated(rows, beyond)
-        return censoring.given(
-            self.censoring, source, len(fit.data), len(rows.time), fit._options.horizon or np.inf
-        )
+        return censoring.given(self.censoring, source, len(fit.data), len(rows.time), fit._options.horizon or np.inf)
 
     def _simulation(self, fit: Fitted, groups: Array | None) -> Simulation:
         _refuse_simulation(self.scheme, fit)
@@ -105,12 +99,11 @@ class Recipe:
             'Use scheme="nonparametric".',
         )
         source = (
-            np.arange(len(data))
-            if data.counts is None
-            else np.repeat(np.arange(len(data)), data.counts.astype(int))
+            np.arange(len(data)) if data.counts is None else np.repeat(np.arange(len(data)), data.counts.astype(int))
         )
         rows = padded_rows(data._take(source)._with(counts=None), horizon)
         size, last = len(rows.time), rows.spans[1][rows.subjects.stratum]
+        lifetimes: Lifetimes | Atoms
         if self.scheme == "parametric":
             plan = self._censoring(fit, rows, source, np.full(size, horizon or np.inf))
             lifetimes, mortal, top = fitted_lifetimes(form, x, rows, plan.latest.max())
@@ -128,9 +121,7 @@ class Recipe:
                 plan = dataclasses.replace(plan, latest=np.minimum(plan.latest, last))
         picks = None
         if self.covariates == "resampled":
-            picks = weights.Picks.of(
-                rows.units.counts, None if groups is None else pad(groups[source], size), size
-            )
+            picks = weights.Picks.of(rows.units.counts, None if groups is None else pad(groups[source], size), size)
         return Simulation(rows, pad(source, size), lifetimes, plan, picks, np.float64(top))
 
     def _scheme(self, fit: Fitted) -> Scheme:

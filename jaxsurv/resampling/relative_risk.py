@@ -15,9 +15,7 @@ PRIOR_EVENTS = 0.5
 def _breslow(rows: Rows, sets: RiskSets, risks: Floats) -> Floats:
     weights = rows.units.case_weights
     events = sets.counts(weights).events
-    return np.divide(
-        events, sets.counts(weights * risks).at_risk, out=np.zeros(len(events)), where=events > 0
-    )
+    return np.divide(events, sets.counts(weights * risks).at_risk, out=np.zeros(len(events)), where=events > 0)
 
 
 def step_lifetimes(rows: Rows, risks: Floats) -> Atoms:
@@ -44,8 +42,6 @@ def smoothed_risks(rows: Rows, risks: Floats, bandwidth: float | None) -> Floats
         return (block**2).sum(axis=1)[:, None] - 2 * block @ centres.T + (centres**2).sum(axis=1)
 
     nearest = np.concatenate([distances(block).argmin(axis=1) for block in blocks])
-    totals = np.column_stack(
-        [np.bincount(nearest, weights * v, len(centres)) for v in (rows.event, expected)]
-    )
+    totals = np.column_stack([np.bincount(nearest, weights * v, len(centres)) for v in (rows.event, expected)])
     near = np.concatenate([np.exp(-distances(block) / 2) @ totals for block in blocks]) + PRIOR_EVENTS
     return risks * near[:, 0] / near[:, 1]

@@ -32,9 +32,7 @@ def _own_cov(plan: Plan, extra: None, draw: PyTree, x: Array) -> Array:
 
 @compiled
 def _at_replicates(quantity: Callable[[Array], Array], xs: Array, *, slopes: bool, batch: int) -> PyTree:
-    return jax.lax.map(
-        lambda x: with_jacobian(quantity, x) if slopes else (quantity(x), None), xs, batch_size=batch
-    )
+    return jax.lax.map(lambda x: with_jacobian(quantity, x) if slopes else (quantity(x), None), xs, batch_size=batch)
 
 
 class Resampled(Summarised):
@@ -105,9 +103,7 @@ class Resampled(Summarised):
     def _own_covs(self) -> Floats:
         """Each converged replicate's robust covariance, in free coordinates."""
         kept, p = np.flatnonzero(self.converged), self._x.shape[1]
-        return self._replicates.gather(
-            _own_cov, None, kept, self._x[kept], np.empty((len(kept), p, p)), factor=p
-        )
+        return self._replicates.gather(_own_cov, None, kept, self._x[kept], np.empty((len(kept), p, p)), factor=p)
 
     def _sample(
         self, method: str, value: Floats, jacobian: Floats, draws: Floats, slopes: Callable[[], Floats]
@@ -127,9 +123,7 @@ class Resampled(Summarised):
         def slopes() -> Floats:
             return self.fit._parameters.slope(self._x[self.converged])[..., None] * np.eye(len(self.names))
 
-        return self._sample(
-            method, self.fit.coef, np.diag(self.fit._slope), self.coef[self.converged], slopes
-        )
+        return self._sample(method, self.fit.coef, np.diag(self.fit._slope), self.coef[self.converged], slopes)
 
     @in_float64
     def interval(self, level: float = 0.95, method: str = "percentile") -> Floats:
@@ -154,9 +148,7 @@ class Resampled(Summarised):
         parts = [to_host(_at_replicates(quantity, block, slopes=slopes, batch=batch)) for block in blocks]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(xs)], *parts)
 
-    def _quantity_sample(
-        self, quantity: PyTree, method: str, batch: int = 256
-    ) -> tuple[Sample, tuple[int, ...]]:
+    def _quantity_sample(self, quantity: PyTree, method: str, batch: int = 256) -> tuple[Sample, tuple[int, ...]]:
         """The flat sample of a traced function of the free coordinates, and the function's shape."""
         value, jacobian = to_host(linearised(quantity, self.fit._estimate.x))
         draws, slopes = self._evaluate(quantity, method == "studentized", batch)
@@ -177,9 +169,7 @@ class Resampled(Summarised):
         return sample.derived(level, method, shape)
 
     def _failures(self) -> str:
-        counts = Counter(
-            Status(code).name.lower().replace("_", " ") for code in self.status[~self.converged].tolist()
-        )
+        counts = Counter(Status(code).name.lower().replace("_", " ") for code in self.status[~self.converged].tolist())
         return (
             f"{counts.total():,} of {len(self):,} replicates did not converge and are left out "
             f"({listed(f'{name}: {count:,}' for name, count in counts.most_common())})."
@@ -192,11 +182,9 @@ class Resampled(Summarised):
         columns = {"parameter": self.names, "estimate": self.fit.coef, "bootstrap se": self.se()}
         columns |= {"robust se": self.fit.se(), f"lower {percent}": lower, f"upper {percent}": upper}
         columns["MC error"] = self.monte_carlo_error(level, method).max(axis=1)
-        heading = f"{self.scheme.capitalize()} bootstrap of {self.fit.model._title}: {len(self):,} replicates, seed {self.seed}"
+        heading = f"{self.fit.model._title}, {self.scheme} bootstrap: {len(self):,} replicates, seed {self.seed}"
         outcome = "All converged." if self.converged.all() else self._failures()
-        return Table(
-            columns, [heading, outcome], [f"Intervals are {method}. MC error is that of their limits."]
-        )
+        return Table(columns, [heading, outcome], [f"Intervals are {method}. MC error is that of their limits."])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.fit, self._recipe, self._x, self.status)

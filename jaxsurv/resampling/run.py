@@ -41,9 +41,7 @@ def _from_all(tree: PyTree) -> PyTree:
 def _agree(source: Replicates, count: int) -> None:
     fit = source.fit
     marks = _from_all(
-        np.array(
-            [count, source.seed % 2**32, len(fit.data), fit.loglik, fit.coef.sum(), source.data(0).time.sum()]
-        )
+        np.array([count, source.seed % 2**32, len(fit.data), fit.loglik, fit.coef.sum(), source.data(0).time.sum()])
     )
     if not np.allclose(marks, marks[0], rtol=1e-8):
         raise ModelError(
@@ -66,9 +64,7 @@ def run(
     p, shape = len(source.fit.names), source.shape()
     check_memory(f"Keeping {count:,} replicates of {p:,} parameters", count * (32 * p + 18), "Ask for fewer.")
     check_count("replicates", count, MOST_REPLICATES, "Run several bootstraps with different seeds.")
-    check_memory(
-        f"A batch of {shape.batch:,} replicates", 16 * shape.batch * source.width, "Pass a smaller batch."
-    )
+    check_memory(f"A batch of {shape.batch:,} replicates", 16 * shape.batch * source.width, "Pass a smaller batch.")
     processes = jax.process_count() if distributed else 1
     if processes > 1:
         _agree(source, count)

@@ -92,8 +92,6 @@ def simulate(
     rows = padded_rows(frame._with(time=np.maximum(start * (1 + 1e-6), first_end)))
     lifetimes, mortal, top = fitted_lifetimes(form, x, rows, plan.latest.max())
     if not mortal and not callable(censoring) and np.isinf(plan.latest).any():
-        raise ModelError(
-            "Under this hazard some never have the event. Give a horizon, or finite censoring times."
-        )
+        raise ModelError("Under this hazard some never have the event. Give a horizon, or finite censoring times.")
     scheme = Simulation(rows, pad(np.arange(n), len(rows.time)), lifetimes, plan, None, np.float64(top))
     return scheme.data(draw_on_host(scheme, whole_number("seed", seed, 0, 2**64 - 1), 0), frame)

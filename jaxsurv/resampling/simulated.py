@@ -76,9 +76,7 @@ class Simulation(Scheme):
         return self._observed(life, self.censoring(random.stream(key, 2), own), picked)
 
     def _rows(self, draw: Draw) -> Rows:
-        rows = (
-            self.rows if draw.picked is None else jax.tree.map(lambda column: column[draw.picked], self.rows)
-        )
+        rows = self.rows if draw.picked is None else jax.tree.map(lambda column: column[draw.picked], self.rows)
         units = dataclasses.replace(rows.units, counts=self.rows.units.counts)
         return rows.ending_at(draw.time, draw.event, units.case_weights > 0, units)
 

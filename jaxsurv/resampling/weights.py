@@ -34,9 +34,7 @@ class Reweighting(Scheme):
         return Units(weights, counts * take(draw, cluster), cluster, draw.astype(weights.dtype))
 
     def share(self, estimate: Estimate, grid: Grid | None) -> Likelihood:
-        return (
-            estimate.likelihood if grid is estimate.grid else estimate.problem.likelihood(grid)
-        ).for_resampling()
+        return (estimate.likelihood if grid is estimate.grid else estimate.problem.likelihood(grid)).for_resampling()
 
     def likelihood(self, draw: Array, shared: Likelihood) -> Likelihood:
         return shared
@@ -81,9 +79,7 @@ class Picks:
         """For units that stand for this many each, within groups if there are any."""
         count = int(multiplicity.sum())
         slots = slots or (
-            len(multiplicity)
-            if count <= len(multiplicity) <= 2 * count + 128
-            else capacity("rows", count, 64)
+            len(multiplicity) if count <= len(multiplicity) <= 2 * count + 128 else capacity("rows", count, 64)
         )
         if groups is None and (multiplicity[:count] == 1).all():
             return cls(np.int32(count), np.int32(0), np.float64(count), None, slots)
@@ -189,9 +185,7 @@ class Dirichlet(Reweighting):
             factors = -jnp.log(random.uniform(key, size))
         if self.groups is None:
             return factors * multiplicity.sum() / (factors @ multiplicity)
-        wanted, drawn = (
-            sum_by(values, self.groups, size) for values in (multiplicity, factors * multiplicity)
-        )
+        wanted, drawn = (sum_by(values, self.groups, size) for values in (multiplicity, factors * multiplicity))
         return factors * take(jnp.where(drawn > 0, wanted / drawn, 1), self.groups)
 
     def units(self, draw: Array) -> Units:
@@ -206,9 +200,6 @@ class Dirichlet(Reweighting):
 def nonparametric(units: Units, groups: Array | None) -> Reweighting:
     """The cheaper of the two ways to draw these units."""
     multiplicity = units.multiplicity
-    if (
-        multiplicity.sum() > min(MOST_EXPANSION * np.count_nonzero(multiplicity), 5e7)
-        and multiplicity.max() > 1
-    ):
+    if multiplicity.sum() > min(MOST_EXPANSION * np.count_nonzero(multiplicity), 5e7) and multiplicity.max() > 1:
         return Binomials.of(units, groups)
     return Multinomial(units, Picks.of(multiplicity, groups))

@@ -1,0 +1,76 @@
+"""2,000 nonparametric replicates, beside R's survival and the Rust package survival. A missing peer is skipped.
+
+Run: python benchmarks/bootstrap.py [boot-1k] [boot-10k] [boot-ph] [boot-cox]
+"""
+
+import functools
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from workloads import WEIBULL, draw, fitted, main, median_seconds, seconds
+
+import jaxsurv as js
+
+REPLICATES, PEER_RUNS = 2000, 3
+
+
+def as_survreg(fit):
+    shape, scale, *beta = fit.coef
+    return np.array([np.log(scale), *-np.array(beta) / shape, -np.log(shape)])
+
+
+def in_r(kind, time, event, z, expected):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "data.csv")
+        np.savetxt(path, np.column_stack([time, event, z]), delimiter=",")
+        command = ["Rscript", Path(__file__).with_suffix(".R"), path, kind, str(REPLICATES), str(PEER_RUNS)]
+        elapsed, *coef = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
+    np.testing.assert_allclose(coef, expected, atol=1e-6)
+    return elapsed
+
+
+def in_rust(kind, time, event, z, expected):
+    from survival import validation
+
+    if kind == "cox":
+        job = functools.partial(validation.bootstrap_cox_ci, time.tolist(), event.astype(int).tolist(), z.tolist())
+    else:
+        design = np.column_stack([np.ones(len(z)), z]).tolist()
+        job = functools.partial(
+            validation.bootstrap_survreg_ci, time.tolist(), (1.0 * event).tolist(), design, "weibull"
+        )
+    np.testing.assert_allclose(job(n_bootstrap=10, seed=0).coefficients, expected, atol=1e-4)
+    return median_seconds(lambda run: job(n_bootstrap=REPLICATES, seed=run), PEER_RUNS)
+
+
+def compare(kind, n, q):
+    arrays = draw(n, q)
+    model = js.Cox("breslow") if kind == "cox" else js.ProportionalHazards(WEIBULL) if q else WEIBULL
+
+    def ours(run):
+        return js.bootstrap(fitted(model, *arrays), REPLICATES, seed=run).se()
+
+    first, fit = seconds(ours), fitted(model, *arrays)
+    np.testing.assert_allclose(ours(0), fit.se(), rtol=0.1)
+    peers, missing = {}, []
+    for name, peer in (("R", in_r), ("Rust", in_rust)):
+        try:
+            peers[name] = peer(kind, *arrays, fit.coef if kind == "cox" else as_survreg(fit))
+        except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
+            missing.append(f"{name} is missing")
+    own = median_seconds(ours, 9)
+    ratio = [f"{min(peers.values()) / own:.1f} times the faster peer"] if peers else []
+    times = [f"{name} {1000 * value:.0f} ms" for name, value in {"jaxsurv": own, **peers}.items()]
+    return "; ".join([*times, *missing, *ratio, f"first call, with compilation, {first:.1f} s"])
+
+
+if __name__ == "__main__":
+    sizes = {
+        "boot-1k": ("weibull", 1000, 0),
+        "boot-10k": ("weibull", 10_000, 0),
+        "boot-ph": ("weibull", 2000, 5),
+        "boot-cox": ("cox", 2000, 5),
+    }
+    main({name: functools.partial(compare, *size) for name, size in sizes.items()})

@@ -1,0 +1,75 @@
+"""What one thing costs beside another: more rows, more replicates, new lifetimes, a gradient.
+
+Run: python benchmarks/costs.py [job ...]
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from workloads import WEIBULL, draw, fitted, hazard, main, median_seconds, seconds
+
+import jaxsurv as js
+
+GENERAL = js.Hazard(
+    lambda s, theta, z: hazard(s, theta) * jnp.exp(z @ theta["beta"]),
+    {"shape": 1.0, "scale": 1.0, "beta": np.zeros(10)},
+    positive=("shape", "scale"),
+    covariates=True,
+)
+
+
+def growth(model, runs):
+    """One fit with robust errors and 10 covariates, at 100,000 and at 1,000,000 rows."""
+    times = []
+    for n in (100_000, 1_000_000):
+        arrays = draw(n, 10)
+        np.testing.assert_allclose(fitted(model, *arrays).coef[-1], 0.5, atol=0.02)
+        times.append(median_seconds(lambda run, arrays=arrays: fitted(model, *arrays), runs))
+    return f"{times[0]:.2f} s and {times[1]:.2f} s, a growth of {times[1] / times[0]:.1f}"
+
+
+def million_replicates():
+    fit = fitted(WEIBULL, *draw(1000))
+    return f"{seconds(lambda run: js.bootstrap(fit, 1_000_000).interval()):.1f} s with compilation"
+
+
+def parametric():
+    fit, times = fitted(WEIBULL, *draw(1000)), []
+    for scheme in ("nonparametric", "parametric"):
+        js.bootstrap(fit, 10, scheme=scheme)
+        times.append(median_seconds(lambda run, scheme=scheme: js.bootstrap(fit, 10_000, seed=run, scheme=scheme), 3))
+    plain, simulated = 100 * np.array(times)
+    return f"{simulated:.0f} µs a replicate, nonparametric {plain:.0f} µs, a ratio of {simulated / plain:.1f}"
+
+
+def gradient():
+    """Proportional hazards, 10,000 rows, 5 covariates. The gradient is in every covariate, weight and time."""
+    time, event, z = draw(10_000, 5)
+    model, grid = js.ProportionalHazards(WEIBULL), js.Grid.between(0, 12)
+
+    def loss(inputs):
+        data = js.Data(inputs[2], event, covariates=inputs[0], weights=inputs[1])
+        return (js.solve(model, data, grid).coef ** 2).sum()
+
+    with jax.enable_x64(True):
+        inputs, times = (jnp.asarray(z), jnp.ones(len(z)), jnp.asarray(time)), []
+        for program in (jax.jit(loss), jax.jit(jax.value_and_grad(loss))):
+            jax.block_until_ready(program(inputs))
+            times.append(median_seconds(lambda run, program=program: jax.block_until_ready(program(inputs)), 15))
+    plain, both = 1000 * np.array(times)
+    return f"solve {plain:.1f} ms, with its gradient {both:.1f} ms, a ratio of {both / plain:.2f}"
+
+
+if __name__ == "__main__":
+    main(
+        {
+            "million-replicates": million_replicates,
+            "parametric": parametric,
+            "gradient": gradient,
+            "growth-ph": functools.partial(growth, js.ProportionalHazards(WEIBULL), 3),
+            "growth-cox": functools.partial(growth, js.Cox(), 3),
+            "growth-general": functools.partial(growth, GENERAL, 1),
+        }
+    )
