@@ -44,6 +44,19 @@ def parametric():
     return f"{simulated:.0f} µs a replicate, nonparametric {plain:.0f} µs, a ratio of {simulated / plain:.1f}"
 
 
+def local():
+    """A local Weibull at 200 centres, with its errors, beside one fit. 10,000 rows."""
+    time, event, z = draw(10_000)
+    centres = np.linspace(0.1, 11.9, 200)
+
+    def job(run):
+        assert js.local_fit(WEIBULL, js.Data(time, event), centres, bandwidth=1.5).converged.all()
+
+    job(0)
+    one, many = 1000 * median_seconds(lambda run: fitted(WEIBULL, time, event, z), 15), 1000 * median_seconds(job)
+    return f"{many:.0f} ms, one fit {one:.0f} ms, a ratio of {many / one:.1f}"
+
+
 def gradient():
     """Proportional hazards, 10,000 rows, 5 covariates. The gradient is in every covariate, weight and time."""
     time, event, z = draw(10_000, 5)
@@ -68,6 +81,7 @@ if __name__ == "__main__":
             "million-replicates": million_replicates,
             "parametric": parametric,
             "gradient": gradient,
+            "local": local,
             "growth-ph": functools.partial(growth, js.ProportionalHazards(WEIBULL), 3),
             "growth-cox": functools.partial(growth, js.Cox(), 3),
             "growth-general": functools.partial(growth, GENERAL, 1),

@@ -7,12 +7,16 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, fit
+from jaxsurv.inference.local import LocalFit, fits_by_interval, local_fit
+from jaxsurv.inference.nonparametric import kaplan_meier, nelson_aalen, smoothed_hazard
 from jaxsurv.inference.solve import Solution, log_likelihood, solve
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
+from jaxsurv.population.least_false import LeastFalse, least_false
 from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
 from jaxsurv.resampling.jackknife import Jackknife, jackknife
+from jaxsurv.resampling.posterior import Posterior, posterior
 from jaxsurv.resampling.simulate import simulate
 
 __version__ = "0.1.0"
@@ -30,7 +34,10 @@ __all__ = [
     "Grid",
     "Hazard",
     "Jackknife",
+    "LeastFalse",
+    "LocalFit",
     "ModelError",
+    "Posterior",
     "ProportionalHazards",
     "Solution",
     "Status",
@@ -39,9 +46,16 @@ __all__ = [
     "datasets",
     "families",
     "fit",
+    "fits_by_interval",
     "jackknife",
+    "kaplan_meier",
+    "least_false",
+    "local_fit",
     "log_likelihood",
+    "nelson_aalen",
+    "posterior",
     "simulate",
+    "smoothed_hazard",
     "solve",
     "special",
     "time_weights",

@@ -47,3 +47,10 @@ def test_coverage_study(capsys):
     robust, model = map(float, re.findall(r"covers ([\d.]+)%", capsys.readouterr().out))
     assert 93.5 < robust < 96.5
     assert model < 92
+
+
+def test_wrong_models():
+    table = run("wrong_models")["table"]
+    distances = table.groupby(["truth", "model"])["distance"].first().unstack()
+    assert (distances["exponential"] >= distances.max(axis=1)).all()
+    assert table["model coverage"].min() < 93

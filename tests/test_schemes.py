@@ -42,14 +42,16 @@ def test_4_4_the_parametric_bootstrap_tends_to_the_inverse_information(wrong):
 
 
 def test_example_1_2_the_two_bootstraps_variances_vary_as_1_to_2():
-    # At the model, without censoring. The parametric variance is θ̂² times a constant, which one run gives.
-    samples = np.random.default_rng(0).exponential(size=(150, 200))
-    fits = [js.fit(exponential(), js.Data(time)) for time in samples]
-    constant = js.bootstrap(fits[0], 6000, scheme="parametric").cov().item() / fits[0].coef[0] ** 2
-    assert_allclose(constant, 200**2 / (199**2 * 198), rtol=0.06)
-    parametric = constant * np.array([fit.coef[0] for fit in fits]) ** 2
-    nonparametric = [js.bootstrap(fit, 2000, seed=k).cov().item() for k, fit in enumerate(fits)]
-    assert_allclose(np.var(nonparametric) / np.var(parametric), 2, rtol=0.3)
+    # At the model, without censoring. Each bootstrap's variance is shown to be a closed form of its sample, so
+    # that many more samples can be compared than could be bootstrapped.
+    samples = np.random.default_rng(0).exponential(size=(40_000, 200))
+    rates = 1 / samples.mean(axis=1)
+    closed = {"parametric": rates**2 / 200, "nonparametric": rates**4 * samples.var(axis=1) / 200}
+    for k in np.argsort(closed["nonparametric"] / closed["parametric"])[[400, 20_000, -400]]:
+        fit = js.fit(exponential(), js.Data(samples[k]))
+        for scheme, variances in closed.items():
+            assert_allclose(js.bootstrap(fit, 8000, scheme=scheme).cov().item(), variances[k], rtol=0.07)
+    assert_allclose(closed["nonparametric"].var() / closed["parametric"].var(), 2, rtol=0.1)
 
 
 def test_known_censoring_times_and_a_sampler(wrong):
@@ -91,7 +93,8 @@ def test_schemes_3_and_4_for_cox():
     z = rng.normal(size=(200, 1))
     fit = js.fit(js.Cox("breslow"), js.Data(*sample(seed=1, eta=z[:, 0] ** 2), covariates=z))
     third, fourth = (assert_replicates_refit(fit, 500, scheme=scheme) for scheme in ("semiparametric", "smooth"))
-    assert_allclose(third.se(), fit.se("model"), rtol=0.25)
+    # Scheme 3 makes the fitted model true, so its spread is the model-based error on its own data.
+    assert_allclose(third.se(), np.mean([js.fit(fit.model, third.data(b)).se("model") for b in range(20)]), rtol=0.12)
     for boot, bends in ((third, False), (fourth, True)):
         data = boot.data(0)
         assert set(data.time[data.event]) <= set(fit.data.time[fit.data.event])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.ties import TIE
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, namespace, pytree, take
+from jaxsurv.runtime import Array, namespace, pytree, sum_by, take
 
 
 @pytree
@@ -22,7 +22,7 @@ class Ordering:
         sign: 1 for an exit, -1 for an entry, and 0 for a row that adds nothing.
         is_event: Which ends are events.
         closes: The last end of each group with one time and stratum. Sums over the group are complete there.
-        tie: The group of each end, or None if no event shares its time.
+        closing: The closing end of each end's group.
         stratum: The stratum of each end, or None if there is only one.
     """
 
@@ -31,7 +31,7 @@ class Ordering:
     sign: Array
     is_event: Array
     closes: Array
-    tie: Array | None
+    closing: Array
     stratum: Array | None
 
     @classmethod
@@ -53,9 +53,9 @@ class Ordering:
         closes = xp.append(apart if stratum is None else apart | (stratum[:-1] != stratum[1:]), True)
         sign = xp.where(order < n, 1, -1).astype(np.int8) * take(rows.live, row)
         is_event = take(rows.event, row) & (order < n)
-        tied = xp is jnp or (is_event & ~closes).any()
-        tie = (xp.cumsum(closes) - closes).astype(np.int32) if tied else None
-        return cls(row, times, sign, is_event, closes, tie, stratum)
+        backwards = xp.where(closes, xp.arange(len(row), dtype=np.int32), len(row))[::-1]
+        closing = (np.minimum.accumulate(backwards) if xp is np else jax.lax.cummin(backwards))[::-1]
+        return cls(row, times, sign, is_event, closes, closing, stratum)
 
     def at_risk(self, values: Array) -> Array:
         """Sums over the risk set, at each group's closing end, from a value for each end."""
@@ -63,8 +63,7 @@ class Ordering:
 
     def at_events(self, values: Array) -> Array:
         """Sums over each group's events at its closing end, and 0 elsewhere, from a value for each end."""
-        values = values * self.is_event
-        return values if self.tie is None else running_sum(values, self.tie) * self.closes
+        return sum_by(values * self.is_event, self.closing, len(values))
 
     def from_start(self, values: Array) -> Array:
         """Sums over all ends of the stratum up to each end's time."""

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
 from jaxsurv.data.ordering import Ordering
@@ -40,30 +39,26 @@ class RiskSets:
 
     Attributes:
         ordering: The rows' ends.
-        closing: The closing end of each end's group.
         is_censoring: Which ends are censorings.
     """
 
     ordering: Ordering
-    closing: Array
     is_censoring: Array
 
     @classmethod
     def of(cls, rows: Rows, ordering: Ordering | None = None) -> Self:
         """Sort these rows, unless they are sorted already."""
         ordering = Ordering.of(rows) if ordering is None else ordering
-        xp, ends = namespace(rows.time), len(ordering.row)
-        backwards = xp.where(ordering.closes, xp.arange(ends, dtype=np.int32), ends)[::-1]
-        closing = xp.minimum.accumulate(backwards)[::-1] if xp is np else jax.lax.cummin(backwards)[::-1]
         is_censoring = (ordering.sign > 0) & ~ordering.is_event & ~take(_continued(rows), ordering.row)
-        return cls(ordering, closing, is_censoring)
+        return cls(ordering, is_censoring)
 
     def counts(self, weights: Array) -> Counts:
         """From each row's case weight."""
         ordering = self.ordering
         at_ends = take(weights, ordering.row)
         events, censored = (
-            sum_by(at_ends * marked, self.closing, len(at_ends)) for marked in (ordering.is_event, self.is_censoring)
+            sum_by(at_ends * marked, self.ordering.closing, len(at_ends))
+            for marked in (ordering.is_event, self.is_censoring)
         )
         at_risk = ordering.at_risk(at_ends)
         gross = running_sum(at_ends * abs(ordering.sign), ordering.stratum)
@@ -71,7 +66,7 @@ class RiskSets:
 
     def before(self, values: Array) -> Array:
         """Sums over the stratum's groups at strictly earlier times, from values at closing ends."""
-        return take(self.ordering.from_start(values) - values, self.closing)
+        return take(self.ordering.from_start(values) - values, self.ordering.closing)
 
 
 def censoring_shares(counts: Counts) -> tuple[Array, Array]:

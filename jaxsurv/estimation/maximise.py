@@ -48,7 +48,8 @@ class Estimate:
 
 
 @compiled
-def _find_root(likelihood: Likelihood, units: Units, start: Array) -> tuple[Array, ...]:
+def own_root(likelihood: Likelihood, units: Units, start: Array) -> tuple[Array, ...]:
+    """`find_root` from case weights, and the log-likelihood there."""
     totals = likelihood.totals(units)
     x, jacobian, found = find_root(likelihood, totals, start, units.mean_weight)
     return x, jacobian, found, likelihood.with_pilot(x).value(x, totals)
@@ -178,7 +179,7 @@ def _own_pilot(estimate: Estimate) -> Estimate:
         if estimate.status != Status.CONVERGED:
             return estimate
         estimate = _maximum(estimate.problem.with_pilot(estimate.x), estimate.x)
-        x, jacobian, found, loglik = to_host(_find_root(estimate.likelihood, estimate.problem.rows.units, estimate.x))
+        x, jacobian, found, loglik = to_host(own_root(estimate.likelihood, estimate.problem.rows.units, estimate.x))
         problem = estimate.problem.with_pilot(x)
         if found and estimate.status == Status.CONVERGED:
             if _same(estimate.grid, problem.refined(x, estimate.grid, Effort(problem.tolerance)).grid):

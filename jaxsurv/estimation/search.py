@@ -1,8 +1,9 @@
-"""Choosing where to start a fit: several starts for some families, and a path for covariates far from 0."""
+"""Where to start a fit: several starts for some families, a sample of large data, a path for far covariates."""
 
 import contextlib
 import dataclasses
 
+import jax
 import numpy as np
 
 from jaxsurv.errors import ModelError
@@ -13,6 +14,7 @@ from jaxsurv.runtime import Floats
 
 # Beyond this many standard deviations from 0, a covariate and the baseline form a long and curved valley.
 FAR = 25.0
+SAMPLE_ROWS = 8192
 
 
 def _shifted(problem: Problem, shift: Floats) -> Problem:
@@ -53,7 +55,25 @@ def _from_the_centre(problem: Problem, start: Floats) -> Estimate | None:
     return estimate
 
 
+def _from_a_sample(problem: Problem, start: Floats) -> Estimate | None:
+    """Take the first steps on a few of many rows."""
+    size = len(problem.rows.time)
+    if size < 8 * SAMPLE_ROWS or problem.penalty is not None or problem.optimizer is not None:
+        return None
+    chosen = np.linspace(0, size - 1, SAMPLE_ROWS).astype(int)
+    rows = jax.tree.map(lambda column: column[chosen], problem.rows)
+    if rows.event.sum() < 20 * len(start):
+        return None
+    rows = dataclasses.replace(rows, units=dataclasses.replace(rows.units, cluster=None))
+    rough = _one(problem.replace(rows=rows), start)
+    estimate = maximise(problem, rough.x) if rough.status == Status.CONVERGED else None
+    return estimate if estimate is not None and estimate.status == Status.CONVERGED else None
+
+
 def _one(problem: Problem, start: Floats) -> Estimate:
+    with contextlib.suppress(ModelError):
+        if (estimate := _from_a_sample(problem, start)) is not None:
+            return estimate
     with contextlib.suppress(ModelError):
         if (estimate := _from_the_centre(problem, start)) is not None:
             return estimate

@@ -17,7 +17,7 @@ def _at_ends(weighting: Weighting, weights: Array, counts: Array) -> tuple[Array
     sets = weighting.sets
     exhausted = censoring_shares(sets.counts(weights))[1]
     values = weighting.steps(weights) * weighting.weight.smooth(sets.ordering.time)
-    return values, sets.counts(counts).at_risk[sets.closing], sets.before(exhausted * 1.0) > 0
+    return values, sets.counts(counts).at_risk[sets.ordering.closing], sets.before(exhausted * 1.0) > 0
 
 
 def check_weight(weight: Weight, rows: Rows, warns: bool) -> None:

@@ -26,7 +26,6 @@ def _from_sketch(rule: Callable[[Sketch], list[Any]], data: Data) -> list[Any]:
 
 @functools.cache
 def _family(
-    name: str,
     title: str,
     law: Callable[..., Pair],
     rule: Callable[[Sketch], list[Any]],

@@ -1,7 +1,5 @@
 """Polynomials on one panel, mapped to [-1, 1]: nodes, and the matrices between values and coefficients."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -35,8 +33,3 @@ def evaluate(coefficients: Array, x: Array) -> Array:
         step = (2 * k + 1) / (k + 1) * x * current - (k + 1) / (k + 2) * previous
         current, previous = coefficients[..., k] + step, current
     return current
-
-
-def evaluate_with_slope(coefficients: Array, x: Array) -> tuple[Array, Array]:
-    """`evaluate`, and its derivative in x, in traced code."""
-    return jax.jvp(lambda x: evaluate(coefficients, x), (x,), (jnp.ones_like(x),))

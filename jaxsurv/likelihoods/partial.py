@@ -13,7 +13,7 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.numerics.elementary import stirling_series
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, namespace, pytree, static, sum_by, take
+from jaxsurv.runtime import Array, capacity, namespace, pad, pytree, static, sum_by, take
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.
 EXPLICIT = 8
@@ -29,14 +29,47 @@ def efron_sum(step: Array, deaths: Array) -> Array:
     return jnp.log(product) + stirling - ((1 - gone) / step + 0.5) * jnp.log1p(-gone) - rest
 
 
+@pytree
+class Ties:
+    """The groups of events that Efron's rule corrects. In large data they are often few.
+
+    Attributes:
+        members: The ends that are events in such a group.
+        slot: The group of each. Padding lies past the last.
+        closings: Each group's closing end.
+    """
+
+    members: Array
+    slot: Array
+    closings: Array
+
+    @classmethod
+    def of(cls, ordering: Ordering, counts: Array | None) -> Self | None:
+        """Those with more than one event, given the rows' counts; or all, for counts that are not yet known."""
+        ends = len(ordering.row)
+        if namespace(ordering.row) is jnp:
+            return cls(jnp.arange(ends), jnp.where(ordering.is_event, ordering.closing, ends), jnp.arange(ends))
+        repeated = ordering.at_events(np.full(ends, 2.0) if counts is None else counts[ordering.row]) > 1
+        if not repeated.any():
+            return None
+        members, closings = np.flatnonzero(ordering.is_event & repeated[ordering.closing]), np.flatnonzero(repeated)
+        size, groups = (capacity("ties", len(part), spare=64) for part in (members, closings))
+        slot = np.searchsorted(closings, ordering.closing[members])
+        return cls(pad(members, size), pad(slot, size, groups), pad(closings, groups))
+
+    def sums(self, values: Array) -> Array:
+        """Over each group's events, from a value for each end."""
+        return sum_by(take(values, self.members), self.slot, len(self.closings))
+
+
 class Totals(NamedTuple):
-    """The data as `Partial.value` needs them. All but the first two are for each end of the ordering."""
+    """The data as `Partial.value` needs them. The weights and the events are for each end of the ordering."""
 
     z: Array  # summed over the events
     offset: Array
     weights: Array
     events: Array  # the weight of a group's events, at its closing end
-    deaths: Array | None  # their number, for Efron's rule
+    deaths: Array | None  # the number of events in each of the `Ties`
 
 
 @pytree
@@ -48,16 +81,20 @@ class Partial(Likelihood):
         z: The covariates of each end, less their mean in the stratum.
         offset: The same for the offset.
         centre: Those means, as (strata, covariates + 1).
+        scored: The closing ends of the groups that have an event.
+        ties: The groups that need Efron's correction, if any do.
         efron: Whether ties are handled by Efron's rule.
-        repeats: Whether any events can be tied.
+        delayed: Whether there are delayed entries.
     """
 
     ordering: Ordering
     z: Array
     offset: Array | None
     centre: Array
+    scored: Array
+    ties: Ties | None
     efron: bool = static()
-    repeats: bool = static()
+    delayed: bool = static()
 
     @classmethod
     def of(cls, rows: Rows, efron: bool) -> Self:
@@ -76,28 +113,22 @@ class Partial(Likelihood):
 
         z, centre = centred(subjects.z)
         offset, level = (None, 0 * centre[:, :1]) if subjects.offset is None else centred(subjects.offset[:, None])
-        repeats = ordering.tie is not None or bool(rows.units.counts.max() > 1)
-        return cls(
-            ordering,
-            z,
-            None if offset is None else offset[:, 0],
-            xp.hstack([centre, level]),
-            efron,
-            efron and repeats,
-        )
+        offset = None if offset is None else offset[:, 0]
+        scored, ties = ordering.at_events(xp.ones(len(z))) > 0, Ties.of(ordering, rows.units.counts) if efron else None
+        return cls(ordering, z, offset, xp.hstack([centre, level]), scored, ties, efron, rows.entry is not None)
 
     def for_resampling(self) -> Self:
-        return dataclasses.replace(self, repeats=self.efron)
+        return dataclasses.replace(self, ties=Ties.of(self.ordering, None)) if self.efron else self
 
     @property
     def width(self) -> int:
-        return len(self.z) * (10 if self.repeats else 5)
+        return 5 * len(self.z) + (0 if self.ties is None else 8 * len(self.ties.closings))
 
     def collapse(self, weights: Array, counts: Array) -> Totals:
         ordering = self.ordering
         at_ends = take(weights, ordering.row)
         events = at_ends * ordering.is_event
-        deaths = ordering.at_events(take(counts * (weights > 0), ordering.row)) if self.repeats else None
+        deaths = None if self.ties is None else self.ties.sums(take(counts * (weights > 0), ordering.row))
         offset = 0.0 if self.offset is None else events @ self.offset
         return Totals(events @ self.z, offset, at_ends, ordering.at_events(at_ends), deaths)
 
@@ -112,16 +143,17 @@ class Partial(Likelihood):
         risks = self._risks(x, totals)
         at_risk = self.ordering.at_risk(risks)
         # A risk set also counts where its events have a weight of 0, for the derivative in that weight.
-        scored = self.ordering.at_events(jnp.ones_like(risks)) > 0
-        at_risk = jnp.where((totals.events > 0) | (scored & (at_risk > 0)), at_risk, 1)
-        return at_risk, self.ordering.at_events(risks) if self.repeats else None
+        at_risk = jnp.where((totals.events > 0) | (self.scored & (at_risk > 0)), at_risk, 1)
+        return at_risk, None if self.ties is None else self.ties.sums(risks)
 
     def _penalties(self, at_risk: Array, dying: Array | None, totals: Totals) -> Array:
         """What each group's risk set takes from the log-likelihood."""
-        if totals.deaths is None:
-            return totals.events * jnp.log(at_risk)
-        deaths = jnp.maximum(totals.deaths, 1)
-        return totals.events * (jnp.log(at_risk) + efron_sum(dying / (deaths * at_risk), deaths) / deaths)
+        penalties = totals.events * jnp.log(at_risk)
+        if self.ties is None or totals.deaths is None:
+            return penalties
+        closings, deaths = self.ties.closings, jnp.maximum(totals.deaths, 1)
+        corrections = efron_sum(dying / (deaths * take(at_risk, closings)), deaths)
+        return penalties.at[closings].add(take(totals.events, closings) / deaths * corrections)
 
     def value(self, x: Array, totals: Totals) -> Array:
         return totals.z @ x + totals.offset - self._penalties(*self._sums(x, totals), totals).sum()
@@ -133,6 +165,8 @@ class Partial(Likelihood):
 
     def error(self, x: Array, totals: Totals) -> Array:
         """The rounding error of the risk sets, from which late entries are subtracted."""
+        if not self.delayed:
+            return jnp.zeros((), x.dtype)
         gross = running_sum(self._risks(x, totals) * abs(self.ordering.sign), self.ordering.stratum)
         return np.finfo(x.dtype).eps * jnp.where(totals.events > 0, gross / abs(self._sums(x, totals)[0]), 0).max()
 

@@ -75,7 +75,7 @@ class Weighting:
 
     def steps(self, weights: Array) -> Array:
         """The estimated factors at each end's time, which hold back to the time before it."""
-        result = jnp.ones(len(self.sets.closing), weights.dtype)
+        result = jnp.ones(len(self.sets.ordering.closing), weights.dtype)
         counts = self.sets.counts(weights)
         for name in self.weight.estimated:
             if name == "censoring":
@@ -83,7 +83,7 @@ class Weighting:
             else:
                 anyone = counts.at_risk > counts.floor
                 inverse = jnp.where(anyone, jax.lax.stop_gradient(self.scale) / jnp.where(anyone, counts.at_risk, 1), 0)
-                result *= take(inverse, self.sets.closing)
+                result *= take(inverse, self.sets.ordering.closing)
         return result
 
 

@@ -18,11 +18,12 @@ from jaxsurv.models.tracing import Traced
 from jaxsurv.runtime import Array, float_type
 
 
-def _reads_theta(function: Callable[..., Any]) -> bool:
+def takes_two(what: str, function: Callable[..., Any], second: str) -> bool:
+    """Whether a function of s needs a second argument."""
     try:
         inspect.signature(function).bind("s")
     except TypeError:
-        vetting.check_signature("A time weight", function, ("s", "theta"))
+        vetting.check_signature(what, function, ("s", second))
         return True
     except ValueError:
         pass
@@ -69,8 +70,8 @@ def bind_weight(time_weight: Any, form: Form, data: Data) -> Weight | None:
     if time_weight is None:
         return None
     weight, parameters = as_time_weight(time_weight), form.parameters
-    known = [function for function in weight._functions if not _reads_theta(function)]
-    moving = [function for function in weight._functions if _reads_theta(function)]
+    known = [function for function in weight._functions if not takes_two("A time weight", function, "theta")]
+    moving = [function for function in weight._functions if takes_two("A time weight", function, "theta")]
 
     def product(functions: list[Callable[..., Any]], s: Array, *x: Array) -> Array:
         factors = [vetting.scalar("The time weight", f, s, *map(parameters.theta, x)) for f in functions]

@@ -1,7 +1,9 @@
 """Drawing times by inversion: the time at which a cumulative hazard has gained a unit exponential."""
 
+import functools
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,21 +12,30 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.integrate import Table
 from jaxsurv.models.profiles import Profiles, Resolver
+from jaxsurv.numerics.elementary import polynomial
 from jaxsurv.runtime import Array, Floats, compiled, pad, pytree, take, to_host
 
 # A cumulative hazard beyond which nobody is left: the chance is 1e-11.
 CERTAIN = 25.0
 _CELLS = np.concatenate([[-1], legendre.NODES, [1]])
 _NEWTON_STEPS = 3
+# A cell is so short that a polynomial of this degree in the share of it covered is as good as the panel's series.
+_DEGREE = 6
+_SHARES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 
 
 def _count_up_to(ordered: Array, start: Array, size: int, values: Array) -> Array:
     """How many of `size` sorted entries from `start` are at most each value. The first one is taken to be."""
-    place = jnp.zeros(values.shape, np.int32) + start
+    halves = []
     while size > 1:
-        half = size // 2
-        place += jnp.where(take(ordered, place + half) <= values, half, 0).astype(np.int32)
-        size -= half
+        halves.append(size // 2)
+        size -= size // 2
+
+    def narrow(place: Array, half: Array) -> tuple[Array, None]:
+        return place + half * (take(ordered, place + half) <= values), None
+
+    # Unrolled, XLA would fuse the steps and compute the values again in each.
+    place = jax.lax.scan(narrow, jnp.zeros(values.shape, np.int32) + start, np.array(halves, np.int32))[0]
     return place - start + 1
 
 
@@ -41,6 +52,8 @@ class Lifetimes:
     Attributes:
         table: The base curves.
         cells: Their values at the edges and nodes, as (curves, cells), and last their totals.
+        polynomials: The gain within each cell, as (degrees from 1, curves × cells).
+        half_widths: Those of the panels.
         curve: Each subject's base.
         begin: That base's cumulative hazard at the subject's entry.
         pace: One over the subject's factor on it.
@@ -49,6 +62,8 @@ class Lifetimes:
 
     table: Table
     cells: Array
+    polynomials: Array
+    half_widths: Array
     curve: Array
     begin: Array
     pace: Array
@@ -64,13 +79,13 @@ class Lifetimes:
         table, begin = to_host(_tabulate(resolver.profiles, resolver.x, start, resolver.curve))
         cells = table.before[..., None] + table.series @ legendre.basis(_CELLS).T
         cells = np.column_stack([cells[..., :-1].reshape(len(cells), -1), cells[:, -1, -1]])
+        inside = np.moveaxis(legendre.basis(_CELLS[:-1, None] + np.diff(_CELLS)[:, None] * _SHARES), -1, 0)
+        values = np.tensordot(table.series, inside, 1).reshape(len(cells), -1, _DEGREE + 1)
+        gains = (values[..., 1:] - values[..., :1]) @ np.linalg.inv(_SHARES[1:, None] ** np.arange(1, _DEGREE + 1)).T
+        polynomials = np.pad(gains, ((0, 0), (0, 1), (0, 0))).reshape(-1, _DEGREE).T.copy()
+        cells, stretch = np.maximum.accumulate(cells, axis=1), ones / resolver.speed
         return cls(
-            table,
-            np.maximum.accumulate(cells, axis=1),
-            resolver.curve,
-            begin,
-            1 / factor,
-            ones / resolver.speed,
+            table, cells, polynomials, quadrature.half_widths(table.edges), resolver.curve, begin, 1 / factor, stretch
         ), bool(mortal.all())
 
     def __call__(self, gains: Array, rows: Array | slice) -> Array:
@@ -82,16 +97,15 @@ class Lifetimes:
         cell = jnp.minimum(count - 1, width - 2)
         panel, low, high = cell // per_panel, take(cells, start + cell), take(cells, start + cell + 1)
         left, right = (take(_CELLS, cell % per_panel + k) for k in (0, 1))
-        position = left + (right - left) * jnp.clip((target - low) / jnp.maximum(high - low, 1e-300), 0, 1)
-        place = curve * table.before.shape[1] + panel
-        series, wanted = (
-            take(table.series.reshape(-1, per_panel), place),
-            target - take(table.before.ravel(), place),
-        )
-        for _ in range(_NEWTON_STEPS):
-            value, slope = legendre.evaluate_with_slope(series, position)
-            position = jnp.clip(position - (value - wanted) / jnp.maximum(slope, 1e-300), left, right)
-        growth = take(quadrature.half_widths(table.edges), panel) * (position + 1)
+
+        def improve(_: Array, share: Array) -> Array:
+            coefficients = [low - target, *(take(degree, start + cell) for degree in self.polynomials)]
+            miss, slope = jax.jvp(functools.partial(polynomial, coefficients), (share,), (jnp.ones_like(share),))
+            return jnp.clip(share - miss / jnp.maximum(slope, 1e-300), 0, 1)
+
+        share = jnp.clip((target - low) / jnp.maximum(high - low, 1e-300), 0, 1)
+        position = left + (right - left) * jax.lax.fori_loop(0, _NEWTON_STEPS, improve, share)
+        growth = take(self.half_widths, panel) * (position + 1)
         # Below the grid the cumulative hazard is a power of the time.
         below = (cell == 0) & (target < low)
         growth = jnp.where(below, jnp.log(target / jnp.where(below, low, target)) / take(table.power, curve), growth)

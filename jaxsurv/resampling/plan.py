@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data.rows import Units
+from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.quasi_newton import bfgs
 from jaxsurv.estimation.root import find_root
@@ -35,16 +36,14 @@ class Refit(NamedTuple):
     sure: Array
 
 
-def _grid_for_replicates(fit: Fitted, problem: Problem, tolerance: float) -> Grid | None:
-    """The fit's grid, refined where replicates are likely to need it."""
-    estimate = fit._estimate
+def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: float) -> Grid | None:
+    """A grid for the problem's rows, refined for parameters that spread around the estimate with this covariance."""
     grid, form = estimate.grid, estimate.problem.form
     if grid is not None and problem is not estimate.problem:
         with contextlib.suppress(Unusable):
             grid = problem.refined(estimate.x, None, Effort(tolerance)).grid
     if grid is None or problem.is_exact:
         return grid
-    cov = fit._free_cov("robust")
     effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
     for j in np.flatnonzero(~form.is_effect)[:MOST_DIRECTIONS]:
         for sign in (-REACH, REACH):
@@ -56,16 +55,21 @@ def _grid_for_replicates(fit: Fitted, problem: Problem, tolerance: float) -> Gri
     return grid
 
 
-def _informants(fit: Fitted) -> int:
-    """A lower bound on how many units share the information on any direction."""
+def _is_fragile(fit: Fitted) -> bool:
+    """Whether a few units might hold all the information on some direction."""
     shifts, cov = fit._sandwich.shifts, fit._free_cov("robust")
     scale = np.sqrt(np.diag(cov))
     values, vectors = np.linalg.eigh(np.nan_to_num(cov / scale / scale[:, None]))
     if not values[0] > 1e-12:
-        return 0
-    leverage = ((shifts @ (vectors / np.sqrt(values) / scale[:, None])) ** 2).sum(axis=1)
-    most = min(FEWEST_INFORMANTS, len(leverage))
-    return int(np.searchsorted(np.cumsum(np.sort(np.partition(leverage, -most)[-most:])[::-1]), 0.999))
+        return True
+    sphered = shifts @ (vectors / np.sqrt(values) / scale[:, None])
+    leverage, most = (sphered**2).sum(axis=1), 5 * FEWEST_INFORMANTS
+    if len(leverage) <= most:
+        return True
+    # Any few units hold at most what the most telling ones do together, plus so many times the next one's share.
+    order = np.argpartition(-leverage, most)
+    telling = sphered[order[:most]]
+    return np.linalg.eigvalsh(telling.T @ telling)[-1] + FEWEST_INFORMANTS * leverage[order[most]] > 0.999
 
 
 @pytree
@@ -100,11 +104,11 @@ class Plan:
         estimate = fit._estimate
         problem, p = estimate.problem, len(estimate.x)
         allowed = max(min(SLACK * problem.tolerance, 1e-5), problem.tolerance, 2 * estimate.error)
-        grid = _grid_for_replicates(fit, scheme.envelope(problem), allowed / 3)
+        grid = grid_around(estimate, scheme.envelope(problem), fit._free_cov("robust"), allowed / 3)
         shared = scheme.share(estimate, grid)
         unit = problem.rows.units.mean_weight
         root = inverse_root(fit._curvature / unit)
-        tilt = 1e-2 * np.cos(1 + 2.4 * np.arange(p)) * (_informants(fit) < FEWEST_INFORMANTS)
+        tilt = 1e-2 * np.cos(1 + 2.4 * np.arange(p)) * _is_fragile(fit)
         size = problem.rows.units.counts.sum()
         return cls(scheme, np.uint64(seed), shared, estimate.x, root, unit, size, tilt, np.float64(allowed))
 

@@ -28,7 +28,7 @@ def smoothed_risks(rows: Rows, risks: Floats, bandwidth: float | None) -> Floats
     """The fitted risks, times a Gaussian-kernel average of observed over expected events among like covariates."""
     sets, live = RiskSets.of(rows), np.flatnonzero(rows.live)
     ordering, weights = sets.ordering, rows.units.case_weights / rows.units.mean_weight
-    cumulative = ordering.from_start(_breslow(rows, sets, risks))[sets.closing]
+    cumulative = ordering.from_start(_breslow(rows, sets, risks))[sets.ordering.closing]
     expected = risks * np.bincount(ordering.row, cumulative * ordering.sign, len(risks))
     z = rows.subjects.z - rows.subjects.z[live].mean(axis=0)
     scott = len(live) ** (-1 / (z.shape[1] + 4))

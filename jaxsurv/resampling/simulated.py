@@ -56,7 +56,7 @@ class Simulation(Scheme):
     keeps_rows = False
 
     def width(self, likelihood: Likelihood) -> int:
-        return likelihood.width + 8 * len(self.source)
+        return likelihood.width + 10 * len(self.source)
 
     def _observed(self, life: Array, censor: Array, picked: Array | None) -> Draw:
         entry = self.rows.start if picked is None else self.rows.start[picked]
