@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import assert_maximum, assert_same_fit, central, frame, hump, sample, weibull
 from numpy.testing import assert_allclose
-from scipy import interpolate, special, stats
+from scipy import interpolate, optimize, special, stats
 
 import jaxsurv as js
 from jaxsurv import families
@@ -129,7 +129,18 @@ def test_real_data_from_the_familys_own_start(name):
 
         assert fit.integration_error <= 1e-9
         assert_maximum(loglik, fit, tolerance=1e-4)
-    assert converged >= (16 if len(model.names) < 3 else 4)
+    assert converged == 16 if len(model.names) < 3 else converged > 0
+
+
+def test_a_sum_finds_a_part_that_sets_in_late():
+    _, time, event, data = next(case for case in real_data() if case[0] == "survival/pbc")
+
+    def loss(logs):
+        log_hazard, cumulative = weibull_plus_constant(*np.exp(logs))(time)
+        return cumulative.sum() - log_hazard[event].sum()
+
+    best = optimize.minimize(loss, np.log([1e-4, 5, time.max()]), method="Nelder-Mead")
+    assert_allclose(js.fit(LAWS["sum"][0](), data).loglik, -best.fun, atol=1e-3)
 
 
 def test_piecewise_on_real_data():

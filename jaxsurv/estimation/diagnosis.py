@@ -34,7 +34,7 @@ def _destinations(parameters: Parameters, heading: Array) -> str:
     )
 
 
-def _travel(parameters: Parameters, path: list[Floats]) -> Floats:
+def travel(parameters: Parameters, path: list[Floats]) -> Floats:
     """How many e-folds each parameter moved in the later part of the path, with the sign of the move."""
     earlier, later = path[max(len(path) - 2, 0) // 2], path[-1]
     growth = np.log(np.maximum(abs(later), 1e-300) / np.where(earlier == 0, 1, abs(earlier)))
@@ -73,11 +73,11 @@ def explain(
         Status.NOT_SMOOTH,
     ):
         # A likelihood without an upper limit never flattens: the solver only stops when its numbers do.
-        travel = np.where(
-            form.is_effect, STRIDE / 2 * (path[-1] - path[0]) / form.strides(rows), _travel(parameters, path)
+        moved = np.where(
+            form.is_effect, STRIDE / 2 * (path[-1] - path[0]) / form.strides(rows), travel(parameters, path)
         )
-        if abs(travel).max() > (STRIDE if one_time else 3 * STRIDE):
-            status, heading = Status.AT_INFINITY, np.sign(travel) * (abs(travel) > abs(travel).max() / 3)
+        if abs(moved).max() > (STRIDE if one_time else 3 * STRIDE):
+            status, heading = Status.AT_INFINITY, np.sign(moved) * (abs(moved) > abs(moved).max() / 3)
     status = Status(int(bound_or_infinity(parameters, status, heading)))
     names = [parameters.names[j] for j in np.flatnonzero(heading)]
     if status in (Status.AT_BOUND, Status.AT_INFINITY):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +17,13 @@ from jaxsurv.estimation.root import find_root
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.models.model import Effort, Refined
 from jaxsurv.runtime import Array, Floats, compiled, to_host
 
 MOST_ROUNDS = 40
 MOST_POLISHED = 32
+STRETCH = 70
 MOST_PILOTS = 10
 # With a larger error than this in its integrals, a fit does not count as converged.
 WORST_ERROR = 1e-5
@@ -55,11 +57,30 @@ def own_root(likelihood: Likelihood, units: Units, start: Array) -> tuple[Array,
     return x, jacobian, found, likelihood.with_pilot(x).value(x, totals)
 
 
+def _newton_in_stretches(
+    problem: Problem, evaluate: Callable[[Floats], Local], x: Floats, settings: Settings
+) -> Result:
+    """`newton`, cut short if it crawls far out along a curved valley for almost no gain."""
+    steps, before = 0, -np.inf
+    while True:
+        result = newton(evaluate, x, settings._replace(max_steps=min(settings.max_steps - steps, STRETCH)))
+        steps += int(result.steps) - 1
+        result = result._replace(steps=np.int32(steps + 1))
+        if result.status != Status.OUT_OF_STEPS or steps >= settings.max_steps:
+            return result
+        travel = diagnosis.travel(problem.form.parameters, [x, result.x])
+        far_out = (abs(result.x - settings.origin) > 1.5 * settings.strides).any()
+        if far_out and abs(travel).max() > 0.3 and result.loglik - before < 0.01 * settings.unit:
+            heading = np.sign(travel) * (abs(travel) > abs(travel).max() / 4)
+            return result._replace(status=np.int32(Status.AT_INFINITY), heading=heading)
+        x, before = result.x, result.loglik
+
+
 def _run(problem: Problem, likelihood: Likelihood, start: Floats, settings: Settings) -> Result:
     """The problem's solver, on one grid."""
     units = problem.rows.units
     if problem.optimizer is None:
-        return newton(likelihood.on_host(units), start, settings)
+        return _newton_in_stretches(problem, likelihood.on_host(units), start, settings)
     options = {"choice": problem.optimizer, "parameters": problem.form.parameters}
     result = descend(likelihood, problem.penalty, units, start, settings, **options)
     if result.status != Status.CONVERGED or len(start) > MOST_POLISHED:
@@ -99,7 +120,9 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
             )
             break
         unchanged, grid = _same(grid, finer), finer
-        if (unchanged and not on_the_way) or jumpy:
+        # No finer grid brings a family back from a limit that it has run to.
+        ran_away = status == Status.AT_INFINITY and form.is_trusted
+        if (unchanged and not on_the_way) or jumpy or ran_away:
             break
         stuck = unchanged and result.steps <= 3
         likelihood = likelihood if unchanged else problem.likelihood(grid)
@@ -115,10 +138,15 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         status = Status.GRID_TOO_COARSE
     if jumpy:
         status, detail = Status.NOT_SMOOTH, jumpy
-    heading, wandered = result.heading, status in (Status.AT_INFINITY, Status.OUT_OF_STEPS, Status.STALLED)
+    heading, travelled = result.heading, abs(result.x - x) > 2 * settings.strides
+    flat_far_out = status == Status.UNIDENTIFIED and (travelled & (heading != 0)).any()
+    wandered = flat_far_out or status in (Status.AT_INFINITY, Status.OUT_OF_STEPS, Status.STALLED)
     if wandered and problem.optimizer is None and problem.penalty is None:
         redundant = diagnosis.redundant(form, rows, likelihood, x, result.x)
-        status, heading = (Status.UNIDENTIFIED, redundant) if redundant.any() else (status, heading)
+        if redundant.any():
+            status, heading = Status.UNIDENTIFIED, redundant
+        elif flat_far_out:
+            status, heading = Status.AT_INFINITY, np.sign(result.x - x) * (heading != 0)
     status, message = diagnosis.explain(form, rows, grid, status, heading * 1, path, detail)
     estimate = Estimate(problem, grid, result.x, float(result.loglik), result.curvature, error, status, message, steps)
     if unchanged:
@@ -131,7 +159,7 @@ def _attempt(problem: Problem, x: Floats) -> Estimate:
     # A rough look at the start is usually enough, unless a closed form must be checked before it is trusted.
     rough = problem.refined(x, None, Effort(problem.tolerance, thorough=problem.is_exact))
     estimate = _climb(problem, x, rough)
-    if estimate.status != Status.CONVERGED and problem.optimizer is None:
+    if estimate.status != Status.CONVERGED and problem.optimizer is None and not problem.form.is_trusted:
         careful = problem.refined(x, None, Effort(problem.tolerance))
         if careful.jumpy or not _same(rough.grid, careful.grid):
             estimate = _climb(problem, x, careful)
@@ -155,7 +183,7 @@ def _from_users_start(problem: Problem, x: Floats) -> Estimate:
 def _maximum(problem: Problem, start: Floats) -> Estimate:
     estimate = _from_users_start(problem, start)
     cut_short = estimate.status == Status.OUT_OF_STEPS and (problem.max_steps < MAX_STEPS or problem.optimizer)
-    if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short:
+    if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short and not problem.form.is_trusted:
         calmer = starts.tamed(problem.form, problem.rows, start)
         if calmer is not start:
             with contextlib.suppress(Unusable):
@@ -166,7 +194,7 @@ def _maximum(problem: Problem, start: Floats) -> Estimate:
     if (
         closed is not None
         and problem.weight is None
-        and estimate.status != Status.AT_BOUND
+        and estimate.status not in (Status.AT_BOUND, Status.AT_INFINITY)
         and estimate.error > problem.tolerance
     ):
         return _from_users_start(problem.replace(form=closed), estimate.x)

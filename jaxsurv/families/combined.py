@@ -51,12 +51,17 @@ def _sum_starts(parts: dict[str, Hazard], data: Data) -> list[Any]:
     """Each part starts from its own stretch of the events. Several ways to match them are tried."""
     sketch, count = Sketch(data), len(parts)
     mean, spread = sketch.moments(sketch.log_time)
-    stretch = sum(sketch.log_time > mean + spread * NormalDist().inv_cdf(j / count) for j in range(1, count))
+    even = sum(sketch.log_time > mean + spread * NormalDist().inv_cdf(j / count) for j in range(1, count))
+    # A part that sets in late and steeply, as wear does, is found only from the last events.
+    mean, spread = sketch.moments(sketch.time)
+    late = sum(sketch.time > mean + spread * j / (count - 1) for j in range(1, count))
+
+    def start(part: Hazard, chosen: Array) -> Array:
+        return part._starts(data._with(event=data.event * chosen))[0]
+
     return [
-        [
-            part._starts(data._with(event=data.event * (stretch == j)))[0]
-            for j, part in zip(order, parts.values(), strict=True)
-        ]
+        [start(part, stretch == j) for j, part in zip(order, parts.values(), strict=True)]
+        for stretch in (even, late)
         for order in itertools.islice(itertools.permutations(range(count)), MOST_ORDERS)
     ]
 

@@ -161,6 +161,9 @@ class _Smoother:
             if rows.units.cluster is None
             else rows.units.cluster
         )
+        # Folds taken in the order of time would mirror each other, and so favour a narrow kernel.
+        real = unit[rows.live].max() + 1
+        unit = np.random.default_rng(0).permutation(real)[unit.clip(max=real - 1)]
         scores = np.zeros(len(CANDIDATES))
         for k, share in enumerate(CANDIDATES):
             likelihood = self.likelihood(centres, share * span, CANDIDATES[0] * span)

@@ -20,8 +20,8 @@ class Jumps(NamedTuple):
     """One stratum's jumps in rising order, and where each row stands among them."""
 
     time: Floats
-    count: Floats
-    exposed: Floats
+    size: Floats
+    exposed: Array
     own: Array  # which rows make a jump
     entered: Array  # how many jumps come before a row is exposed
     left: Array  # how many up to the last that it is exposed to
@@ -40,7 +40,7 @@ def _jumps(rows: Rows, of: str) -> Iterator[Jumps]:
         inside = rows.live & (rows.subjects.stratum == stratum)
         ends = np.flatnonzero((count > 0) & inside[ordering.row])[::-1]
         time = ordering.time[ends]
-        left = np.searchsorted(time, rows.time, side="right")
+        left: Array = np.searchsorted(time, rows.time, side="right")
         if of == "censoring":
             left = np.where(rows.event, np.searchsorted(time, rows.time), left)
         yield Jumps(
@@ -56,7 +56,7 @@ def _jumps(rows: Rows, of: str) -> Iterator[Jumps]:
 def _robust_variances(rows: Rows, jumps: Jumps, slopes: Floats, reached: Array) -> Floats:
     """By the infinitesimal jackknife, for sums of functions of the first `reached` ratios, with these slopes."""
     gains = np.append(0, slopes / jumps.exposed)
-    losses = np.append(0, np.cumsum(slopes * jumps.count / jumps.exposed**2))
+    losses = np.append(0, np.cumsum(slopes * jumps.size / jumps.exposed**2))
     entered, left, multiplicity = jumps.entered[:, None], jumps.left[:, None], rows.units.multiplicity
     variances = []
     for part in np.array_split(reached, len(reached) * len(left) // 2**22 + 1):
@@ -80,7 +80,7 @@ def _cumulative(data: Data, at: Any, of: str, product: bool) -> tuple[Floats, Fl
     rows, parts = _checked(data), []
     for stratum, jumps in enumerate(_jumps(rows, of)):
         times = jumps.time if at is None else columns.non_negative("at", np.ravel(at))
-        reached, ratio = np.searchsorted(jumps.time, times * (1 + TIE), side="right"), jumps.count / jumps.exposed
+        reached, ratio = np.searchsorted(jumps.time, times * (1 + TIE), side="right"), jumps.size / jumps.exposed
         slopes = np.where(ratio < 1, 1 / (1 - ratio), 0) if product else np.ones(len(ratio))
         value = np.append(0, np.cumsum(-np.log1p(-ratio) if product else ratio))[reached]
         if data.weights is None and data.cluster is None:
@@ -138,7 +138,7 @@ def smoothed_hazard(
     if rows.strata > 1 or not 0 < bandwidth < np.inf:
         raise DataError("smoothed_hazard takes data with one stratum, and a positive bandwidth.")
     jumps, (nodes, weights) = next(_jumps(rows, "lifetime")), np.polynomial.legendre.leggauss(32)
-    rises = np.stack([jumps.count / jumps.exposed, jumps.count / jumps.exposed**2])
+    rises = np.stack([jumps.size / jumps.exposed, jumps.size / jumps.exposed**2])
     sums = np.array(
         [(rises * shape(jumps.time, centre, bandwidth) ** np.array([[1], [2]])).sum(axis=1) for centre in at]
     )

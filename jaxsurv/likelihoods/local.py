@@ -61,7 +61,7 @@ class Kernelled(Likelihood):
             - 1
         )
         transfer = legendre.basis(position) @ legendre.SERIES.T
-        coarse = dataclasses.replace(coarse, marks=None)
+        coarse = dataclasses.replace(coarse, marks=None)  # type: ignore[arg-type]
         return cls(
             coarse,
             marks,

@@ -101,6 +101,11 @@ class Form(ABC):
         return ()
 
     @property
+    def is_trusted(self) -> bool:
+        """Whether the hazard is the library's own, and so has no hidden spikes or jumps."""
+        return False
+
+    @property
     def is_exact(self) -> bool:
         """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
         return False

@@ -26,6 +26,7 @@ from jaxsurv.runtime import Array, Floats, compiled, pad, pytree, static, take
 # Up to this many parameters, each entry of ψ is brought to a common scale before they are mixed.
 MOST_SCALED = 32
 NODES_AT_ONCE = 256
+MOST_TRUSTED_PANELS = 160
 # How many rows' hazards the host looks at, where each has its own. Compiled code checks every row.
 SAMPLE = 16
 # The most panels times rows times parameters that refinement may ask for then.
@@ -156,7 +157,9 @@ class ParametricForm(Form):
         self, x: Floats, curves: Curves, grid: Grid | None, effort: Effort, weight: Weight | None = None
     ) -> Refined:
         """`refined`, for these curves, times any weight."""
-        curves = curves._replace(most_panels=min(curves.most_panels, effort.most_panels))
+        # A smooth family that needs more panels than this is on its way to a limit with a corner.
+        enough = MOST_TRUSTED_PANELS + len(curves.breaks) if self.is_trusted and weight is None else MOST_PANELS
+        curves = curves._replace(most_panels=min(curves.most_panels, effort.most_panels, enough))
         integrand = self.integrand_for(x, curves, None if effort.thorough else np.zeros(len(x)))
         weighted = integrand if weight is None else _times_weight(integrand, weight)
         grid = refine(weighted, None if effort.afresh else grid, effort.tolerance, thorough=effort.thorough)
@@ -232,6 +235,10 @@ class ParametricForm(Form):
     @property
     def known_breaks(self) -> tuple[float, ...]:
         return self.breaks
+
+    @property
+    def is_trusted(self) -> bool:
+        return self.baselines.trusted
 
     @property
     def is_exact(self) -> bool:

@@ -12,8 +12,10 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
 from jaxsurv.errors import AccuracyWarning, warn, whole_number
 from jaxsurv.estimation.options import check_arguments
+from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import tail_probability
 from jaxsurv.inference.fit import Fit, fit
+from jaxsurv.inference.solve import log_likelihood
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.limits import check_memory
 from jaxsurv.models import vetting
@@ -49,7 +51,7 @@ class Posterior(Summarised):
     draws: Floats
     weights: Floats
     _mode: Fit
-    _likelihood: Likelihood
+    _grid: Grid | None
 
     @property
     def names(self) -> list[str]:
@@ -83,10 +85,10 @@ class Posterior(Summarised):
 
     def log_density(self, position: Array) -> Array:
         """The log posterior of a flat, unbounded vector, up to a constant: a pure function for BlackJAX or NumPyro."""
-        likelihood, units = jax.tree.map(
-            lambda leaf: jnp.asarray(np.array(leaf)), (self._likelihood, self._mode._estimate.problem.rows.units)
-        )
-        return likelihood.value(jnp.asarray(position), likelihood.totals(units))
+        mode, theta = self._mode, self.to_theta(jnp.asarray(position))
+        assert mode._options.penalty is not None
+        value = log_likelihood(mode.model, theta, mode.data, self._grid, horizon=mode._options.horizon)
+        return value - mode._options.penalty(theta)
 
     def to_theta(self, position: Array) -> PyTree:
         """θ from such a vector."""
@@ -135,7 +137,8 @@ def posterior(
         np.random.default_rng(whole_number("seed", seed, 0)),
     )
     problem = estimate.problem
-    likelihood = problem.likelihood(grid_around(estimate, problem, root @ root.T, 1e-8))
+    grid = grid_around(estimate, problem, root @ root.T, 1e-8)
+    likelihood = problem.likelihood(grid)
     standard = rng.normal(size=(count, p)) / np.sqrt(rng.chisquare(DEGREES, (count, 1)) / DEGREES)
     xs = estimate.x + standard @ root.T
     blocks = pad(xs, -(-count // DRAWS_AT_ONCE) * DRAWS_AT_ONCE, estimate.x).reshape(-1, DRAWS_AT_ONCE, p)
@@ -146,7 +149,7 @@ def posterior(
     logs = np.where(usable, values, -np.inf) + (DEGREES + p) / 2 * np.log1p((standard**2).sum(axis=1) / DEGREES)
     weights = np.exp(logs - logs.max())
     kept = np.where(weights[:, None] > 0, parameters.coef(xs), mode.coef)
-    result = Posterior(kept, weights / weights.sum(), mode, likelihood)
+    result = Posterior(kept, weights / weights.sum(), mode, grid)
     if result.weights @ ~(errors < 1e-5) > 1e-3:
         warn("The grid is not accurate over all of the posterior. Give the hazard its cumulative.", AccuracyWarning)
     if result.effective_sample_size < max(50, count / 50):
