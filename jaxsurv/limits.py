@@ -7,8 +7,6 @@ from pathlib import Path
 
 from jaxsurv.errors import TooLargeError
 
-MOST_ROWS = 1_000_000_000
-MOST_PARAMETERS = 1_000_000
 MOST_REPLICATES = 1_000_000_000
 
 
