@@ -2,10 +2,12 @@
 
 import functools
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -150,6 +152,15 @@ def test_another_runs_checkpoint_or_a_damaged_one_is_refused_and_kept(fit, tmp_p
             js.bootstrap(other, 50, seed=seed, checkpoint=path)
         assert path.read_bytes() == contents
     assert_array_equal(os.listdir(tmp_path), ["run.npz"])
+
+
+def test_a_checkpoint_of_format_version_1_resumes(tmp_path):
+    # The file holds 20 replicates of this run, and stays in the tests for good.
+    fit = js.fit(exponential(), js.Data(np.arange(1.0, 31), np.arange(30) % 3 > 0))
+    path = shutil.copy(Path(__file__).parent / "reference" / "checkpoint-1.npz", tmp_path)
+    assert done(path) == 20
+    boot = js.bootstrap(fit, 25, seed=7, checkpoint=path)
+    assert_allclose(boot.coef[:, 0], [d.event.sum() / d.time.sum() for d in map(boot.data, range(25))], rtol=1e-7)
 
 
 def test_a_request_beyond_memory_is_refused_with_its_size(fit):

@@ -9,12 +9,13 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.errors import ModelError, listed
 from jaxsurv.models import derived, vetting
+from jaxsurv.models.baselines import Baselines
 from jaxsurv.models.forms import GeneralForm, ProportionalForm
 from jaxsurv.models.layout import lay_out
 from jaxsurv.models.logarithm import logarithm_of
 from jaxsurv.models.model import Form, Model
 from jaxsurv.models.parameters import Limits, Parameters
-from jaxsurv.models.parametric import Baselines, ParametricForm
+from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.models.tracing import Traced, surroundings
 from jaxsurv.runtime import Array, PyTree, float_type, is_traced, namespace, under_transformation
 

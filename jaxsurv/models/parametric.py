@@ -1,4 +1,4 @@
-"""What the parametric forms share: a user's hazard in each stratum, and the curves that the grid must resolve."""
+"""What the parametric forms share: the curves that the grid must resolve, and the checks of a user's hazard."""
 
 import dataclasses
 from abc import abstractmethod
@@ -15,68 +15,20 @@ from jaxsurv.grid.grid import MOST_PANELS, TOLERANCE, Grid
 from jaxsurv.grid.integrand import CHUNK, Integrand
 from jaxsurv.grid.refine import refine
 from jaxsurv.likelihoods.collapsed import Predictor
-from jaxsurv.likelihoods.expanded import Expansion
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight, unusable_weight
+from jaxsurv.models.baselines import Baselines
 from jaxsurv.models.model import Effort, Form, Refined
-from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, compiled, pad, pytree, static, take
+from jaxsurv.runtime import Array, Floats, compiled, pytree, static
 
 # Up to this many parameters, each entry of ψ is brought to a common scale before they are mixed.
 MOST_SCALED = 32
-NODES_AT_ONCE = 256
 MOST_TRUSTED_PANELS = 160
 # How many rows' hazards the host looks at, where each has its own. Compiled code checks every row.
 SAMPLE = 16
 # The most panels times rows times parameters that refinement may ask for then.
 MOST_WORK = 2e7
-
-
-@pytree
-class Baselines:
-    """A user's hazard, with a set of parameters for each stratum.
-
-    Attributes:
-        log_hazard: log α(s, x, z), in one stratum's free coordinates.
-        cumulative: A(t, x, z), if there is a closed form.
-        index: Where each stratum's parameters lie among all, as (strata, parameters).
-        trusted: Whether the closed form is the library's own, and needs no check.
-    """
-
-    log_hazard: Traced
-    cumulative: Traced | None
-    index: Array
-    trusted: bool = static(default=False)
-
-    def own(self, x: Array, stratum: Array) -> Array:
-        """One stratum's parameters."""
-        return x[: self.index.shape[1]] if len(self.index) == 1 else take(x, take(self.index, stratum))
-
-    def at(self, x: Array, s: Array, stratum: Array) -> Array:
-        """log α at one time in one stratum, for a hazard that reads no covariates."""
-        return self.log_hazard(s, self.own(x, stratum), jnp.zeros(0, x.dtype))
-
-    def closed_form(self, x: Array, t: Array, stratum: Array, z: Array | None = None) -> Array:
-        """A at one positive time in one stratum."""
-        assert self.cumulative is not None
-        return self.cumulative(t, self.own(x, stratum), jnp.zeros(0, x.dtype) if z is None else z)
-
-    def expand(self, x: Floats, times: Floats, needed: Array) -> Expansion:
-        """log α, ψ and Dψ on the host, at those rows of (strata, rows, times) that are needed."""
-        p = self.index.shape[1]
-        found = np.zeros((*times.shape, 1 + p + p * p))
-        for k in np.flatnonzero(needed.any(axis=1)):
-            flat = times[k, needed[k]].ravel()
-            chunks = pad(flat, -(-len(flat) // NODES_AT_ONCE) * NODES_AT_ONCE, flat[0]).reshape(-1, NODES_AT_ONCE)
-            parts = [_expansion(self.log_hazard, x[self.index[k]], chunk) for chunk in chunks]
-            found[k, needed[k]] = np.concatenate(parts)[: len(flat)].reshape(-1, *found.shape[2:])
-        return Expansion(found[..., 0], found[..., 1 : 1 + p], found[..., 1 + p :].reshape(*times.shape, p, p))
-
-    def on(self, x: Array, times: Array) -> Array:
-        """log α at times whose first axis runs over the strata."""
-        at = jax.vmap(jax.vmap(self.at, (None, 0, None)), (None, 0, 0))
-        return at(x, times.reshape(len(times), -1), jnp.arange(len(times))).reshape(times.shape)
 
 
 class Curves(NamedTuple):
@@ -311,20 +263,6 @@ def jump_sizes(integrand: Integrand, times: Floats) -> Floats:
     """The largest jump of log α at each time, among the curves."""
     sides = np.clip(integrand(times[:, None] * np.array([1 - 1e-13, 1 + 1e-13]))[0], -1e4, 1e4)
     return np.nan_to_num(abs(sides[..., 1] - sides[..., 0])).max(axis=0)
-
-
-@compiled
-def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
-    def at(x: Array) -> Array:
-        return jax.vmap(log_hazard, (0, None, None))(times, x, jnp.zeros(0))
-
-    def pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
-        (value, psi), (_, dpsi) = jax.jvp(lambda x: jax.jvp(at, (x,), (first,)), (x,), (second,))
-        return value, psi, dpsi
-
-    axes = np.eye(len(x))
-    value, psi, dpsi = jax.vmap(jax.vmap(pair, (0, None), (None, 0, 0)), (None, 0), (None, None, 0))(axes, axes)
-    return jnp.concatenate([value[None], psi, dpsi.reshape(-1, len(times))]).T
 
 
 @compiled

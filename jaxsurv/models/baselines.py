@@ -1,0 +1,71 @@
+"""`Baselines`: a user's hazard, with a set of parameters for each stratum."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.likelihoods.expanded import Expansion
+from jaxsurv.models.tracing import Traced
+from jaxsurv.runtime import Array, Floats, compiled, pad, pytree, static, take
+
+NODES_AT_ONCE = 256
+
+
+@pytree
+class Baselines:
+    """A user's hazard, with a set of parameters for each stratum.
+
+    Attributes:
+        log_hazard: log α(s, x, z), in one stratum's free coordinates.
+        cumulative: A(t, x, z), if there is a closed form.
+        index: Where each stratum's parameters lie among all, as (strata, parameters).
+        trusted: Whether the closed form is the library's own, and needs no check.
+    """
+
+    log_hazard: Traced
+    cumulative: Traced | None
+    index: Array
+    trusted: bool = static(default=False)
+
+    def own(self, x: Array, stratum: Array) -> Array:
+        """One stratum's parameters."""
+        return x[: self.index.shape[1]] if len(self.index) == 1 else take(x, take(self.index, stratum))
+
+    def at(self, x: Array, s: Array, stratum: Array) -> Array:
+        """log α at one time in one stratum, for a hazard that reads no covariates."""
+        return self.log_hazard(s, self.own(x, stratum), jnp.zeros(0, x.dtype))
+
+    def closed_form(self, x: Array, t: Array, stratum: Array, z: Array | None = None) -> Array:
+        """A at one positive time in one stratum."""
+        assert self.cumulative is not None
+        return self.cumulative(t, self.own(x, stratum), jnp.zeros(0, x.dtype) if z is None else z)
+
+    def expand(self, x: Floats, times: Floats, needed: Array) -> Expansion:
+        """log α, ψ and Dψ on the host, at those rows of (strata, rows, times) that are needed."""
+        p = self.index.shape[1]
+        found = np.zeros((*times.shape, 1 + p + p * p))
+        for k in np.flatnonzero(needed.any(axis=1)):
+            flat = times[k, needed[k]].ravel()
+            chunks = pad(flat, -(-len(flat) // NODES_AT_ONCE) * NODES_AT_ONCE, flat[0]).reshape(-1, NODES_AT_ONCE)
+            parts = [_expansion(self.log_hazard, x[self.index[k]], chunk) for chunk in chunks]
+            found[k, needed[k]] = np.concatenate(parts)[: len(flat)].reshape(-1, *found.shape[2:])
+        return Expansion(found[..., 0], found[..., 1 : 1 + p], found[..., 1 + p :].reshape(*times.shape, p, p))
+
+    def on(self, x: Array, times: Array) -> Array:
+        """log α at times whose first axis runs over the strata."""
+        at = jax.vmap(jax.vmap(self.at, (None, 0, None)), (None, 0, 0))
+        return at(x, times.reshape(len(times), -1), jnp.arange(len(times))).reshape(times.shape)
+
+
+@compiled
+def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
+    def at(x: Array) -> Array:
+        return jax.vmap(log_hazard, (0, None, None))(times, x, jnp.zeros(0))
+
+    def pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        (value, psi), (_, dpsi) = jax.jvp(lambda x: jax.jvp(at, (x,), (first,)), (x,), (second,))
+        return value, psi, dpsi
+
+    axes = np.eye(len(x))
+    value, psi, dpsi = jax.vmap(jax.vmap(pair, (0, None), (None, 0, 0)), (None, 0), (None, None, 0))(axes, axes)
+    return jnp.concatenate([value[None], psi, dpsi.reshape(-1, len(times))]).T
