@@ -147,6 +147,12 @@ def pad(values: Array, size: int, fill: Any = 0) -> Array:
     return padded
 
 
+def in_chunks(values: Array, size: int, fill: Any = 0) -> Array:
+    """A NumPy array, padded and cut along its first axis into at least one chunk of the size that is compiled."""
+    count = max(-(-len(values) // size), 1)
+    return pad(values, count * size, fill).reshape(count, size, *values.shape[1:])
+
+
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range, which spares a check of each."""
     if namespace(values, index) is np:

@@ -59,10 +59,8 @@ def _piecewise_cumulative(breaks: tuple[float, ...], t: Array, theta: PyTree) ->
     return theta["rate"] @ jnp.where(t > left, jnp.where(t > right, right, t) - left, 0)
 
 
-def _level_start(shape: tuple[int, int], data: Data) -> list[Any]:
-    """A constant hazard, as so many rates; or as a log rate and so many zeros."""
-    sketch, (rates, zeros) = Sketch(data), shape
-    return [[sketch.rate] * rates or [sketch.xp.log(sketch.rate), np.zeros(zeros)]]
+def _piecewise_starts(pieces: int, data: Data) -> list[Any]:
+    return [[Sketch(data).rate] * pieces]
 
 
 def piecewise(breaks: Iterable[float] | None = None, *, pieces: int = 4) -> Hazard:
@@ -82,7 +80,7 @@ def piecewise(breaks: Iterable[float] | None = None, *, pieces: int = 4) -> Haza
         "Piecewise constant",
         functools.partial(_piecewise, times),
         {"rate": np.ones(len(times) + 1)},
-        functools.partial(_level_start, (len(times) + 1, 0)),
+        functools.partial(_piecewise_starts, len(times) + 1),
         positive=True,
         cumulative=functools.partial(_piecewise_cumulative, times),
         breaks=times,
@@ -99,6 +97,12 @@ def _spline(knots: tuple[float, ...], s: Array, theta: PyTree) -> Array:
     basis += 3 * (last - inner) * (first - inner) * (u - within)
     gamma = jnp.stack([theta[f"gamma{j}"] for j in range(len(knots))])
     return gamma[0] + gamma[1] * u + gamma[2:] @ basis
+
+
+def _spline_starts(knots: int, data: Data) -> list[Any]:
+    """A constant hazard."""
+    sketch = Sketch(data)
+    return [[sketch.xp.log(sketch.rate), np.zeros(knots - 1)]]
 
 
 def spline(knots: Iterable[float] | None = None, *, k: int = 2) -> Hazard:
@@ -121,6 +125,6 @@ def spline(knots: Iterable[float] | None = None, *, k: int = 2) -> Hazard:
         "Spline",
         functools.partial(_spline, times),
         {f"gamma{j}": 0.0 for j in range(len(times))},
-        functools.partial(_level_start, (0, len(times) - 1)),
+        functools.partial(_spline_starts, len(times)),
         breaks=times,
     )

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxsurv.grid.grid import MOST_PANELS
-from jaxsurv.runtime import Floats, pad
+from jaxsurv.runtime import Floats, in_chunks
 
 CHUNK = 2048
 # The grid reaches this far below the first time, in log time. Much deeper, second derivatives overflow.
@@ -49,8 +49,7 @@ class Integrand:
     def __call__(self, times: Floats) -> Floats:
         """`evaluate` at any array of times, in chunks of the one size that is compiled."""
         flat = times.ravel()
-        flat = pad(flat, -(-len(flat) // CHUNK) * CHUNK, flat[0])
-        values = np.concatenate([self.evaluate(chunk) for chunk in flat.reshape(-1, CHUNK)], axis=-1)
+        values = np.concatenate([self.evaluate(chunk) for chunk in in_chunks(flat, CHUNK, flat[0])], axis=-1)
         values[1][~np.isfinite(values[1])] = 0.0
         return values[..., : times.size].reshape(2, -1, *times.shape)
 

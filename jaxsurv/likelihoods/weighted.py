@@ -31,9 +31,6 @@ class Hazards(Protocol):
     def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
         """At one time."""
 
-    def event_term(self, x: Array, row: Rows) -> Array:
-        """What an event at the row's time adds to the log-likelihood."""
-
 
 class Totals(NamedTuple):
     """The case weights, the steps at each end, each row's weight as an event, and what a subclass adds."""
@@ -104,7 +101,7 @@ class _WeightedHazards(Weighted):
 
     def value(self, x: Array, totals: Totals) -> Array:
         weight = self.weighting.weight.smooth(self.rows.time)
-        terms = jax.vmap(self.hazards.event_term, (None, 0))(x, self.rows)
+        terms = jax.vmap(self.hazards.log_hazard, (None, 0, 0))(x, self.rows.time, self.rows.subjects)
         events = (totals.events * weight) @ jnp.where(self.rows.event & (weight != 0), terms, 0)
         return events - self._exposure(lambda s, subject: self.hazards.log_hazard(x, s, subject), x, totals, 1)
 

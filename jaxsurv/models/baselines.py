@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.likelihoods.expanded import Expansion
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, compiled, pad, pytree, static, take
+from jaxsurv.runtime import Array, Floats, compiled, in_chunks, pytree, static, take
 
 NODES_AT_ONCE = 256
 
@@ -46,7 +46,7 @@ class Baselines:
         found = np.zeros((*times.shape, 1 + p + p * p))
         for k in np.flatnonzero(needed.any(axis=1)):
             flat = times[k, needed[k]].ravel()
-            chunks = pad(flat, -(-len(flat) // NODES_AT_ONCE) * NODES_AT_ONCE, flat[0]).reshape(-1, NODES_AT_ONCE)
+            chunks = in_chunks(flat, NODES_AT_ONCE, flat[0])
             parts = [_expansion(self.log_hazard, x[self.index[k]], chunk) for chunk in chunks]
             found[k, needed[k]] = np.concatenate(parts)[: len(flat)].reshape(-1, *found.shape[2:])
         return Expansion(found[..., 0], found[..., 1 : 1 + p], found[..., 1 + p :].reshape(*times.shape, p, p))

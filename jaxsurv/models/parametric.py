@@ -84,10 +84,6 @@ class ParametricForm(Form):
         """Where the bases' hazards break."""
         return self.breaks
 
-    def event_term(self, x: Array, row: Rows) -> Array:
-        """What an event at the row's time adds to the log-likelihood."""
-        return self.log_hazard(x, row.time, row.subjects)
-
     def curves(self, x: Floats, rows: Rows, grid: Grid | None) -> Curves:
         """The mean row in each stratum."""
         subjects = Predictor.of(rows).subjects(rows)

@@ -19,7 +19,7 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.grid.integrate import Table
 from jaxsurv.grid.refine import refine
 from jaxsurv.models.parametric import SAMPLE, Curves, ParametricForm
-from jaxsurv.runtime import Array, Floats, compiled, max_by, pad, pytree, to_host
+from jaxsurv.runtime import Array, Floats, compiled, in_chunks, max_by, pad, pytree, to_host
 
 # No curve is followed further than this many e-folds past the times of interest.
 FURTHEST = 160.0
@@ -121,7 +121,7 @@ class Resolver:
     def _inspect(self, x: Floats) -> tuple[Floats, Floats]:
         profiles, count = self.profiles, len(self.last)
         size = min(1 << (count - 1).bit_length(), CURVES_AT_ONCE)
-        blocks = pad(np.arange(count), -(-count // size) * size).reshape(-1, size)
+        blocks = in_chunks(np.arange(count), size)
         parts = [to_host(_totals_and_errors(profiles.some(block), x)) for block in blocks]
         totals, errors = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
         return totals, np.where(self.last > 0, np.nan_to_num(errors, nan=np.inf), 0)

@@ -49,12 +49,6 @@ def softplus(y: Array) -> Array:
     return jnp.where(y > 0, y, 0) + jnp.log1p(jnp.exp(-size))
 
 
-def log_one_minus_exp(a: Array) -> Array:
-    """log(1 − exp(−a)) for a > 0."""
-    small = a < 0.7
-    return jnp.where(small, jnp.log(-jnp.expm1(-jnp.where(small, a, 1))), jnp.log1p(-jnp.exp(-jnp.where(small, 1, a))))
-
-
 def normal_tail(z: Array) -> tuple[Array, Array]:
     """The log hazard and the cumulative hazard of the standard normal."""
     is_far = z > (12 if jnp.result_type(z) == np.float64 else 6)

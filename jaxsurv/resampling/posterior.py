@@ -22,7 +22,7 @@ from jaxsurv.models import vetting
 from jaxsurv.models.model import Model
 from jaxsurv.numerics.linear import inverse_root
 from jaxsurv.resampling.plan import grid_around
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, on_host, pad, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_chunks, on_host, to_host
 from jaxsurv.tables import Summarised, Table
 
 # The proposal is Student's t with so few degrees of freedom that its tails are heavier than the posterior's.
@@ -141,7 +141,7 @@ def posterior(
     likelihood = problem.likelihood(grid)
     standard = rng.normal(size=(count, p)) / np.sqrt(rng.chisquare(DEGREES, (count, 1)) / DEGREES)
     xs = estimate.x + standard @ root.T
-    blocks = pad(xs, -(-count // DRAWS_AT_ONCE) * DRAWS_AT_ONCE, estimate.x).reshape(-1, DRAWS_AT_ONCE, p)
+    blocks = in_chunks(xs, DRAWS_AT_ONCE, estimate.x)
     parts = [to_host(_evaluate(likelihood, problem.rows.units, block)) for block in blocks]
     values, errors = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
     # Where the grid fails outright, far in the proposal's tails, a value may be of any size.

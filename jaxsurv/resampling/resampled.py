@@ -19,7 +19,7 @@ from jaxsurv.resampling.intervals import METHODS, Sample, acceleration, spread
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.resampling.recipe import Recipe
 from jaxsurv.resampling.replicates import Replicates
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64, on_host, pad, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_chunks, in_float64, on_host, to_host
 from jaxsurv.tables import Summarised, Table
 
 
@@ -144,7 +144,7 @@ class Resampled(Summarised):
     def _evaluate(self, quantity: PyTree, slopes: bool, batch: int = 256) -> PyTree:
         """A function of the free coordinates at each converged replicate, with its Jacobian if asked."""
         xs, x, size = self._x[self.converged], self.fit._estimate.x, 4 * batch
-        blocks = pad(xs, max(-(-len(xs) // size), 1) * size, x).reshape(-1, size, len(x))
+        blocks = in_chunks(xs, size, x)
         parts = [to_host(_at_replicates(quantity, block, slopes=slopes, batch=batch)) for block in blocks]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(xs)], *parts)
 
