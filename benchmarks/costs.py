@@ -57,6 +57,18 @@ def local():
     return f"{many:.0f} ms, one fit {one:.0f} ms, a ratio of {many / one:.1f}"
 
 
+def population():
+    """A survival curve with intervals at 100 times, averaged over 100,000 people with 5 covariates, beside the fit."""
+    arrays, model, times = draw(100_000, 5), js.ProportionalHazards(WEIBULL), np.linspace(0.12, 12, 100)
+    fit = fitted(model, *arrays)
+    shape, scale, *beta = fit.coef
+    last = np.exp(-np.exp(arrays[2] @ beta) * (12 / scale) ** shape).mean()
+    np.testing.assert_allclose(fit.predict("survival", times, arrays[2], average=True).value[-1], last, rtol=1e-8)
+    one = median_seconds(lambda run: fitted(model, *arrays), 9)
+    curve = median_seconds(lambda run: fit.predict("survival", times, arrays[2], average=True), 9)
+    return f"{1000 * curve:.0f} ms, the fit {1000 * one:.0f} ms, a ratio of {curve / one:.1f}"
+
+
 def gradient():
     """Proportional hazards, 10,000 rows, 5 covariates. The gradient is in every covariate, weight and time."""
     time, event, z = draw(10_000, 5)
@@ -82,6 +94,7 @@ if __name__ == "__main__":
             "parametric": parametric,
             "gradient": gradient,
             "local": local,
+            "population": population,
             "growth-ph": functools.partial(growth, js.ProportionalHazards(WEIBULL), 3),
             "growth-cox": functools.partial(growth, js.Cox(), 3),
             "growth-general": functools.partial(growth, GENERAL, 1),

@@ -1,10 +1,11 @@
 """Survival analysis on JAX: write a hazard, get a fit, model-robust errors and a fast bootstrap."""
 
-from jaxsurv import datasets, families, special, time_weights
+from jaxsurv import datasets, families, plot, special, time_weights
 from jaxsurv.data.data import Data
 from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError, TooLargeError
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
+from jaxsurv.inference.checks.chi_squared import ChiSquared
 from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, fit
 from jaxsurv.inference.local import LocalFit, fits_by_interval, local_fit
@@ -14,6 +15,8 @@ from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
 from jaxsurv.population.least_false import LeastFalse, least_false
+from jaxsurv.report.compare import compare
+from jaxsurv.report.saving import load, save
 from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
 from jaxsurv.resampling.jackknife import Jackknife, jackknife
 from jaxsurv.resampling.posterior import Posterior, posterior
@@ -25,6 +28,7 @@ __all__ = [
     "AcceleratedTime",
     "AccuracyWarning",
     "Bootstrap",
+    "ChiSquared",
     "ConvergenceWarning",
     "Cox",
     "Data",
@@ -43,6 +47,7 @@ __all__ = [
     "Status",
     "TooLargeError",
     "bootstrap",
+    "compare",
     "datasets",
     "families",
     "fit",
@@ -50,10 +55,13 @@ __all__ = [
     "jackknife",
     "kaplan_meier",
     "least_false",
+    "load",
     "local_fit",
     "log_likelihood",
     "nelson_aalen",
+    "plot",
     "posterior",
+    "save",
     "simulate",
     "smoothed_hazard",
     "solve",

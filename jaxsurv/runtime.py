@@ -89,24 +89,47 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def _compiler_options(quick: bool) -> dict[str, Any] | None:
+    if not quick or jax.default_backend() != "cpu":
+        return None
+    # JAX 0.10 has a second code generator, which is slower to compile. Later releases refuse the option.
+    return {"xla_backend_optimization_level": 0} | (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )
+
+
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _program(function: Callable[..., Any], structure: Any, options: tuple[tuple[str, Any], ...]) -> Any:
+def _program(function: Callable[..., Any], structure: Any, options: tuple[Any, ...], quick: bool = False) -> Any:
     def program(*leaves: Array) -> Any:
         return function(*structure.unflatten(leaves), **dict(options))
 
     program.__name__ = function.__name__
-    return jax.jit(program)
+    return jax.jit(program, compiler_options=_compiler_options(quick))
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit` with static keyword arguments, and a cache that forgets the models not used lately."""
+def compiled(function: Callable[P, T], quick: Callable[..., bool] | None = None) -> Callable[P, T]:
+    """`jax.jit` with static keyword arguments, and a cache that forgets the models not used lately.
+
+    Where `quick(*args)` holds, the program compiles in a third of the time and runs unoptimised. That is for
+    small work, called from the host.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **options: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten(args)
-        return _program(function, structure, tuple(options.items()))(*leaves)
+        return _program(function, structure, tuple(options.items()), quick is not None and quick(*args))(*leaves)
 
     return call
+
+
+def quickly_if(quick: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`compiled`, with a rule for when to do it quickly."""
+    return lambda function: compiled(function, quick)
+
+
+def is_small(*arguments: PyTree) -> bool:
+    """Whether no array has more entries than small data do."""
+    return all(np.size(leaf) <= 8192 for leaf in jax.tree.leaves(arguments))
 
 
 def bind(function: Callable[..., T], *fixed: PyTree) -> Callable[[Array], T]:

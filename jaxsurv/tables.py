@@ -20,8 +20,10 @@ def _cell(value: Any, column: str) -> str:
         return ""
     if column == "p":
         return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value > 1e-99 else "<1e-99"
+    if column in ("loglik", "AIC", "BIC", "robust AIC"):
+        return f"{value:.2f}"
     if 1e3 <= abs(value) < 1e9:
-        return f"{value:.2f}" if column in ("loglik", "AIC", "BIC", "robust AIC") else f"{value:.0f}"
+        return f"{value:.0f}"
     return f"{value:#.4g}" if value else "0"
 
 

@@ -20,12 +20,12 @@ __all__ = ["TimeWeight", "function", "inverse_at_risk", "inverse_censoring", "ke
 
 def inverse_censoring() -> TimeWeight:
     """1 / Ĝ[s, ∞), from the Kaplan-Meier estimate for censoring. The target no longer depends on the censoring."""
-    return TimeWeight("inverse censoring", _estimated=("censoring",))
+    return TimeWeight("inverse censoring", _estimated=("censoring",), _recipe=(("inverse_censoring",),))
 
 
 def inverse_at_risk() -> TimeWeight:
     """n / Y(s). Every moment up to the horizon counts alike, however few are at risk."""
-    return TimeWeight("inverse at risk", _estimated=("at_risk",))
+    return TimeWeight("inverse at risk", _estimated=("at_risk",), _recipe=(("inverse_at_risk",),))
 
 
 def _window(limits: Floats, s: Array) -> Array:
@@ -38,7 +38,8 @@ def window(a: float, b: float) -> TimeWeight:
         raise ModelError(f"A window needs 0 <= a < b, not a = {a} and b = {b}.")
     # Numbers held in an array are inputs of the compiled program, so a new window compiles nothing.
     limits = np.array([a, b], float)
-    return TimeWeight(f"window ({a:g}, {b:g}]", (functools.partial(_window, limits),), (), (a, b))
+    recipe = (("window", *limits.tolist()),)
+    return TimeWeight(f"window ({a:g}, {b:g}]", (functools.partial(_window, limits),), (), (a, b), recipe)
 
 
 def _kernel(shape: Kernel, numbers: Floats, s: Array) -> Array:
@@ -56,11 +57,12 @@ def kernel(centre: float, bandwidth: float, kernel: str = "epanechnikov") -> Tim
     if not (0 <= centre < np.inf and 0 < bandwidth < np.inf):
         raise ModelError(f"A kernel needs a time as its centre and a positive bandwidth, not {centre} and {bandwidth}.")
     shape, numbers = kernel_named(kernel), np.array([centre, bandwidth], float)
+    recipe = (("kernel", *numbers.tolist(), kernel),)
     title, breaks = (
         f"{kernel} kernel at {centre:g}, bandwidth {bandwidth:g}",
         [centre + k * bandwidth for k in shape.kinks],
     )
-    return TimeWeight(title, (functools.partial(_kernel, shape, numbers),), (), tuple(breaks))
+    return TimeWeight(title, (functools.partial(_kernel, shape, numbers),), (), tuple(breaks), recipe)
 
 
 def function(fn: Callable[..., Any], *, breaks: Iterable[float] = ()) -> TimeWeight:

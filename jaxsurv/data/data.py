@@ -14,7 +14,7 @@ from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError
 from jaxsurv.runtime import Array, is_traced, namespace
 
-_COLUMNS = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
+COLUMNS = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
 _STATIC = ("covariate_names", "strata_labels")
 
 
@@ -176,7 +176,7 @@ class Data:
 
     def _on_host(self) -> Self:
         """With NumPy columns that have been checked, if these came out of a JAX transformation."""
-        columns = dict(zip(_COLUMNS, self.tree_flatten()[0], strict=True))
+        columns = dict(zip(COLUMNS, self.tree_flatten()[0], strict=True))
         if not any(isinstance(column, jax.Array) for column in columns.values()):
             return self
         checked = type(self)(**columns | {"strata": None})
@@ -185,7 +185,7 @@ class Data:
 
     def _take(self, rows: Array) -> Self:
         """These rows, in this order. All strata stay known, so that the parameters stay the same."""
-        fields = {name: getattr(self, name)[rows] for name in _COLUMNS if getattr(self, name) is not None}
+        fields = {name: getattr(self, name)[rows] for name in COLUMNS if getattr(self, name) is not None}
         if self.cluster is not None:
             labels = fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
             fields["cluster"], fields["cluster_labels"] = columns.by_first_appearance("cluster", labels, len(labels))
@@ -209,16 +209,16 @@ class Data:
         if not isinstance(self.event, np.ndarray):
             return "Data(traced)"
         parts = [f"{len(self)} rows", f"{np.count_nonzero(self.event)} events"]
-        parts += [name for name in _COLUMNS[2:] if getattr(self, name) is not None]
+        parts += [name for name in COLUMNS[2:] if getattr(self, name) is not None]
         return f"Data({', '.join(parts)})"
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         """The columns are the leaves. Cluster labels stay behind, so that new ones compile nothing."""
-        return [getattr(self, name) for name in _COLUMNS], tuple(getattr(self, name) for name in _STATIC)
+        return [getattr(self, name) for name in COLUMNS], tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
     def tree_unflatten(cls, labels: tuple[Any, ...], leaves: list[Any]) -> Self:
         """The inverse of `tree_flatten`."""
         data = object.__new__(cls)
-        data.__dict__.update(zip(_COLUMNS + _STATIC, (*leaves, *labels), strict=True))
+        data.__dict__.update(zip(COLUMNS + _STATIC, (*leaves, *labels), strict=True))
         return data

@@ -66,19 +66,33 @@ def _parsed(formula: str) -> Any:
         raise DataError(f"The formula cannot be read. Put odd column names in `backticks`. {error}") from None
 
 
+def _sanitised(expression: str) -> tuple[str, dict[str, str]]:
+    from formulaic.utils.code import sanitize_variable_names
+
+    aliases: dict[str, str] = {}
+    return sanitize_variable_names(expression, {}, aliases), aliases
+
+
+def _factors(formula: str) -> list[Any]:
+    return list(dict.fromkeys(factor for term in _parsed(formula) for factor in term.factors))
+
+
+def python_factors(formula: str) -> list[tuple[str, dict[str, str]]]:
+    """The Python expressions of a formula, with the names that stand for columns in backticks."""
+    return [_sanitised(factor.expr) for factor in _factors(formula) if factor.eval_method.value == "python"]
+
+
 def _variables(formula: str, available: Iterable[str], context: Mapping[str, Any]) -> list[str]:
     """The columns that a formula reads."""
     from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.code import sanitize_variable_names
     from formulaic.utils.variables import get_expression_variables
 
     available, found = set(available), []
-    for factor in dict.fromkeys(factor for term in _parsed(formula) for factor in term.factors):
+    for factor in _factors(formula):
         if factor.eval_method.value == "lookup":
             found.append(factor.expr)
         elif factor.eval_method.value == "python":
-            aliases: dict[str, str] = {}
-            code = sanitize_variable_names(factor.expr, {}, aliases)
+            code, aliases = _sanitised(factor.expr)
             for variable in sorted(get_expression_variables(code, {})):
                 name = aliases.get(variable.split(".")[0], variable.split(".")[0])
                 if name in available or not (

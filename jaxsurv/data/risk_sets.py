@@ -46,9 +46,9 @@ class RiskSets:
     is_censoring: Array
 
     @classmethod
-    def of(cls, rows: Rows, ordering: Ordering | None = None) -> Self:
+    def of(cls, rows: Rows, ordering: Ordering | None = None, by_stratum: bool = True) -> Self:
         """Sort these rows, unless they are sorted already."""
-        ordering = Ordering.of(rows) if ordering is None else ordering
+        ordering = Ordering.of(rows, by_stratum) if ordering is None else ordering
         is_censoring = (ordering.sign > 0) & ~ordering.is_event & ~take(_continued(rows), ordering.row)
         return cls(ordering, is_censoring)
 

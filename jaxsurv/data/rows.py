@@ -110,6 +110,11 @@ class Rows:
         """The sorted times of the events, on the host."""
         return np.sort(self.time[self.event])
 
+    @property
+    def outcomes(self) -> list[Array]:
+        """The columns that a likelihood is of, as opposed to those that it is given."""
+        return [self.units.case_weights, self.event, self.start, self.time]
+
     def mean(self, values: Array) -> Array:
         """The plain mean over live rows."""
         live = self.live.astype(self.time.dtype)

@@ -6,13 +6,13 @@ from jaxsurv.data.risk_sets import censoring_shares
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import AccuracyWarning, DataError, warn
 from jaxsurv.likelihoods.weighting import Weight, Weighting, unusable_weight
-from jaxsurv.runtime import Array, compiled, to_host
+from jaxsurv.runtime import Array, is_small, quickly_if, to_host
 
 # A weight this many times that of a typical event, where so few are at risk or carry the weight, has exploded.
 EXPLOSION, FEW = 10.0, 5.0
 
 
-@compiled
+@quickly_if(is_small)
 def _at_ends(weighting: Weighting, weights: Array, counts: Array) -> tuple[Array, ...]:
     sets = weighting.sets
     exhausted = censoring_shares(sets.counts(weights))[1]

@@ -24,6 +24,7 @@ class _Sum(Family):
         closed = all(part._cumulative is not None for part in parts.values())
         super().__init__(
             " + ".join(part._title for part in parts.values()),
+            {"make": "sum_of", "parts": {name: part._recipe for name, part in parts.items()}},
             functools.partial(_log_of_sum, parts),
             {name: part.init for name, part in parts.items()},
             functools.partial(_sum_starts, parts),
@@ -89,6 +90,7 @@ class _Cure(Family):
         self._uncured = uncured
         super().__init__(
             f"{uncured._title} mixture cure",
+            {"make": "mixture_cure", "parts": {"uncured": uncured._recipe}},
             functools.partial(_cure, uncured),
             {"cure": 0.3} | (uncured.init if _is_flat(uncured) else {"uncured": uncured.init}),
             functools.partial(_cure_starts, uncured),

@@ -56,13 +56,14 @@ class Family(Hazard):
     def __init__(
         self,
         title: str,
+        recipe: dict[str, Any],
         log_hazard: Callable[..., Array],
         init: PyTree,
         starts: Callable[[Data], list[Any]],
         **options: Any,
     ) -> None:
         super().__init__(log_hazard, init, log=True, **options)
-        self._name, self._start_rule = title, starts
+        self._name, self._made_by, self._start_rule = title, recipe, starts
 
     def _starts(self, data: Data) -> list[Array]:
         xp = namespace(data.time, data.case_weights)
@@ -75,3 +76,7 @@ class Family(Hazard):
     @property
     def _title(self) -> str:
         return self._name
+
+    @property
+    def _recipe(self) -> dict[str, Any]:
+        return self._made_by

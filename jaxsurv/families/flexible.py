@@ -29,7 +29,7 @@ class _Unplaced(Family):
     """A family whose knots are quantiles of the event times, and so not known until it meets data."""
 
     def __init__(self, like: Hazard, place: Callable[[Floats], Hazard], shares: Floats) -> None:
-        super().__init__(like._title, self._refuse, like.init, like._starts)
+        super().__init__(like._title, {"make": None}, self._refuse, like.init, like._starts)
         self._parameters, self._place, self._shares = like._parameters, place, shares
 
     def _refuse(self, s: Array = None, theta: PyTree = None) -> Array:
@@ -78,6 +78,7 @@ def piecewise(breaks: Iterable[float] | None = None, *, pieces: int = 4) -> Haza
     times = _times("breaks", breaks, 1)
     return Family(
         "Piecewise constant",
+        {"make": "piecewise", "arguments": {"breaks": times}},
         functools.partial(_piecewise, times),
         {"rate": np.ones(len(times) + 1)},
         functools.partial(_piecewise_starts, len(times) + 1),
@@ -123,6 +124,7 @@ def spline(knots: Iterable[float] | None = None, *, k: int = 2) -> Hazard:
     times = _times("knots", knots, 2)
     return Family(
         "Spline",
+        {"make": "spline", "arguments": {"knots": times}},
         functools.partial(_spline, times),
         {f"gamma{j}": 0.0 for j in range(len(times))},
         functools.partial(_spline_starts, len(times)),

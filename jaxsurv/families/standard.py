@@ -37,6 +37,7 @@ def _family(
     positive = [key for key in init if init[key]]
     return Family(
         title,
+        {"make": law.__name__.removeprefix("_")},
         log_hazard,
         init,
         functools.partial(_from_sketch, rule),
@@ -94,7 +95,7 @@ def gompertz() -> Hazard:
     return _family("Gompertz", _gompertz, _gompertz_start, "shape rate", free="shape")
 
 
-def _makeham(s: Array, shape: Array, rate: Array, constant: Array) -> Pair:
+def _gompertz_makeham(s: Array, shape: Array, rate: Array, constant: Array) -> Pair:
     log_hazard, cumulative = _gompertz(s, shape, rate)
     return jnp.log(constant) + softplus(log_hazard - jnp.log(constant)), cumulative + constant * s
 
@@ -109,7 +110,7 @@ def _makeham_start(data: Sketch) -> list[Any]:
 
 def gompertz_makeham() -> Hazard:
     """α = rate × exp(shape × s) + constant."""
-    return _family("Gompertz-Makeham", _makeham, _makeham_start, "shape rate constant", free="shape")
+    return _family("Gompertz-Makeham", _gompertz_makeham, _makeham_start, "shape rate constant", free="shape")
 
 
 def _lognormal(s: Array, meanlog: Array, sdlog: Array) -> Pair:

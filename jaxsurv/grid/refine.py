@@ -110,7 +110,7 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
     return Errors(integral, logs, float(tail))
 
 
-def _split(edges: Floats, errors: Floats, panels: np.ndarray) -> Floats:
+def split(edges: Floats, errors: Floats, panels: np.ndarray) -> Floats:
     """New edges that halve these panels, or cut in three those that are far from resolved."""
     left, ratio = edges[panels], edges[panels + 1] / edges[panels]
     far = errors[panels] > 1e-4
@@ -148,7 +148,7 @@ def refine(
         suspects = failing[worst[failing] > (1e-4 if turn < 3 else 0)]
         jumps = find_jumps(integrand, edges[suspects] * (1 + ON_BREAK), edges[suspects + 1] * (1 - ON_BREAK))
         breaks += list(jumps)
-        new = [_split(edges, worst, np.setdiff1d(failing, np.searchsorted(edges, jumps) - 1)), jumps]
+        new = [split(edges, worst, np.setdiff1d(failing, np.searchsorted(edges, jumps) - 1)), jumps]
         if deeper:
             new.append(np.array([max(edges[0] * min(edges[0] / integrand.lowest, 1) * np.exp(-3), floor)]))
         edges = Grid.of(np.union1d(edges, np.concatenate(new)), breaks, False).edges

@@ -8,7 +8,7 @@ from jaxsurv.data.rows import Units
 from jaxsurv.errors import ModelError
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
-from jaxsurv.runtime import Array, Floats, compiled, to_host
+from jaxsurv.runtime import Array, Floats, is_small, quickly_if, to_host
 from jaxsurv.tables import Summarised, Table
 
 
@@ -38,7 +38,7 @@ class Baseline(Summarised):
         return Table(columns if self.strata is None else columns | {"stratum": self.strata})
 
 
-@compiled
+@quickly_if(is_small)
 def _steps(partial: Partial, units: Units, x: Array) -> tuple[Array, Array]:
     jumps = partial.increments(x, partial.totals(units))[0]
     return jumps, partial.ordering.from_start(jumps)
@@ -46,7 +46,7 @@ def _steps(partial: Partial, units: Units, x: Array) -> tuple[Array, Array]:
 
 def baseline(fit: Fitted) -> Baseline:
     """Breslow's estimator, or Efron's version of it."""
-    partial, x = fit._estimate.likelihood, fit._estimate.x
+    partial, x = fit._estimate.likelihood.core, fit._estimate.x
     if not isinstance(partial, Partial):
         raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
     jumps, sums = to_host(_steps(partial, fit._estimate.problem.rows.units, x))

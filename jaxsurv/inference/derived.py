@@ -14,7 +14,7 @@ from jaxsurv.errors import ModelError
 from jaxsurv.models import vetting
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, compiled
+from jaxsurv.runtime import Array, Floats, is_small, quickly_if
 from jaxsurv.tables import Summarised, Table
 
 
@@ -28,6 +28,12 @@ def tail_probability(level: float) -> float:
 def critical_value(level: float) -> float:
     """The half width of a normal interval, in standard errors."""
     return -NormalDist().inv_cdf(tail_probability(level))
+
+
+def log_limits(value: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
+    """Limits that are even on the log scale."""
+    factor = np.exp(critical_value(level) * np.where((value > 0) & np.isfinite(value), se / value, 0))
+    return value / factor, value * factor
 
 
 def two_sided_p(z: Floats) -> Floats:
@@ -85,7 +91,7 @@ def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, 
     return value, jacobian
 
 
-@compiled
+@quickly_if(is_small)
 def linearised(quantity: Traced, x: Array) -> tuple[Array, Array]:
     """`with_jacobian`, compiled."""
     return with_jacobian(quantity, x)

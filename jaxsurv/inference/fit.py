@@ -14,11 +14,18 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.weight_checks import check_weight
 from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.inference.baseline import Baseline, baseline
+from jaxsurv.inference.checks.chi_squared import ChiSquared, wald
+from jaxsurv.inference.checks.goodness import goodness_of_fit
+from jaxsurv.inference.checks.profile import profile_interval
+from jaxsurv.inference.checks.proportionality import proportional_hazards
+from jaxsurv.inference.checks.residuals import residuals
 from jaxsurv.inference.derived import Derived, critical_value, delta_se, linearised, trace_quantity
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.prediction.predict import predict
+from jaxsurv.inference.prediction.question import Question
 from jaxsurv.inference.summary import summarise
 from jaxsurv.models.model import Model
-from jaxsurv.runtime import PyTree, in_float64, on_host, to_host
+from jaxsurv.runtime import Floats, PyTree, in_float64, on_host, to_host
 from jaxsurv.tables import Summarised, Table
 
 
@@ -43,6 +50,99 @@ class Fit(Fitted, Summarised):
         se = delta_se(jacobian, self._free_cov(kind))[()]
         half = critical_value(level) * se
         return Derived(np.array(value)[()], se, value - half, value + half)
+
+    @on_host
+    def predict(
+        self,
+        quantity: str,
+        at: Any = None,
+        covariates: Any = None,
+        *,
+        given: Any = None,
+        average: Any = False,
+        versus: Any = None,
+        contrast: str = "difference",
+        strata: Any = None,
+        offset: Any = None,
+        level: float = 0.95,
+        kind: str = "robust",
+    ) -> Derived:
+        """A fitted curve, with errors by the delta method and limits that stay inside its valid range.
+
+        The result has the shape of `at`, with a first axis for the rows if `covariates` has one.
+
+        Args:
+            quantity: `"survival"`, `"hazard"`, `"cumulative_hazard"`, `"density"`, `"quantile"`, `"rmst"` (the
+                mean time lived up to `at`) or `"mean"`.
+            at: Times; for `"quantile"`, the shares who have had the event; for `"mean"`, None.
+            covariates: One row or many: a mapping, a frame, a matrix or a `Data`.
+            given: A time, or one for each row, that is known to have been survived. Times stay on their own
+                scale, but `"rmst"` and `"mean"` count only what is lived after it.
+            average: True, or a weight for each row: one curve for the rows as a population, which is taken
+                as fixed. Without `covariates` they are the fit's own rows.
+            versus: Other covariates. The result is then the first curve against this one.
+            contrast: `"difference"` or `"ratio"`.
+            strata: The rows' strata, unless `covariates` has that column. So too `offset`.
+            level: The confidence level.
+            kind: `"robust"` or `"model"`.
+        """
+        question = Question(quantity, at, covariates, given, average, versus, contrast, strata, offset)
+        return predict(self, question, level, kind)
+
+    @on_host
+    def residuals(self, kind: str = "martingale") -> Floats:
+        """One residual for each row of the data, unweighted. It is 0 for a row that adds nothing to the fit.
+
+        Args:
+            kind: `"martingale"`, `"deviance"` or `"cox_snell"`. Or `"schoenfeld"` or `"scaled_schoenfeld"`,
+                which have a column for each covariate, and are NaN in the rows without an event.
+        """
+        return residuals(self, kind)
+
+    @on_host
+    def goodness_of_fit(self, cells: Any = None, kind: str | None = None) -> ChiSquared:
+        """Test a parametric hazard by observed less expected events in cells of time, allowing for θ̂.
+
+        Args:
+            cells: A number of cells with equally many events, or the times between them. By default 3 to 8.
+            kind: The variance. By default `"model"`, since the hypothesis is that the model is right; but
+                `"robust"` with weights, clusters, a time weight or a penalty.
+        """
+        return goodness_of_fit(self, cells, kind)
+
+    @on_host
+    def test_proportional_hazards(self, transform: Any = "km", kind: str | None = None) -> ChiSquared:
+        """Test whether each log hazard ratio is constant in time, and all together, as R's `cox.zph` does.
+
+        The test is made in Cox's model for the same data, so a wrong baseline is not mistaken for a trend.
+
+        Args:
+            transform: The scale of the trend: `"km"`, `"rank"`, `"log"`, `"identity"` or a function of the times.
+            kind: As for `goodness_of_fit`.
+        """
+        return proportional_hazards(self, transform, kind)
+
+    @on_host
+    def wald(self, hypothesis: Any = None, value: Any = 0.0, kind: str = "robust") -> ChiSquared:
+        """Test that some parameters, or a function of them, equal a value.
+
+        Args:
+            hypothesis: A name, a list of names or a function of `theta`. By default all the coefficients.
+            value: One number, or one for each.
+            kind: `"robust"` or `"model"`.
+        """
+        return wald(self, hypothesis, value, kind)
+
+    @on_host
+    def profile_interval(self, level: float = 0.95, kind: str = "robust", *, names: Any = None) -> Floats:
+        """Profile-likelihood intervals, as (parameters, 2). A limit that is never reached is the bound.
+
+        Args:
+            level: The confidence level.
+            kind: `"model"` is the classical interval. `"robust"` scales its χ² by the ratio of the two variances.
+            names: The parameters. By default all.
+        """
+        return profile_interval(self, self._positions(names), level, kind)
 
     @in_float64
     def baseline(self) -> Baseline:

@@ -114,6 +114,10 @@ class Fitted:
     def _unit_count(self) -> int:
         return len(self.data) if self.data.cluster is None else int(self.data.cluster.max()) + 1
 
+    @property
+    def _multiplicity(self) -> Floats:
+        return self._estimate.problem.rows.units.multiplicity[: self._unit_count]
+
     @cached_property
     def _slope(self) -> Floats:
         return self._parameters.slope(self._estimate.x)
@@ -230,9 +234,13 @@ class Fitted:
     def __reduce__(self) -> tuple[Any, ...]:
         # Traced programs cannot be pickled, so the model is traced again.
         estimate = {f.name: getattr(self._estimate, f.name) for f in dataclasses.fields(Estimate)[1:]}
-        return type(self)._restore, (self.model, self.data, self._options, estimate)
+        exact = self._estimate.problem.form.is_exact
+        return type(self)._restore, (self.model, self.data, self._options, estimate, exact)
 
     @classmethod
     @in_float64
-    def _restore(cls, model: Model, data: Data, options: Options, estimate: dict[str, Any]) -> Any:
-        return cls(model, data, options, Estimate(options.problem(model, data), **estimate))
+    def _restore(cls, model: Model, data: Data, options: Options, estimate: dict[str, Any], exact: bool = False) -> Any:
+        problem = options.problem(model, data).with_pilot(estimate["x"])
+        if exact:
+            problem = problem.replace(form=problem.form.in_closed_form() or problem.form)
+        return cls(model, data, options, Estimate(problem, **estimate))

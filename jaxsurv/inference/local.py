@@ -20,9 +20,8 @@ from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.search import search
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
-from jaxsurv.inference.derived import Derived
+from jaxsurv.inference.derived import Derived, log_limits
 from jaxsurv.inference.fit import fit
-from jaxsurv.inference.nonparametric import log_limits
 from jaxsurv.likelihoods.local import Kernelled
 from jaxsurv.models.hazard import Hazard, check_baseline
 from jaxsurv.models.model import Model

@@ -11,7 +11,7 @@ from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.data.ties import TIE
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.inference.derived import Derived, critical_value
+from jaxsurv.inference.derived import Derived, log_limits
 from jaxsurv.numerics.kernels import kernel_named
 from jaxsurv.runtime import Array, Floats, in_float64
 
@@ -91,12 +91,6 @@ def _cumulative(data: Data, at: Any, of: str, product: bool) -> tuple[Floats, Fl
     value, se, times, strata = map(np.concatenate, zip(*parts, strict=True))
     labels = {"time": times} | ({} if data.strata_labels is None else {"stratum": np.array(data.strata_labels)[strata]})
     return value, se, labels
-
-
-def log_limits(value: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
-    """Limits that are even on the log scale."""
-    factor = np.exp(critical_value(level) * np.where((value > 0) & np.isfinite(value), se / value, 0))
-    return value / factor, value * factor
 
 
 @in_float64

@@ -59,6 +59,11 @@ class Likelihood(ABC):
         """An error that only the rows themselves can show, for a grid that was not refined on them."""
         return jnp.zeros((), x.dtype)
 
+    @property
+    def core(self) -> "Likelihood":
+        """Without any penalty; and for Cox without any time weight."""
+        return self
+
     def for_resampling(self) -> Self:
         """The same likelihood, ready for counts other than those that it was laid out with."""
         return self
@@ -132,6 +137,10 @@ class Likelihood(ABC):
 
         return local
 
+    def value_on_host(self, x: Floats, units: Units) -> float:
+        """`value`, which forms no p × p matrix."""
+        return float(_value(self, x, units))
+
     def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
         """`filling`, in NumPy arrays."""
         return to_host(_filling(self, x, rows.units))
@@ -140,6 +149,11 @@ class Likelihood(ABC):
 @compiled
 def _totals(likelihood: Likelihood, units: Units) -> PyTree:
     return likelihood.totals(units)
+
+
+@compiled
+def _value(likelihood: Likelihood, x: Array, units: Units) -> Array:
+    return likelihood.value(x, likelihood.totals(units))
 
 
 @compiled

@@ -156,12 +156,12 @@ class Partial(Likelihood):
         return penalties.at[closings].add(take(totals.events, closings) / deaths * corrections)
 
     def value(self, x: Array, totals: Totals) -> Array:
-        return totals.z @ x + totals.offset - self._penalties(*self._sums(x, totals), totals).sum()
+        return totals.z @ x + totals.offset - self._group_penalties(x, totals).sum()
 
     def terms(self, x: Array, totals: Totals) -> Array:
         """`value`, spread over the ends so that each part stands at its own time."""
         events = totals.weights * self.ordering.is_event
-        return events * self._eta(x) - self._penalties(*self._sums(x, totals), totals)
+        return events * self._eta(x) - self._group_penalties(x, totals)
 
     def error(self, x: Array, totals: Totals) -> Array:
         """The rounding error of the risk sets, from which late entries are subtracted."""
@@ -176,3 +176,16 @@ class Partial(Likelihood):
         slope = jax.grad(lambda at_risk: self._penalties(at_risk, dying, totals).sum())
         jumps, bend = jax.jvp(slope, (at_risk,), (jnp.ones_like(at_risk),))
         return jumps, -bend
+
+    def _group_penalties(self, x: Array, totals: Totals) -> Array:
+        return self._penalties(*self._sums(x, totals), totals)
+
+    def expected(self, x: Array, totals: Totals) -> Array:
+        """Each end's cumulative hazard, with a minus sign for an entry."""
+        return jax.grad(lambda w: self._group_penalties(x, totals._replace(weights=w)).sum())(totals.weights)
+
+    def schoenfeld(self, x: Array, totals: Totals) -> Array:
+        """Each event's covariates less their mean over its risk set, and 0 at the other ends."""
+        sums = self._forward(lambda x: (self._group_penalties(x, totals),), x)[1]
+        means = take(sums / totals.events[:, None], self.ordering.closing)
+        return jnp.where(self.ordering.is_event[:, None], self.z - means, 0)

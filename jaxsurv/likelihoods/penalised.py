@@ -37,6 +37,10 @@ class Penalised(Likelihood):
     def width(self) -> int:
         return self.inner.width
 
+    @property
+    def core(self) -> Likelihood:
+        return self.inner.core
+
     def for_resampling(self) -> Self:
         return dataclasses.replace(self, inner=self.inner.for_resampling())
 

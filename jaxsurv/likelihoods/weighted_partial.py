@@ -22,6 +22,10 @@ class WeightedPartial(Weighted):
     def width(self) -> int:
         return 2 * self.partial.width
 
+    @property
+    def core(self) -> Partial:
+        return self.partial
+
     def for_resampling(self) -> Self:
         return dataclasses.replace(self, partial=self.partial.for_resampling())
 

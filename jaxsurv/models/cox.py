@@ -1,5 +1,7 @@
 """`Cox`: proportional hazards with the baseline left unspecified."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsurv.data.data import Data
@@ -51,6 +53,10 @@ class Cox(Model):
     @property
     def _title(self) -> str:
         return f"Cox ({self.ties.capitalize()} ties)"
+
+    @property
+    def _recipe(self) -> dict[str, Any]:
+        return {"make": "Cox", "arguments": {"ties": self.ties}}
 
     def __repr__(self) -> str:
         return f"Cox(ties={self.ties!r})"

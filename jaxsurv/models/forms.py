@@ -91,6 +91,8 @@ class ProportionalForm(ParametricForm):
 class GeneralForm(ParametricForm):
     """α(s, θ, z) exp(offset)."""
 
+    shares_curves = False
+
     def bases(self, subjects: Subjects) -> Subjects:
         return subjects
 

@@ -1,7 +1,7 @@
 """What every kind of model provides to the rest of the library."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -142,6 +142,11 @@ class Model(ABC):
     @abstractmethod
     def _title(self) -> str:
         """What a summary calls the model."""
+
+    @property
+    def _recipe(self) -> dict[str, Any]:
+        """How to make the model again, as JSON: a public function, its `arguments` and its `parts`; or None."""
+        return {"make": None}
 
     @property
     def _kind(self) -> str:

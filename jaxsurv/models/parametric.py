@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,9 @@ class ParametricForm(Form):
     baselines: Baselines
     breaks: tuple[float, ...] = static()
     exact: bool = static()
+
+    # Whether all subjects of a stratum follow one curve, scaled.
+    shares_curves: ClassVar[bool] = True
 
     @abstractmethod
     def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:

@@ -19,7 +19,7 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.grid.integrate import Table
 from jaxsurv.grid.refine import refine
 from jaxsurv.models.parametric import SAMPLE, Curves, ParametricForm
-from jaxsurv.runtime import Array, Floats, compiled, in_chunks, max_by, pad, pytree, to_host
+from jaxsurv.runtime import Array, Floats, in_chunks, is_small, max_by, pad, pytree, quickly_if, take, to_host
 
 # No curve is followed further than this many e-folds past the times of interest.
 FURTHEST = 160.0
@@ -63,11 +63,11 @@ class Profiles:
 
     def some(self, chosen: Array) -> Self:
         """With only these bases."""
-        bases, first, last = jax.tree.map(lambda column: column[chosen], (self.bases, self.first, self.last))
+        bases, first, last = jax.tree.map(lambda column: take(column, chosen), (self.bases, self.first, self.last))
         return dataclasses.replace(self, bases=bases, first=first, last=last)
 
 
-@compiled
+@quickly_if(is_small)
 def _totals_and_errors(profiles: Profiles, x: Array) -> tuple[Array, Array]:
     return profiles.table(x).between(profiles.first, profiles.last, jnp.arange(len(profiles.last))), profiles.errors(x)
 
@@ -81,8 +81,10 @@ class Resolver:
         speed: The factor on the subject's time that gives the base's.
         totals: Each base's cumulative hazard from `first` to `last`.
         error: The estimated relative error of the integrals.
+        obstacle: What stopped `reach`, if the hazard became negative or NaN.
     """
 
+    obstacle: Unusable | None = None
     grid: Grid | None
     totals: Floats
     error: float
@@ -150,7 +152,15 @@ class Resolver:
         try:
             self._refine(x)
         except Unusable as error:
-            raise ModelError(f"With {self.form.parameters.describe(x)}, {error.problem}. {error.remedy}") from None
+            raise self.refusal(error, x) from None
+
+    def refusal(self, error: Unusable, x: Floats) -> ModelError:
+        """The error for a hazard that cannot be integrated at x."""
+        return ModelError(f"With {self.form.parameters.describe(x)}, {error.problem}. {error.remedy}")
+
+    def gains(self) -> Floats:
+        """Each subject's cumulative hazard over the whole of its base."""
+        return self.totals[self.curve] * np.exp(self.log_factor)
 
     def reach(self, targets: Floats, ceiling: float = np.inf) -> np.ndarray:
         """Extend the bases until each subject's cumulative hazard from `first` is at its target, or can gain no more.
@@ -166,7 +176,8 @@ class Resolver:
             self.last = np.where(growing, np.minimum(last * np.exp(step), limit), last)
             try:
                 self._refine(self.x)
-            except Unusable:
+            except Unusable as error:
+                self.obstacle = None if error.too_large else error
                 self.last, self.totals, self.grid, step = last, totals, grid, step / 4
                 continue
             past_breaks = last >= max(self.form.breaks_for(self.x, self.bases), default=0)
@@ -174,4 +185,4 @@ class Resolver:
             growing &= (self.totals < wanted) & (self.last < limit) & ~exhausted
             # A hazard that grows fast is approached in short steps, or it would overflow.
             step = min(2 * step, 32) if (self.totals < 30 * totals)[growing].all() else step
-        return self.totals[self.curve] * np.exp(self.log_factor) >= targets
+        return self.gains() >= targets

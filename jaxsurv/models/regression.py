@@ -1,6 +1,6 @@
 """The regression models: a baseline and a linear predictor."""
 
-from typing import Self
+from typing import Any, Self
 
 from jaxsurv.data.data import Data
 from jaxsurv.models.accelerated import AcceleratedForm
@@ -16,6 +16,10 @@ class _Regression(Model):
     def _adapt(self, data: Data) -> Self:
         baseline = self.baseline._adapt(data)
         return self if baseline is self.baseline else type(self)(baseline)
+
+    @property
+    def _recipe(self) -> dict[str, Any]:
+        return {"make": type(self).__name__, "parts": {"baseline": self.baseline._recipe}}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.baseline!r})"

@@ -38,6 +38,8 @@ class TimeWeight:
     _functions: tuple[Callable[..., Any], ...] = ()
     _estimated: tuple[str, ...] = ()
     _breaks: tuple[float, ...] = ()
+    # For each factor, the name and the arguments of what made it; or None for the user's own function.
+    _recipe: tuple[Any, ...] = (None,)
 
     def __mul__(self, other: Any) -> "TimeWeight":
         other = as_time_weight(other)
@@ -45,6 +47,7 @@ class TimeWeight:
             self._functions + other._functions,
             self._estimated + other._estimated,
             self._breaks + other._breaks,
+            self._recipe + other._recipe,
         )
         return TimeWeight(f"{self._title} × {other._title}", *parts)
 

@@ -4,8 +4,12 @@ from typing import Any
 
 from jaxsurv.archive import FilePath
 from jaxsurv.errors import ConvergenceWarning, warn, whole_number
+from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, check_fit
+from jaxsurv.inference.prediction.predict import request_for
+from jaxsurv.inference.prediction.question import Question
 from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint
+from jaxsurv.resampling.prediction import predict
 from jaxsurv.resampling.recipe import Recipe
 from jaxsurv.resampling.resampled import Resampled
 from jaxsurv.resampling.run import run
@@ -14,6 +18,28 @@ from jaxsurv.runtime import on_host
 
 class Bootstrap(Resampled):
     """The replicates of a fit, as `bootstrap` returns them."""
+
+    @on_host
+    def predict(
+        self,
+        quantity: str,
+        at: Any = None,
+        covariates: Any = None,
+        *,
+        level: float = 0.95,
+        method: str = "percentile",
+        simultaneous: bool = False,
+        **options: Any,
+    ) -> Derived:
+        """`Fit.predict`, with errors and limits from the replicates. Cox's baseline is estimated again in each.
+
+        Args:
+            method: As for `interval`.
+            simultaneous: Give each curve a band that holds the share `level` of the replicates' curves whole.
+            options: Those of `Fit.predict`, but `kind`.
+        """
+        request = request_for(self.fit, Question(quantity, at, covariates, **options))
+        return predict(self, request, level, method, simultaneous)
 
 
 @on_host

@@ -29,6 +29,16 @@ def spread(draws: Floats) -> Floats:
     return np.where(np.isinf(draws).any(axis=0), np.inf, draws.std(axis=0, ddof=1))
 
 
+def _band(draws: Floats, level: float) -> Floats:
+    """The closest pair of order statistics that hold this share of the curves whole, as (2, curves, points)."""
+    from scipy.stats import rankdata
+
+    depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0))
+    least = np.sort(np.nan_to_num(depth, nan=len(draws)).min(axis=2), axis=0)[int((1 - level) * len(draws))]
+    ranks = np.stack([least - 1, len(draws) - least]).clip(0, len(draws) - 1).astype(int)
+    return np.take_along_axis(np.sort(draws, axis=0), ranks[..., None], axis=0)
+
+
 def acceleration(influence: Floats, multiplicity: Floats) -> Floats:
     """Efron's a: a sixth of the skewness of the summed influence values, for each column."""
     scaled = influence / np.maximum(abs(influence).max(axis=0), 1e-300)
@@ -45,6 +55,7 @@ class Sample:
         se: For `"studentized"`, the estimates' robust errors.
         draw_se: For `"studentized"`, each replicate's own robust errors.
         acceleration: For `"bca"`.
+        curves: For `"band"`, how many curves of equal length the quantities make.
     """
 
     value: Floats
@@ -52,6 +63,7 @@ class Sample:
     se: Floats | None = None
     draw_se: Floats | None = None
     acceleration: Floats | None = None
+    curves: int = 1
 
     def limits(self, level: float, method: str) -> Floats:
         """The lower and the upper limits, as (2, quantities)."""
@@ -60,6 +72,8 @@ class Sample:
         z = np.array([[-1], [1]]) * critical_value(level)
         if len(draws) < 2:
             return z * np.full(len(value), np.inf)
+        if method == "band":
+            return _band(draws.reshape(len(draws), self.curves, -1), level).reshape(2, -1)
         if method == "normal":
             return value + z * spread(draws)
         if method == "basic":

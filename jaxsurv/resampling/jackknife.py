@@ -35,7 +35,7 @@ class Jackknife(Summarised):
 
     @in_float64
     def _moments(self) -> tuple[Floats, Floats]:
-        counts = self.fit._estimate.problem.rows.units.multiplicity[: len(self.coef)][self.converged]
+        counts = self.fit._multiplicity[self.converged]
         values = self.values[self.converged]
         mean = counts @ values / counts.sum()
         return mean, counts @ (values - mean) ** 2 / counts.sum()

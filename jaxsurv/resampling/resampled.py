@@ -114,9 +114,8 @@ class Resampled(Summarised):
             own = delta_se(slopes(), self._own_covs)
             return Sample(value, draws, se=delta_se(jacobian, self.fit._free_cov("robust")), draw_se=own)
         if method == "bca":
-            shifts = self.fit._sandwich.shifts
-            multiplicity = self.fit._estimate.problem.rows.units.multiplicity[: len(shifts)]
-            return Sample(value, draws, acceleration=acceleration(shifts @ jacobian.T, multiplicity))
+            shifts = self.fit._sandwich.shifts @ jacobian.T
+            return Sample(value, draws, acceleration=acceleration(shifts, self.fit._multiplicity))
         return Sample(value, draws)
 
     def _parameter_sample(self, method: str) -> Sample:

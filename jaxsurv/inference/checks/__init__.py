@@ -1,0 +1,1 @@
+"""Checks of a fit: residuals, tests and profile intervals."""

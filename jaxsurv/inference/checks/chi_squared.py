@@ -1,0 +1,95 @@
+"""χ² tests: their result, Wald's, and the score test of terms that a model lacks."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.errors import ModelError, one_of
+from jaxsurv.inference.derived import linearised, trace_quantity
+from jaxsurv.inference.fitted import KINDS, Fitted
+from jaxsurv.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.tables import Summarised, Table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ChiSquared(Summarised):
+    """A test whose statistic is χ² if the hypothesis holds.
+
+    Attributes:
+        title: What was tested.
+        statistic: The statistic.
+        df: Its degrees of freedom.
+        details: The columns of the summary: the cells, the covariates or the restrictions.
+    """
+
+    title: str
+    statistic: float
+    df: int
+    details: dict[str, Array]
+
+    @property
+    def p(self) -> float:
+        """The p-value."""
+        return float(chi_squared_p(self.statistic, self.df))
+
+    def summary(self) -> Table:
+        """The verdict, above the details."""
+        return Table(self.details, [self.title, f"χ² = {self.statistic:.4g} on {self.df} df, p = {self.p:.3g}"])
+
+
+def chi_squared_p(statistic: Array, df: int) -> Array:
+    """The upper tail."""
+    from scipy.special import chdtrc
+
+    return chdtrc(df, statistic)
+
+
+def quadratic_form(values: Floats, cov: Floats, scale: Floats, least: float) -> tuple[float, int]:
+    """vᵗ cov⁻ v over the directions that have more than `least` of the variances `scale`; and their number."""
+    root = np.sqrt(np.where(scale > 0, scale, np.inf))
+    variances, directions = np.linalg.eigh(cov / root / root[:, None])
+    kept = variances > least
+    return float((((values / root) @ directions[:, kept]) ** 2 / variances[kept]).sum()), int(kept.sum())
+
+
+def kind_under_hypothesis(fit: Fitted, kind: str | None) -> str:
+    """A test of the model may take it to be right, unless the fit has more in it than the model explains."""
+    options, data = fit._options, fit.data
+    plain = all(part is None for part in (data.weights, data.cluster, options.time_weight, options.penalty))
+    kind = ("model" if plain else "robust") if kind is None else kind
+    one_of("kind", kind, KINDS)
+    return kind
+
+
+def wald(
+    fit: Fitted, hypothesis: Callable[[PyTree], Any] | Iterable[str] | str | None, value: Any, kind: str
+) -> ChiSquared:
+    """See `Fit.wald`."""
+    fit._require_errors("A Wald test")
+    names: Sequence[Any]
+    if callable(hypothesis):
+        found, jacobian = to_host(linearised(trace_quantity(hypothesis, fit._parameters), fit._estimate.x))
+        estimate, names = found.ravel(), range(found.size)
+        jacobian = jacobian.reshape(found.size, -1)
+    else:
+        effects = np.flatnonzero(fit._estimate.problem.form.is_effect).tolist()
+        chosen = effects if hypothesis is None else fit._positions(hypothesis)
+        if not chosen:
+            raise ModelError("Say what to test: the names of some parameters, or a function of theta.")
+        estimate, names, jacobian = fit.coef[chosen], [fit.names[j] for j in chosen], np.diag(fit._slope)[chosen]
+    null = np.asarray(value, float).ravel()
+    if len(null) not in (1, len(estimate)) or not np.isfinite(null).all():
+        raise ValueError(f"value must be one finite number, or {len(estimate)}: one for each restriction.")
+    cov = jacobian @ fit._free_cov(kind) @ jacobian.T
+    statistic, df = quadratic_form(estimate - null, cov, np.diag(cov), 1e-10) if np.isfinite(cov).all() else (0.0, 0)
+    if not df:
+        raise ModelError("The hypothesis does not depend smoothly on the parameters, so it cannot be tested.")
+    details = {
+        "restriction": list(names),
+        "estimate": estimate,
+        "value": null + 0 * estimate,
+        "se": np.sqrt(np.diag(cov)),
+    }
+    return ChiSquared(f"Wald test, with {kind} errors", statistic, df, details)

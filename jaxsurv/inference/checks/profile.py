@@ -1,0 +1,110 @@
+"""Profile-likelihood intervals."""
+
+import numpy as np
+
+from jaxsurv.errors import ConvergenceWarning, warn
+from jaxsurv.estimation.newton import newton
+from jaxsurv.estimation.status import Status
+from jaxsurv.grid.integrand import Unusable
+from jaxsurv.inference.derived import critical_value
+from jaxsurv.inference.fitted import Fitted
+from jaxsurv.likelihoods.likelihood import Local
+from jaxsurv.models.model import STRIDE, Effort
+from jaxsurv.numerics.linear import inverse
+from jaxsurv.runtime import Floats
+
+MOST_POINTS = 60
+# So many standard errors from the estimate, a profile that has not fallen enough never will.
+FURTHEST = 1e6
+
+
+class _Profile:
+    """The log-likelihood with one coordinate fixed and the others at their best, on a grid that follows them."""
+
+    def __init__(self, fit: Fitted) -> None:
+        estimate = fit._estimate
+        self.problem, self.grid = estimate.problem, estimate.grid
+        self.allowed = max(100 * self.problem.tolerance, 2 * estimate.error)
+        self.evaluate = estimate.likelihood.on_host(self.problem.rows.units)
+
+    def _maximum(self, start: Floats, j: int) -> Floats | None:
+        others = np.arange(len(start)) != j
+        if not others.any():
+            return start
+
+        def whole(part: Floats) -> Floats:
+            return np.insert(part, j, start[j])
+
+        def local(part: Floats) -> Local:
+            value, gradient, curvature, error = self.evaluate(whole(part))
+            return Local(value, gradient[others], curvature[np.ix_(others, others)], error)
+
+        settings = self.problem.settings(start, can_refine=True)
+        settings = settings._replace(
+            origin=start[others], is_effect=settings.is_effect[others], strides=settings.strides[others]
+        )
+        result = newton(local, start[others], settings)
+        # Another parameter may run to its limit. The supremum is then all but reached.
+        usable = (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED, Status.GRID_TOO_COARSE)
+        self.coarse = result.status == Status.GRID_TOO_COARSE
+        return whole(result.x) if result.status in usable else None
+
+    def __call__(self, start: Floats, j: int) -> tuple[Floats, Local] | None:
+        """The best point with this coordinate j, and the likelihood there; or None if it cannot be found."""
+        self.coarse = False
+        for _ in range(6):
+            if (x := self._maximum(start, j)) is None or not np.isfinite((local := self.evaluate(x)).value):
+                return None
+            if local.error <= self.allowed and not self.coarse:
+                return x, local
+            try:
+                self.grid, start = self.problem.refined(x, self.grid, Effort(self.problem.tolerance)).grid, x
+            except Unusable:
+                return None
+            self.evaluate = self.problem.likelihood(self.grid).on_host(self.problem.rows.units)
+        return None
+
+
+def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) -> float:
+    """Where along coordinate j the root of twice the fall is `target`. `path` is a step of one standard error."""
+    estimate = fit._estimate
+    inside, x, outside, steps = 0.0, estimate.x, np.inf, target
+    for _ in range(MOST_POINTS):
+        found = profile(x + (steps - inside) * path, j) or profile(
+            np.where(np.arange(len(x)) == j, x + (steps - inside) * path, x), j
+        )
+        if found is None:
+            outside, steps = steps, (inside + steps) / 2
+            continue
+        point, local = found
+        root = np.sqrt(2 * max(estimate.loglik - local.value, 0))
+        if abs(root - target) < 1e-7 * target:
+            return point[j]
+        if root < target:
+            inside, x = steps, point
+            far = abs(point[j] - estimate.x[j]) > 6 * STRIDE if fit._parameters.is_bounded[j] else steps > FURTHEST
+            if far and np.isinf(outside):
+                return np.sign(path[j]) * np.inf
+        else:
+            outside = steps
+        guess = steps + (target - root) * root / (-local.gradient[j] * path[j])
+        steps = min(guess, 4 * steps) if inside < guess < outside else min((inside + outside) / 2, 4 * steps)
+    warn(
+        f"The profile likelihood of {fit.names[j]} could not be followed to its limit, which is left at the "
+        "parameter's bound. Use the bootstrap for it.",
+        ConvergenceWarning,
+    )
+    return np.sign(path[j]) * np.inf
+
+
+def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str) -> Floats:
+    """See `Fit.profile_interval`."""
+    fit._require_errors("profile_interval")
+    cov, bread = fit._free_cov(kind), inverse(fit._curvature)
+    limits = np.tile(fit._estimate.x, (2, 1))
+    for j in chosen:
+        # Under a wrong model twice the fall is χ² times the ratio of the two variances.
+        target = critical_value(level) * np.sqrt(cov[j, j] / bread[j, j])
+        for side, sign in enumerate((-1, 1)):
+            limits[side, j] = _limit(_Profile(fit), fit, j, sign * bread[j] / np.sqrt(bread[j, j]), target)
+    return fit._parameters.coef(limits).T[chosen]

@@ -1,0 +1,22 @@
+"""The way in: from a fit and a question to a request, and to an answer by the delta method."""
+
+from jaxsurv.inference.derived import Derived, critical_value
+from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.prediction.lifetime import lifetime_request, step_quantiles
+from jaxsurv.inference.prediction.question import Question
+from jaxsurv.inference.prediction.request import Request
+
+
+def request_for(fit: Fitted, question: Question) -> Request:
+    """What is to be computed."""
+    fit._require_errors("predict")
+    return lifetime_request(fit, question)
+
+
+def predict(fit: Fitted, question: Question, level: float, kind: str) -> Derived:
+    """See `Fit.predict`."""
+    fit._require_errors("predict")
+    critical_value(level), fit._free_cov(kind)
+    if question.quantity == "quantile" and not fit._estimate.problem.form.needs_grid:
+        return step_quantiles(fit, question, level, kind)
+    return request_for(fit, question).by_delta_method(level, kind)

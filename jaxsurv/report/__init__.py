@@ -1,0 +1,1 @@
+"""Comparing, plotting and saving results."""

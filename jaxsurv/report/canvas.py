@@ -1,0 +1,37 @@
+"""What the plots share: the Axes, the colours, and users' text kept as text."""
+
+from typing import Any
+
+from jaxsurv.errors import require
+
+# Okabe and Ito's colours, which readers with any colour vision can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+GREY = "0.35"
+
+
+def axes(ax: Any) -> Any:
+    """The user's Axes, or those of a new figure."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", 'pip install "jaxsurv[plot]"').subplots(layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def text(value: Any) -> str:
+    """A label that matplotlib neither reads as mathematics nor hides from a legend."""
+    label = str(value).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def next_colour(ax: Any) -> str:
+    """The first colour that no line of the Axes has yet, so that several calls can share them."""
+    used = [line.get_color() for line in ax.get_lines()]
+    return min(COLOURS, key=used.count)
+
+
+def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    """With its labels, and a legend if anything has one."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,118 @@
+"""`compare`: fits side by side."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.errors import ConvergenceWarning, DataError, ModelError
+from jaxsurv.inference.fit import Fit, fit
+from jaxsurv.models.model import Model
+from jaxsurv.models.time_weight import as_time_weight
+from jaxsurv.numerics.linear import inverse
+from jaxsurv.runtime import Array, on_host
+from jaxsurv.tables import Table
+
+FIGURES = ("parameters", "effective", "loglik", "AIC", "BIC", "robust AIC")
+
+
+def _named(candidates: tuple[Any, ...]) -> dict[str, Any]:
+    if len(candidates) == 1 and isinstance(candidates[0], Mapping):
+        named = {str(name): candidate for name, candidate in candidates[0].items()}
+    else:
+        items = candidates[0] if len(candidates) == 1 and isinstance(candidates[0], list | tuple) else candidates
+        titles = [getattr(getattr(item, "model", item), "_title", "") for item in items]
+        counts = Counter(titles)
+        named = {
+            f"{title} {k + 1}" if counts[title] > 1 else title: item
+            for k, (title, item) in enumerate(zip(titles, items, strict=True))
+        }
+    if not named or not all(isinstance(item, Fit | Model) for item in named.values()):
+        raise ModelError("compare takes fits, or models and data: one by one, in a list, or in a dict by name.")
+    return named
+
+
+def _outcomes(result: Fit) -> Array:
+    """What the likelihood is of, in an order that does not depend on that of the rows."""
+    rows = result._estimate.problem.rows
+    table = np.stack(rows.outcomes)[:, rows.live]
+    return table[:, np.lexsort(table)]
+
+
+def _refuse_unlike(fits: dict[str, Fit]) -> None:
+    (first_name, first), *others = fits.items()
+    outcomes = _outcomes(first)
+
+    def partial(result: Fit) -> Any:
+        rows = result._estimate.problem.rows
+        return result._estimate.problem.form.needs_grid or np.bincount(rows.subjects.stratum[rows.live]).tolist()
+
+    def weight(result: Fit) -> str | None:
+        return result._options.time_weight and as_time_weight(result._options.time_weight)._title
+
+    for name, other in others:
+        pair = f"{first_name!r} and {name!r}"
+        if (own := _outcomes(other)).shape != outcomes.shape or not np.allclose(own, outcomes, rtol=1e-9, atol=0):
+            raise DataError(
+                f"{pair} were fitted to different data, so their likelihoods cannot be compared. Use the same "
+                "rows, times, weights and horizon; rows dropped for missing values must be the same too."
+            )
+        if partial(first) != partial(other) or getattr(first.model, "ties", None) != getattr(other.model, "ties", None):
+            raise ModelError(
+                f"{pair} cannot be compared: a partial likelihood needs another with the same strata and ties."
+            )
+        if weight(first) != weight(other):
+            raise ModelError(f"{pair} have different time weights, so their likelihoods cannot be compared.")
+
+
+def _figures(result: Fit) -> list[float]:
+    p, rows = len(result.names), result._estimate.problem.rows
+    if not result._has_errors:
+        return [p, *[np.nan] * 5]
+    effective = float(np.trace(inverse(result._curvature) @ result._sandwich.meat))
+    size = result.n if result._estimate.problem.form.needs_grid else rows.units.counts @ rows.event
+    return [
+        p,
+        effective,
+        result.loglik,
+        *(-2 * result.loglik + cost for cost in (2 * p, np.log(size) * p, 2 * effective)),
+    ]
+
+
+@on_host
+def compare(*candidates: Any, data: Data | None = None, **options: Any) -> Table:
+    """Fits to the same data, from the best to the worst by the robust AIC.
+
+    That criterion, −2 log L + 2 tr(J⁻¹K), does not take any of the models to be right. The trace is shown as
+    `effective`. BIC counts the independent units, or for Cox the events. A fit that failed comes last.
+
+    Args:
+        candidates: Fits or models: one by one, in a list, or in a dict by name.
+        data: The data to fit the models to. They may also be the last positional argument.
+        options: Those of `fit`, for the models.
+    """
+    if candidates and isinstance(candidates[-1], Data):
+        candidates, data = candidates[:-1], candidates[-1]
+    named, fits, notes = _named(candidates), {}, {}
+    for name, candidate in named.items():
+        if not isinstance(candidate, Fit) and data is None:
+            raise DataError("compare needs data to fit the models to. Pass data=.")
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Not converged", ConvergenceWarning)
+                fits[name] = candidate if isinstance(candidate, Fit) else fit(candidate, data, **options)  # type: ignore[arg-type]
+        except ModelError as error:
+            notes[name] = str(error)
+    if fits:
+        _refuse_unlike(fits)
+    notes |= {name: result.message for name, result in fits.items() if not result.converged}
+    figures = np.array([_figures(fits[name]) if name in fits else [np.nan] * 6 for name in named])
+    order = np.argsort(figures[:, -1], kind="stable")
+    names = [list(named)[k] for k in order]
+    columns: dict[str, Any] = {"model": names, **dict(zip(FIGURES, figures[order].T, strict=True))}
+    columns["parameters"] = [int(p) if np.isfinite(p) else p for p in columns["parameters"]]
+    columns["converged"] = [name not in notes for name in names]
+    return Table(columns, below=[f"{name}: {notes[name]}" for name in names if name in notes])

@@ -1,0 +1,161 @@
+"""Plots of fitted curves beside their nonparametric estimates."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsurv import families
+from jaxsurv.data.data import Data
+from jaxsurv.errors import ModelError
+from jaxsurv.inference.derived import Derived
+from jaxsurv.inference.fit import Fit, check_fit
+from jaxsurv.inference.local import local_fit
+from jaxsurv.inference.nonparametric import kaplan_meier, nelson_aalen
+from jaxsurv.report.canvas import GREY, axes, finish, next_colour, text
+from jaxsurv.resampling.bootstrap import Bootstrap
+from jaxsurv.runtime import Floats
+
+POINTS = 200
+MOST_CURVES = 12
+MOST_AVERAGED = 5000
+
+
+def fit_of(result: Fit | Bootstrap) -> Fit:
+    """The fit, or that of a bootstrap."""
+    fit = result.fit if isinstance(result, Bootstrap) else result
+    check_fit("A plot", fit)
+    return fit
+
+
+def _span(fit: Fit) -> tuple[float, float]:
+    first, last = fit._estimate.problem.rows.spans
+    return float(first.min()), float(last.max())
+
+
+def _groups(fit: Fit, covariates: Any) -> list[tuple[str, Any, Data | None]]:
+    """For each curve to come: its name, its population, and the rows to estimate it from without a model."""
+    data = fit.data
+    if covariates is not None:
+        return [("", covariates, None)]
+    if data.strata_labels is None:
+        return [("", data, data)]
+    if len(data.strata_labels) > MOST_CURVES:
+        raise ModelError(f"{len(data.strata_labels)} strata are too many to plot. Pass covariates for a few rows.")
+    parts = [data._take(np.flatnonzero(data.strata == k)) for k in range(len(data.strata_labels))]
+    return [(f"Stratum {label}: ", part, part) for label, part in zip(data.strata_labels, parts, strict=True)]
+
+
+def _pooled(data: Data) -> Data:
+    return data._with(covariates=None, covariate_names=None, strata=None, strata_labels=None, offset=None)
+
+
+def draw_band(ax: Any, times: Floats, found: Derived, k: Any, label: str, steps: bool = False) -> str:
+    """Entry k of a result as a line in a new colour, over its band."""
+    colour, style = next_colour(ax), {"step": "post"} if steps else {}
+    ax.fill_between(times, found.lower[k], found.upper[k], color=colour, alpha=0.2, linewidth=0, **style)
+    ax.plot(times, found.value[k], color=colour, label=text(label), drawstyle="steps-post" if steps else "default")
+    return colour
+
+
+def _draw(
+    result: Any, quantity: str, covariates: Any, ax: Any, label: Any, options: dict[str, Any], beside: Any
+) -> Any:
+    fit, ax = fit_of(result), axes(ax)
+    (first, last), steps = _span(fit), not fit._estimate.problem.form.needs_grid
+    times = np.linspace(first, last, POINTS + 1)[int(quantity == "hazard") :]
+    if steps and len(events := np.unique(fit._estimate.problem.rows.event_times)) < 2 * POINTS:
+        times = np.concatenate([[first], events, [last]])
+    groups = _groups(fit, covariates)
+    for name, population, observed in groups:
+        own = {"given": first} | options
+        if observed is not None:
+            population = population._take(np.arange(0, len(population), len(population) // MOST_AVERAGED + 1))
+            own["average"] = True
+        found = result.predict(quantity, times, population, **own)
+        rows = [...] if found.value.ndim == 1 else range(len(found.value))
+        if len(rows) > MOST_CURVES:
+            raise ModelError(f"{len(rows)} curves are too many to plot. Pass fewer rows, or average=True.")
+        labels = [label] if isinstance(label, str) else label
+        for j, k in enumerate(rows):
+            default = fit.model._title if len(rows) == 1 else f"row {k}"
+            colour = draw_band(ax, times, found, k, name + (str(labels[j % len(labels)]) if labels else default), steps)
+        if observed is not None and "given" not in options:
+            beside(ax, _pooled(observed), times, GREY if len(groups) == 1 else colour, name)
+    ax.set_xlim(first, last)
+    ax.set_ylim(bottom=0)
+    return finish(ax, "Time", quantity.replace("_", " ").capitalize())
+
+
+def _steps(estimator: Any, title: str, start: float) -> Any:
+    def draw(ax: Any, data: Data, times: Floats, colour: str, name: str) -> None:
+        jumps = np.unique(data.time[data.event & (data.time <= times[-1])])
+        at = np.append(jumps[:: len(jumps) // 2000 + 1], min(times[-1], data.time.max()))
+        # The band is not drawn, so the costly robust variance is not needed.
+        values = estimator(data._with(cluster=None, weights=None, counts=data.case_weights), at).value
+        label = text(name + title)
+        if label not in ax.get_legend_handles_labels()[1]:
+            ax.step(
+                np.append(times[0], at),
+                np.append(start, values),
+                "-" if colour == GREY else "--",
+                where="post",
+                color=colour,
+                linewidth=1,
+                label=label,
+            )
+
+    return draw
+
+
+def survival(
+    result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = None, label: Any = None, **options: Any
+) -> Any:
+    """The fitted survival curve and its band, over Kaplan-Meier.
+
+    Args:
+        result: A fit or a bootstrap.
+        covariates: Rows to draw a curve each for. By default the curve is the mean over the fit's own rows, in
+            each stratum; only that one has a nonparametric estimate beside it.
+        ax: The Axes to draw on. By default a new figure's.
+        label: The curve's name in the legend, or one for each row.
+        options: Those of `predict`, such as `level` or `simultaneous`.
+    """
+    return _draw(result, "survival", covariates, ax, label, options, _steps(kaplan_meier, "Kaplan-Meier", 1))
+
+
+def cumulative_hazard(
+    result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = None, label: Any = None, **options: Any
+) -> Any:
+    """The fitted cumulative hazard and its band, over Nelson-Aalen. Arguments are those of `survival`."""
+    return _draw(result, "cumulative_hazard", covariates, ax, label, options, _steps(nelson_aalen, "Nelson-Aalen", 0))
+
+
+def hazard(
+    result: Fit | Bootstrap,
+    covariates: Any = None,
+    *,
+    bandwidth: float | None = None,
+    ax: Any = None,
+    label: Any = None,
+    **options: Any,
+) -> Any:
+    """The fitted hazard and its band, beside a local log-linear estimate. Other arguments are those of `survival`.
+
+    Args:
+        bandwidth: That of the local estimate. By default it narrows with the number of events.
+    """
+
+    def local(ax: Any, data: Data, times: Floats, colour: str, name: str) -> None:
+        events = np.sort(data.time[data.event])
+        # The last few events are too sparse for a local estimate.
+        last = min(events[-min(len(events), 6)], times[-1])
+        width = bandwidth or 0.7 * (last - times[0]) * len(events) ** -0.2
+        centres = np.linspace(times[0], last, 60)
+        found = local_fit(families.gompertz(), data, centres, bandwidth=width).hazard
+        ax.plot(centres, found.value, color=colour, linestyle="--", linewidth=1.2, label=text(name + "Local estimate"))
+
+    ax = _draw(result, "hazard", covariates, ax, label, options, local)
+    # A hazard that is infinite at 0 would flatten all the rest.
+    highest = max(np.nanquantile(line.get_ydata(), 0.97) for line in ax.get_lines())
+    ax.set_ylim(0, min(ax.get_ylim()[1], 1.8 * highest))
+    return ax

@@ -1,0 +1,165 @@
+"""`save` and `load`: a fit or a bootstrap in one file, with neither pickle nor code."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsurv import archive
+from jaxsurv.data import columns
+from jaxsurv.errors import DataError, ModelError, listed
+from jaxsurv.estimation.options import Options
+from jaxsurv.estimation.status import Status
+from jaxsurv.grid.grid import Grid
+from jaxsurv.inference.fit import Fit
+from jaxsurv.models.model import Model
+from jaxsurv.models.time_weight import as_time_weight
+from jaxsurv.report.stored_data import pack_data, unpack_data
+from jaxsurv.report.stored_models import model_from, time_weight_from
+from jaxsurv.resampling.bootstrap import Bootstrap
+from jaxsurv.resampling.checkpoint import difference, fingerprint
+from jaxsurv.resampling.recipe import Recipe
+from jaxsurv.runtime import Array, PyTree, on_host
+
+# Marks an option that was a function, and must be passed again.
+FUNCTION = "function"
+_FIGURES = ("loglik", "error", "message", "steps")
+_GRID = ("edges", "at_break", "rough", "error")
+
+
+def _pack_fit(fit: Fit) -> tuple[dict[str, Any], dict[str, Array]]:
+    estimate, options = fit._estimate, Options(**fit._options.__getstate__())
+    data, arrays = pack_data(fit.data)
+    weight = None if options.time_weight is None else as_time_weight(options.time_weight)._recipe
+    header = {
+        "model": fit.model._recipe,
+        "title": fit.model._title,
+        "names": fit.names,
+        "limits": [[str(limit) for limit in pair] for pair in fit._parameters.limits],
+        "data": data,
+        "options": {
+            "time_weight": FUNCTION if weight is not None and None in weight else weight,
+            "horizon": None if options.horizon is None else float(options.horizon),
+            "penalty": None if options.penalty is None else FUNCTION,
+            "optimizer": options.optimizer,
+            "tolerance": float(options.tolerance),
+            "max_steps": None if options.max_steps is None else int(options.max_steps),
+        },
+        "estimate": {name: getattr(estimate, name) for name in _FIGURES} | {"status": int(estimate.status)},
+        "exact": estimate.problem.form.is_exact,
+    }
+    arrays |= {"x": estimate.x, "coef": fit.coef}
+    if estimate.curvature is not None:
+        arrays["curvature"] = estimate.curvature
+    if (grid := estimate.grid) is not None:
+        header["grid"] = {"from_zero": grid.from_zero, "evaluates_events": grid.evaluates_events}
+        arrays |= {f"grid.{name}": getattr(grid, name) for name in _GRID}
+    return header, arrays
+
+
+def _pack_bootstrap(boot: Bootstrap) -> tuple[dict[str, Any], dict[str, Array]]:
+    header, arrays = _pack_fit(boot.fit)
+    recipe, n = dict(vars(boot._recipe)), len(boot.fit.data)
+    arrays |= {"replicates.x": boot._x, "replicates.status": boot.status}
+    if recipe["within"] is not None and not isinstance(recipe["within"], str):
+        arrays["replicates.within"] = columns.labelled("within", recipe.pop("within"), n)[0]
+    if callable(recipe["censoring"]):
+        recipe["censoring"], header["fingerprint"] = FUNCTION, fingerprint(boot._replicates, boot.scheme)
+    elif recipe["censoring"] is not None:
+        arrays["replicates.censoring"] = columns.as_column("censoring", recipe.pop("censoring"), n).astype(float)
+    recipe["bandwidth"] = recipe["bandwidth"] and float(recipe["bandwidth"])
+    return header | {"recipe": recipe}, arrays
+
+
+@on_host
+def save(result: Fit | Bootstrap, path: archive.FilePath) -> None:
+    """Write a fit or a bootstrap, with its data, to one file. The file is replaced whole or not at all."""
+    if not isinstance(result, Fit | Bootstrap):
+        raise ModelError(f"save takes a fit or a bootstrap, and then a path, not {type(result).__name__}.")
+    if isinstance(result, Fit):
+        archive.write(path, "fit", *_pack_fit(result))
+    else:
+        archive.write(path, "bootstrap", *_pack_bootstrap(result))
+
+
+def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    lacking = [name for name, value in stored.items() if value == FUNCTION and given.get(name) is None]
+    if lacking:
+        raise ModelError(f"The file holds no code. Pass the same {listed(f'{name}=' for name in lacking)} again.")
+    return {name: given[name] if value == FUNCTION else value for name, value in stored.items()}
+
+
+def _check_same(fit: Fit, header: dict[str, Any]) -> None:
+    estimate, remedy = fit._estimate, "Pass the model, and any penalty or time weight, that the fit was made with."
+    if np.isfinite(estimate.loglik) and estimate.status != Status.NOT_FINITE:
+        found = estimate.likelihood.value_on_host(estimate.x, estimate.problem.rows.units)
+        slack = 1e-9 if fit.converged else 1e-3
+        if not abs(found - estimate.loglik) <= (slack + 10 * estimate.error) * (abs(estimate.loglik) + 1):
+            raise ModelError(
+                f"This is not the model of the file ({header['title']}): its log-likelihood at the stored "
+                f"estimate is {found:.10g}, not {estimate.loglik:.10g}. {remedy}"
+            )
+
+
+def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Fit:
+    data = unpack_data(header["data"], arrays, given["formula"], given["context"] or {})
+    model = model_from(header["model"], header["title"], given["model"])._adapt(data)
+    options = _with_functions(header["options"], given)
+    if isinstance(options["time_weight"], list):
+        options["time_weight"] = time_weight_from(options["time_weight"])
+    parameters = model._bind(data).parameters
+    if list(parameters.names) != header["names"] or not np.array_equal(
+        parameters.limits, np.array(header["limits"], float)
+    ):
+        raise ModelError(
+            f"This is not the model of the file ({header['title']}), which has the parameters "
+            f"{listed(header['names'], 12)}. Pass one with the same names, order and bounds."
+        )
+    grid = Grid(*(arrays[f"grid.{name}"][()] for name in _GRID), **header["grid"]) if "grid" in header else None
+    estimate = header["estimate"] | {"grid": grid, "x": arrays["x"], "curvature": arrays.get("curvature")}
+    estimate["status"] = Status(estimate["status"])
+    fit = Fit._restore(model, data, Options(**options), estimate, header["exact"])
+    _check_same(fit, header)
+    return fit
+
+
+def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Bootstrap:
+    recipe = _with_functions(header["recipe"], given)
+    for field in dataclasses.fields(Recipe):
+        recipe.setdefault(field.name, arrays.get(f"replicates.{field.name}"))
+    boot = Bootstrap(
+        _unpack_fit(header, arrays, given), Recipe(**recipe), arrays["replicates.x"], arrays["replicates.status"]
+    )
+    if "fingerprint" in header and difference(fingerprint(boot._replicates, boot.scheme), header["fingerprint"]):
+        raise ModelError("This censoring sampler draws other times than the file's did. Pass the same one.")
+    return boot
+
+
+@on_host
+def load(
+    path: archive.FilePath,
+    model: Model | None = None,
+    *,
+    time_weight: Any = None,
+    penalty: Callable[[PyTree], Any] | None = None,
+    censoring: Any = None,
+    formula: str | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Any:
+    """The fit or the bootstrap that `save` wrote. Nothing in the file is run as code.
+
+    Args:
+        path: The file.
+        model: The model, if it had a hazard of your own. It is checked against the stored log-likelihood.
+        time_weight: The same as at the fit, if it was a function. So too `penalty`, and a bootstrap's `censoring`.
+        formula: The same as in `Data.from_frame`, if it called more than NumPy's and the formula's own functions.
+        context: The same as there.
+    """
+    given = {"model": model, "time_weight": time_weight, "penalty": penalty, "censoring": censoring}
+    given |= {"formula": formula, "context": context}
+    header, arrays = archive.read(path, ("fit", "bootstrap"))
+    try:
+        return (_unpack_fit if header["kind"] == "fit" else _unpack_bootstrap)(header, arrays, given)
+    except KeyError as error:
+        raise DataError(f"{path} is damaged: it lacks {error}. It was left as it is: restore it.") from None

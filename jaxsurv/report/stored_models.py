@@ -1,0 +1,55 @@
+"""Making models and time weights again from their recipes. A recipe names a public function and its arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxsurv import families, time_weights
+from jaxsurv.errors import DataError, ModelError
+from jaxsurv.models.cox import Cox
+from jaxsurv.models.hazard import Hazard
+from jaxsurv.models.model import Model
+from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
+from jaxsurv.models.time_weight import TimeWeight
+
+_MAKERS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(families, name) for name in families.__all__},
+    **{kind.__name__: kind for kind in (Cox, ProportionalHazards, AcceleratedTime)},
+}
+_WEIGHTS = {name: getattr(time_weights, name) for name in ("inverse_at_risk", "inverse_censoring", "kernel", "window")}
+
+
+def _maker(known: dict[str, Callable[..., Any]], name: str) -> Callable[..., Any]:
+    if name not in known:
+        raise DataError(f"The file holds a {name}, which this version lacks. Upgrade jaxsurv.")
+    return known[name]
+
+
+def _own_hazards(recipe: dict[str, Any]) -> int:
+    return (recipe["make"] is None) + sum(map(_own_hazards, recipe.get("parts", {}).values()))
+
+
+def _made(recipe: dict[str, Any], own: Any) -> Model:
+    if recipe["make"] is None:
+        return own
+    parts = {name: _made(part, own) for name, part in recipe.get("parts", {}).items()}
+    return _maker(_MAKERS, recipe["make"])(**recipe.get("arguments", {}), **parts)
+
+
+def model_from(recipe: dict[str, Any], title: str, given: Any) -> Model:
+    """The stored model, or the given one. A user's hazard alone is put back in the one place that lacks it."""
+    if given is None and _own_hazards(recipe):
+        raise ModelError(f"The file holds a fit of your own hazard ({title}), and no code. Pass it again as model=.")
+    if given is not None and not isinstance(given, Model):
+        raise ModelError(
+            f"model must be the model that was fitted, such as Hazard(fn, init), not {type(given).__name__}."
+        )
+    fills = _own_hazards(recipe) == 1 and type(given) is Hazard
+    return _made(recipe, given) if given is None or fills else given
+
+
+def time_weight_from(recipe: list[Any]) -> TimeWeight:
+    """The product of the stored factors."""
+    first, *others = (_maker(_WEIGHTS, name)(*arguments) for name, *arguments in recipe)
+    for other in others:
+        first *= other
+    return first
