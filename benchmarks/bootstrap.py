@@ -8,17 +8,13 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
-from workloads import WEIBULL, draw, fitted, main, median_seconds, seconds
+from workloads import WEIBULL, as_survreg, beside, draw, fitted, main, median_seconds, seconds
 
 import jaxsurv as js
 
 REPLICATES, PEER_RUNS = 2000, 3
-
-
-def as_survreg(fit):
-    shape, scale, *beta = fit.coef
-    return np.array([np.log(scale), *-np.array(beta) / shape, -np.log(shape)])
 
 
 def in_r(kind, time, event, z, expected):
@@ -45,6 +41,22 @@ def in_rust(kind, time, event, z, expected):
     return median_seconds(lambda run: job(n_bootstrap=REPLICATES, seed=run), PEER_RUNS)
 
 
+def _last_count(plan, extra, draw, own):
+    return draw[-1] + draw[0]
+
+
+def drawing_alone(fit):
+    """The floor: the same batches and threads, with the weights drawn but nothing fitted."""
+    source = js.bootstrap(fit, 1)._replicates
+
+    def job(run):
+        with jax.enable_x64(True):
+            source.gather(_last_count, None, np.arange(REPLICATES), None, np.empty(REPLICATES))
+
+    job(0)
+    return median_seconds(job, 9)
+
+
 def compare(kind, n, q):
     arrays = draw(n, q)
     model = js.Cox("breslow") if kind == "cox" else js.ProportionalHazards(WEIBULL) if q else WEIBULL
@@ -54,16 +66,14 @@ def compare(kind, n, q):
 
     first, fit = seconds(ours), fitted(model, *arrays)
     np.testing.assert_allclose(ours(0), fit.se(), rtol=0.1)
-    peers, missing = {}, []
+    peers = {}
     for name, peer in (("R", in_r), ("Rust", in_rust)):
         try:
             peers[name] = peer(kind, *arrays, fit.coef if kind == "cox" else as_survreg(fit))
         except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
-            missing.append(f"{name} is missing")
-    own = median_seconds(ours, 9)
-    ratio = [f"{min(peers.values()) / own:.1f} times the faster peer"] if peers else []
-    times = [f"{name} {1000 * value:.0f} ms" for name, value in {"jaxsurv": own, **peers}.items()]
-    return "; ".join([*times, *missing, *ratio, f"first call, with compilation, {first:.1f} s"])
+            peers[name] = None
+    own, floor = median_seconds(ours, 15), drawing_alone(fit)
+    return f"{beside(own, peers)}; drawing alone {1000 * floor:.0f} ms; first call, with compilation, {first:.1f} s"
 
 
 if __name__ == "__main__":

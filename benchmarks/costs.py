@@ -69,6 +69,28 @@ def population():
     return f"{1000 * curve:.0f} ms, the fit {1000 * one:.0f} ms, a ratio of {curve / one:.1f}"
 
 
+def transitions():
+    """An illness-death model with 3 covariates and 10,000 people, beside its three transitions fitted apart."""
+    (onset, ill, z), (death, dies, _), (stay, ends, _) = (draw(10_000, 3, seed) for seed in range(3))
+    first, to = np.minimum(onset, death), np.where(onset < death, ill * 1, dies * 2)
+    sick, person, model = to == 1, np.arange(10_000), js.ProportionalHazards(WEIBULL)
+    well = (person, 0 * to, to, 0 * first, first)
+    later = (person[sick], to[sick], 2 * ends[sick], first[sick], (first + stay)[sick])
+    data = js.Data.from_transitions(*map(np.append, well, later), censored=0, covariates=np.vstack([z, z[sick]]))
+    moves = [(0, 1), (0, 2), (1, 2)]
+    whole, parts = js.MultiState(dict.fromkeys(moves, model)), [data.transition(*move) for move in moves]
+
+    def joint(run):
+        return js.fit(whole, data).se()
+
+    def apart(run):
+        return np.concatenate([js.fit(model, part).se() for part in parts])
+
+    np.testing.assert_allclose(joint(0), apart(0), rtol=1e-6)
+    one, three = 1000 * median_seconds(joint, 15), 1000 * median_seconds(apart, 15)
+    return f"{one:.0f} ms, apart {three:.0f} ms, a ratio of {one / three:.2f}"
+
+
 def gradient():
     """Proportional hazards, 10,000 rows, 5 covariates. The gradient is in every covariate, weight and time."""
     time, event, z = draw(10_000, 5)
@@ -94,6 +116,7 @@ if __name__ == "__main__":
             "parametric": parametric,
             "gradient": gradient,
             "local": local,
+            "transitions": transitions,
             "population": population,
             "growth-ph": functools.partial(growth, js.ProportionalHazards(WEIBULL), 3),
             "growth-cox": functools.partial(growth, js.Cox(), 3),

@@ -36,6 +36,20 @@ def fitted(model, time, event, z):
     return fit
 
 
+def as_survreg(fit):
+    """The estimates of a Weibull regression in R's terms."""
+    shape, scale, *beta = fit.coef
+    return np.array([np.log(scale), *-np.array(beta) / shape, -np.log(shape)])
+
+
+def beside(own, peers):
+    """Our time, the peers' (None for one that is missing), and the ratio to the faster."""
+    times = {"jaxsurv": own} | peers
+    parts = [f"{name} is missing" if t is None else f"{name} {1000 * t:,.1f} ms" for name, t in times.items()]
+    found = [t for t in peers.values() if t is not None]
+    return "; ".join(parts + [f"{min(found) / own:.1f} times the faster peer" for _ in found[:1]])
+
+
 def seconds(job, run=0):
     started = time.perf_counter()
     job(run)

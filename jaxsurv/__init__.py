@@ -5,6 +5,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError, TooLargeError
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
+from jaxsurv.inference.aalen_johansen import aalen_johansen
 from jaxsurv.inference.checks.chi_squared import ChiSquared
 from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, fit
@@ -13,6 +14,7 @@ from jaxsurv.inference.nonparametric import kaplan_meier, nelson_aalen, smoothed
 from jaxsurv.inference.solve import Solution, log_likelihood, solve
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
+from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
 from jaxsurv.population.least_false import LeastFalse, least_false
 from jaxsurv.report.compare import compare
@@ -41,11 +43,13 @@ __all__ = [
     "LeastFalse",
     "LocalFit",
     "ModelError",
+    "MultiState",
     "Posterior",
     "ProportionalHazards",
     "Solution",
     "Status",
     "TooLargeError",
+    "aalen_johansen",
     "bootstrap",
     "compare",
     "datasets",

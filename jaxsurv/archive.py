@@ -24,7 +24,9 @@ def write(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[
     path = Path(path).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path.name}: the folder {path.parent} does not exist. Create it first.")
-    text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, "kind": kind, **header}, default=lambda number: number.item()
+    )
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         with open(temporary, "xb") as file:

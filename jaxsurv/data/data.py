@@ -10,12 +10,16 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import covariate_matrix, default_names
 from jaxsurv.data.frames import Encoding, read_frame
+from jaxsurv.data.histories import check_histories, read_states, without_label
+from jaxsurv.data.intervals import read_intervals, typical_times
 from jaxsurv.data.ties import merge_ties
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, listed
 from jaxsurv.runtime import Array, is_traced, namespace
 
-COLUMNS = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
-_STATIC = ("covariate_names", "strata_labels")
+COMMON = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
+COLUMNS = (*COMMON, "upper", "background", "origin", "to")
+_STATIC = ("covariate_names", "strata_labels", "state_labels")
+_CODED = ("strata", "origin", "to")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,10 +36,13 @@ class Data:
         cluster: Labels of the independent units, where several rows belong to one.
         strata: Labels of groups that have a baseline each.
         offset: A known term of the linear predictor.
+        background: For relative survival, a known hazard at each row's end, to which the model's is added.
+        upper: See `from_intervals`, whose `lower` is `time`.
+        origin: See `from_transitions`, as for `to`.
 
     Columns may be lists, or NumPy, JAX, pandas or Polars values, and are matched by position. They are
-    copied, and read back as NumPy attributes of the same names; `cluster` and `strata` as integer codes
-    into `cluster_labels` and `strata_labels`.
+    copied, and read back as NumPy attributes of the same names; `cluster`, `strata` and the states as
+    integer codes into `cluster_labels`, `strata_labels` and `state_labels`.
 
     >>> Data([5, 8, 12], [1, 0, 1])
     Data(3 rows, 2 events)
@@ -50,6 +57,11 @@ class Data:
     cluster: Array | None = None
     strata: Array | None = None
     offset: Array | None = None
+    upper: Array | None = None
+    background: Array | None = None
+    origin: Array | None = None
+    to: Array | None = None
+    state_labels: tuple[Any, ...] | None = None
     covariate_names: tuple[str, ...] | None = None
     strata_labels: tuple[Any, ...] | None = None
     cluster_labels: Array | None = None
@@ -69,14 +81,25 @@ class Data:
         cluster: Any = None,
         strata: Any = None,
         offset: Any = None,
+        background: Any = None,
+        upper: Any = None,
+        origin: Any = None,
+        to: Any = None,
     ) -> None:
-        self.time = columns.non_negative("time", time)
+        self.time = columns.non_negative("time" if upper is None else "lower", time)
         n = len(self.time)
         if n == 0:
             raise DataError("time has no rows. Check the filter that made these data.")
         self.event = np.ones(n, bool) if event is None else columns.indicator("event", event, n)
         if entry is not None:
             self.entry = columns.non_negative("entry", entry, n)
+        if background is not None:
+            self.background = columns.non_negative("background", background, n)
+        if upper is not None:
+            self.time, self.upper, self.event = read_intervals(self.time, upper, self.event, self.entry)
+        if origin is not None or to is not None:
+            states = read_states(origin, to, None if event is None else self.event, n)
+            self.origin, self.to, self.event, self.state_labels = states
         if covariates is not None:
             self.covariates, self.covariate_names = covariate_matrix(covariates, n)
         if weights is not None:
@@ -95,8 +118,10 @@ class Data:
                 )
             self.strata, labels = columns.labelled("strata", strata, n)
             self.strata_labels = tuple(labels.tolist())
-        if not is_traced((self.time, self.entry, self.event)):
+        if not is_traced((self.time, self.entry, self.event, self.upper)):
             self._check_times()
+            if self.to is not None:
+                check_histories(self)
         for column in self.tree_flatten()[0]:
             if isinstance(column, np.ndarray):
                 column.flags.writeable = False
@@ -116,6 +141,10 @@ class Data:
         cluster: str | None = None,
         strata: str | Sequence[str] | None = None,
         offset: str | None = None,
+        background: str | None = None,
+        upper: str | None = None,
+        origin: str | None = None,
+        to: str | None = None,
         context: Mapping[str, Any] | None = None,
     ) -> Self:
         """From a pandas or Polars frame, or a dict of columns. Arguments are those of `Data`, as column names.
@@ -129,7 +158,14 @@ class Data:
             context: Functions and values, by name, that the formula uses besides columns and `np`.
         """
         roles = {"time": time, "event": event, "entry": entry, "weights": weights, "counts": counts}
-        roles |= {"cluster": cluster, "offset": offset}
+        roles |= {
+            "cluster": cluster,
+            "offset": offset,
+            "background": background,
+            "upper": upper,
+            "origin": origin,
+            "to": to,
+        }
         arguments, encoding, kept = read_frame(frame, roles, covariates, strata, missing, context)
         dropped = int((~kept).sum())
         try:
@@ -140,20 +176,88 @@ class Data:
             raise DataError(f"{error} Rows are counted after {dropped} incomplete ones were dropped.") from None
         return data._with(_encoding=encoding, frame_rows=np.flatnonzero(kept), dropped=dropped)
 
+    @classmethod
+    def from_intervals(cls, lower: Any, upper: Any, **others: Any) -> Self:
+        """Events that are known to lie in (lower, upper]. Other arguments are those of `Data`.
+
+        `lower` may be 0, for an event before the first look, and `upper` infinite, for a censored row. Equal
+        limits are an exact time. With delayed entry, a `lower` of 0 stands for the entry.
+
+        >>> Data.from_intervals([0, 2, 3, 5], [1, 4, 3, np.inf])
+        Data(4 rows, 3 events, upper)
+        """
+        return cls(lower, upper=upper, **others)
+
+    @classmethod
+    def from_transitions(
+        cls, id: Any, origin: Any, to: Any, entry: Any, time: Any, *, censored: Any = None, **others: Any
+    ) -> Self:
+        """Rows for `MultiState`: person `id` is in the state `origin` on (entry, time], and then moves to `to`.
+
+        Args:
+            to: Missing (None or NaN) in a row that ends without a move.
+            censored: A label, such as 0, that means the same in `to`.
+            others: As for `Data`. `event` can also mark the rows that end in a move.
+        """
+        return cls(time, entry=entry, cluster=id, origin=origin, to=without_label(to, censored), **others)
+
+    @classmethod
+    def from_causes(cls, time: Any, cause: Any, *, censored: Any = 0, **others: Any) -> Self:
+        """Competing risks: moves from the state `"start"` to `cause`, unless that is missing or `censored`."""
+        return cls(time, to=without_label(cause, censored), **others)
+
+    def transition(self, origin: Any, to: Any) -> Self:
+        """The rows at risk of one move as plain data, in which every other move is a censoring."""
+        labels = self.state_labels or ()
+        if origin not in labels or to not in labels:
+            raise DataError(
+                f"There is no move from {origin!r} to {to!r}. The states are {listed(map(repr, labels), 12) or 'none'}."
+            )
+        moves = self._with(event=self.event & (self.to == labels.index(to)), origin=None, to=None, state_labels=None)
+        return moves._take(np.flatnonzero(self.origin == labels.index(origin)))
+
     def _check_times(self) -> None:
-        if self.entry is None:
-            self.time = merge_ties(self.time)
-        else:
-            self.time, self.entry = np.split(merge_ties(np.concatenate([self.time, self.entry])), 2)
+        names = [name for name in ("time", "entry", "upper") if getattr(self, name) is not None]
+        merged = merge_ties(self.time if len(names) == 1 else np.concatenate([getattr(self, name) for name in names]))
+        self.__dict__.update(zip(names, np.split(merged, len(names)), strict=True))
+        end = self.time if self.upper is None else self.upper
+        remedy = "The event lies in (lower, upper]: check the order of the two, or drop those rows."
+        columns.refuse("upper", end < self.time, "is below lower", remedy)
+        if self.entry is not None:
             remedy = "A row is at risk on (entry, time]: check the order of the two, or drop those rows."
-            columns.refuse("entry", self.entry > self.time, "is after time", remedy)
+            columns.refuse(
+                "entry", self.entry > self.time, f"is after {'time' if self.upper is None else 'lower'}", remedy
+            )
         remedy = (
             "An event needs some time at risk before it. Drop those rows or, if the times were rounded, "
             "move them on by half a unit."
         )
-        columns.refuse("event", self.event & (self.time == 0), "is at time 0", remedy)
+        columns.refuse("event", self.event & (end == 0), "is at time 0", remedy)
         if self.entry is not None:
-            columns.refuse("event", self.event & (self.time == self.entry), "is at the entry time", remedy)
+            columns.refuse("event", self.event & (end == self.entry), "is at the entry time", remedy)
+
+    def _require_plain(self, what: str, states: bool = False) -> None:
+        """Refuse intervals and a background, and states unless they are allowed, where they would be misread."""
+        if self.upper is not None:
+            raise DataError(
+                f"{what} needs the exact time of each event, which intervals do not give. Use a parametric "
+                "fit's predict and compare."
+            )
+        if self.background is not None:
+            raise DataError(
+                f"{what} would take every event as the model's, but these data have a background hazard. "
+                "Make them without it."
+            )
+        if self.to is not None and not states:
+            raise DataError(
+                f"{what} is for one kind of event, but these data have states. Use aalen_johansen, or work "
+                "on data.transition(origin, to)."
+            )
+
+    @property
+    def _typical_times(self) -> Array:
+        """`time`, with a plausible time within each interval in place of its lower limit."""
+        return self.time if self.upper is None else typical_times(self.time, self.upper)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -179,9 +283,9 @@ class Data:
         columns = dict(zip(COLUMNS, self.tree_flatten()[0], strict=True))
         if not any(isinstance(column, jax.Array) for column in columns.values()):
             return self
-        checked = type(self)(**columns | {"strata": None})
-        strata = None if self.strata is None else np.asarray(self.strata)
-        return checked._with(strata=strata, **{name: getattr(self, name) for name in _STATIC})
+        checked = type(self)(**columns | dict.fromkeys(_CODED))
+        codes = jax.tree.map(np.asarray, {name: columns[name] for name in _CODED})
+        return checked._with(**codes, **{name: getattr(self, name) for name in _STATIC})
 
     def _take(self, rows: Array) -> Self:
         """These rows, in this order. All strata stay known, so that the parameters stay the same."""

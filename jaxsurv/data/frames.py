@@ -238,9 +238,11 @@ def read_frame(
     groups = (strata,) if isinstance(strata, str) else tuple(() if strata is None else strata)
     named = {role: name for role, name in roles.items() if name is not None}
     table = select(frame, [*named.values(), *read, *groups])
+    # A missing destination is a censoring.
+    needed = table.drop(columns=[named["to"]] if "to" in named else [])
     if missing == "error":
-        _refuse_missing(table, "Fill them in, or pass missing='drop'.")
-    kept = table.notna().all(axis=1).to_numpy()
+        _refuse_missing(needed, "Fill them in, or pass missing='drop'.")
+    kept = needed.notna().all(axis=1).to_numpy()
     if len(kept) and not kept.any():
         _refuse_missing(table, "No row is complete.")
     table = table[kept].reset_index(drop=True)

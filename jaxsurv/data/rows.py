@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.data import histories
+from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import Data
 from jaxsurv.data.ties import TIE
-from jaxsurv.runtime import Array, capacity, max_by, namespace, pad, pytree, static, sum_by
+from jaxsurv.runtime import Array, capacity, max_by, namespace, pad, pytree, static, sum_by, take
 
 
 @pytree
@@ -68,7 +70,10 @@ class Units:
 
 @pytree
 class Rows:
-    """A row that adds nothing is not `live`. It keeps harmless times, so that no NaN reaches a gradient."""
+    """A row that adds nothing is not `live`. It keeps harmless times, so that no NaN reaches a gradient.
+
+    An event that is only known to lie in (lower, upper] has a typical time within that as its `time`.
+    """
 
     time: Array
     entry: Array | None
@@ -77,6 +82,48 @@ class Rows:
     subjects: Subjects
     units: Units
     strata: int = static()
+    lower: Array | None = None
+    upper: Array | None = None
+    background: Array | None = None
+    origin: Array | None = None
+    to: Array | None = None
+
+    @property
+    def is_indirect(self) -> bool:
+        """Whether events may be seen only within intervals, or mixed with a background."""
+        return self.upper is not None or self.background is not None
+
+    @property
+    def in_interval(self) -> Array:
+        """Which rows have an event whose time is not known exactly."""
+        return self.event & (False if self.upper is None else self.upper > self.lower)
+
+    @cached_property
+    def stay_starts(self) -> Array:
+        """When each row's state was entered."""
+        xp, n = namespace(self.time), len(self.time)
+        origin, to = (xp.zeros(n, int) if column is None else column for column in (self.origin, self.to))
+        person = xp.arange(n) if self.units.cluster is None else self.units.cluster
+        return histories.stay_starts(self.start, self.time, self.event, origin, to, person, self.live)
+
+    @cached_property
+    def selections(self) -> dict[str, "Selection"]:
+        """A place to keep those that are needed again."""
+        return {}
+
+    def select(self, chosen: Array) -> "Selection":
+        """Some of the rows: on the host a padded copy, and under a trace all rows with the others not live."""
+        units = dataclasses.replace(self.units, cluster=None, copies=None)
+        if namespace(chosen, self.time) is jnp:
+            units = dataclasses.replace(units, counts=units.counts * chosen)
+            return Selection(self.ending_at(self.time, self.event, chosen, units), jnp.arange(len(chosen)), chosen)
+        index = np.flatnonzero(chosen)
+        size = capacity("rows", len(index), spare=64)
+        row, real = pad(index, size, index[0] if len(index) else self.live.argmax()), np.arange(size) < len(index)
+        rows = jax.tree.map(lambda column: take(column, row), dataclasses.replace(self, units=units))
+        for column in (rows.live, rows.event, rows.units.counts):
+            column[len(index) :] = 0
+        return Selection(rows if rows.start.any() else dataclasses.replace(rows, entry=None), row, real)
 
     @property
     def start(self) -> Array:
@@ -113,7 +160,8 @@ class Rows:
     @property
     def outcomes(self) -> list[Array]:
         """The columns that a likelihood is of, as opposed to those that it is given."""
-        return [self.units.case_weights, self.event, self.start, self.time]
+        others = (self.lower, self.upper, self.background)
+        return [self.units.case_weights, self.event, self.start, self.time, *(c for c in others if c is not None)]
 
     def mean(self, values: Array) -> Array:
         """The plain mean over live rows."""
@@ -121,12 +169,37 @@ class Rows:
         return live @ values / namespace(live).maximum(live.sum(), 1.0)
 
 
+@pytree
+class Selection:
+    """Some rows, their places among all, and which of them are not padding."""
+
+    rows: Rows
+    row: Array
+    real: Array
+
+    @classmethod
+    def whole(cls, rows: Rows) -> Self:
+        """All of them."""
+        return cls(rows, np.arange(len(rows.time)), np.ones(len(rows.time), bool))
+
+    def of(self, values: Array) -> Array:
+        """Their entries of a value for every row, with 0 for padding."""
+        return take(values, self.row) * self.real
+
+
+def straddles(lower: Array, upper: Array, horizon: Array) -> Array:
+    """Which intervals leave it open whether the event came before the horizon."""
+    return (lower < horizon * (1 - TIE)) & (upper > horizon * (1 + TIE))
+
+
 def _rows(data: Data, horizon: Array | None, live: Array) -> Rows:
     xp = namespace(data.time)
-    time, event, entry = data.time, data.event.astype(bool), data.entry
+    time, event, entry = data._typical_times, data.event.astype(bool), data.entry
+    limits = (None, None) if data.upper is None else (data.time, data.upper)
     if horizon is not None:
-        beyond = time > horizon * (1 + TIE)
+        beyond = (time if data.upper is None else data.upper) > horizon * (1 + TIE)
         time, event = xp.where(beyond, horizon, time), event & ~beyond
+        limits = jax.tree.map(lambda limit: xp.where(beyond, horizon, limit), limits)
     ones, n = xp.ones_like(time), len(time)
     z = xp.zeros((n, 0)) if data.covariates is None else data.covariates
     subjects = Subjects(z, data.offset, xp.zeros(n, np.int32) if data.strata is None else data.strata)
@@ -135,13 +208,15 @@ def _rows(data: Data, horizon: Array | None, live: Array) -> Rows:
         ones if data.counts is None else data.counts,
         data.cluster,
     )
-    return Rows(time, entry, event, live, subjects, units, len(data.strata_labels or (None,))).ending_at(
-        time, event, live
-    )
+    strata, others = len(data.strata_labels or (None,)), (*limits, data.background, data.origin, data.to)
+    return Rows(time, entry, event, live, subjects, units, strata, *others).ending_at(time, event, live)
 
 
 def padded_rows(data: Data, horizon: float | None = None) -> Rows:
     """Rows for the host, padded with copies of a live row that have a count of 0."""
+    if horizon is not None and data.upper is not None:
+        remedy = "It is not known whether those events came before it. Choose a horizon that no interval spans."
+        refuse("The horizon", straddles(data.time, data.upper, horizon), "lies inside the interval", remedy)
     rows = _rows(data, horizon, data.case_weights > 0)
     size, model_row = capacity("rows", len(data), spare=64), np.argmax(rows.live)
     rows = jax.tree.map(lambda column: pad(column, size, column[model_row]), rows)

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 
 from jaxsurv.data.data import Data
+from jaxsurv.data.rows import straddles
 from jaxsurv.runtime import Array
 
 # What each numeric column holds in place of data that are not valid.
 _HARMLESS = {"time": 1, "event": 1, "entry": 0, "covariates": 0, "weights": 1, "counts": 1, "offset": 0}
+_HARMLESS |= {"upper": 1, "background": 0}
 _SIGNED = ("covariates", "offset")
 
 
@@ -14,12 +16,15 @@ def _columns(data: Data) -> dict[str, Array]:
     return {name: jnp.asarray(getattr(data, name), float) for name in _HARMLESS if getattr(data, name) is not None}
 
 
-def is_valid(data: Data) -> Array:
-    """Whether `Data` would accept these values on the host."""
+def is_valid(data: Data, horizon: Array | None) -> Array:
+    """Whether `fit` would accept these values on the host."""
     columns = _columns(data)
     checks = [jnp.isfinite(values) & ((name in _SIGNED) | (values >= 0)) for name, values in columns.items()]
     time, event, entry = columns["time"], columns["event"], columns.get("entry", 0)
-    checks.append(((event == 0) & (entry <= time)) | ((event == 1) & (entry < time)))
+    upper = columns.get("upper", time)
+    checks.append((entry <= time) & (time <= upper) & ((event == 0) | ((event == 1) & (entry < upper))))
+    if horizon is not None and "upper" in columns:
+        checks.append(~straddles(time, upper, horizon))
     return jnp.stack([check.all() for check in checks]).all()
 
 

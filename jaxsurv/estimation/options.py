@@ -13,6 +13,7 @@ from jaxsurv.errors import DataError, ModelError, whole_number
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.models import vetting
+from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.time_weight import bind_weight
@@ -35,6 +36,7 @@ def check_arguments(model: object, data: object) -> None:
             f"The second argument must be a Data, not {type(data).__name__}. Use Data(time, event) or "
             "Data.from_frame(frame, time=..., event=...)."
         )
+    model._check_data(data)
 
 
 def trace_penalty(penalty: Callable[[PyTree], Any] | None, parameters: Parameters) -> Traced | None:
@@ -77,6 +79,8 @@ class Options:
                 cause = "Those there are have a weight of 0" + " or lie beyond the horizon" * (self.horizon is not None)
             raise DataError(f"The data have no events, so no hazard can be estimated. {cause}.")
         form = model._bind(data)
+        form.check_events(rows)
+        check_indirect(form, data, self.time_weight)
         optimizer = self.optimizer or ("newton" if len(form.parameters.names) <= MOST_FOR_NEWTON else "lbfgs")
         return Problem(
             form,

@@ -11,6 +11,7 @@ from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.penalised import Penalised
 from jaxsurv.likelihoods.weighting import Weight
+from jaxsurv.models.indirect import indirect_likelihood, indirect_refined, is_indirectly_covered
 from jaxsurv.models.model import Effort, Form, Refined
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.tracing import Traced
@@ -44,19 +45,30 @@ class Problem:
     def likelihood(self, grid: Grid | None) -> Likelihood:
         """On this grid."""
         form, rows, weight = self.form, self.rows, self.weight
-        plain = form.likelihood(rows, grid) if weight is None else form.weighted_likelihood(rows, grid, weight)
+        if rows.is_indirect:
+            plain: Likelihood = indirect_likelihood(form, rows, grid)  # type: ignore[arg-type]
+        else:
+            plain = form.likelihood(rows, grid) if weight is None else form.weighted_likelihood(rows, grid, weight)
         return plain if self.penalty is None else Penalised(plain, self.penalty, Slope(form.parameters))
 
     def refined(self, x: Floats, grid: Grid | None, effort: Effort) -> Refined:
         """A grid that is accurate at x, given the grid so far."""
+        if self.rows.is_indirect:
+            return indirect_refined(self.form, x, self.rows, grid, effort)  # type: ignore[arg-type]
         if self.weight is None:
             return self.form.refined(x, self.rows, grid, effort)
         return self.form.weighted_refined(x, self.rows, grid, effort, self.weight)
 
+    def is_covered(self, grid: Grid) -> Array:
+        """Whether all the times that matter lie on the grid."""
+        if self.rows.is_indirect:
+            return is_indirectly_covered(self.form, self.rows, grid)
+        return self.form.is_covered(self.rows, grid)
+
     @property
     def is_exact(self) -> bool:
         """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
-        return self.form.is_exact and self.weight is None
+        return self.form.is_exact and self.weight is None and self.rows.upper is None
 
     @property
     def known_breaks(self) -> list[float]:

@@ -12,15 +12,15 @@ DECADES = np.log(10) * np.array([1 / 3, 1, 3, 9])
 
 def tamed(form: Form, rows: Rows, x: Floats) -> Floats:
     """x, with one parameter at a time moved by powers of ten until the hazard has a sensible size."""
-    own = len(x) - form.effects
-    if own > MOST_SEARCHED:
+    own = np.flatnonzero(~form.is_effect)
+    if len(own) > MOST_SEARCHED:
         return x
     best = form.wildness(x, rows)
     for _ in range(20):
         if best < 3:
             break
         candidates = []
-        for j in range(own):
+        for j in own:
             for shift in (*DECADES, *-DECADES):
                 moved = x.copy()
                 moved[j] = x[j] + shift if form.parameters.is_bounded[j] else x[j] * np.exp(shift)

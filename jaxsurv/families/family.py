@@ -16,7 +16,7 @@ class Sketch:
         self.xp = xp = namespace(data.time, data.case_weights)
         self.weights = data.case_weights
         self.entry = xp.zeros_like(data.time) if data.entry is None else data.entry
-        self.time = data.time
+        self.time = data._typical_times
         self.events = self.weights * data.event
         self.total = xp.maximum(self.events.sum(), 1e-30)
 

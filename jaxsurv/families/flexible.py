@@ -44,7 +44,9 @@ class _Unplaced(Family):
         weights = data.case_weights * data.event
         if not weights.any():
             raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
-        times = np.quantile(data.time[weights > 0], self._shares, weights=weights[weights > 0], method="inverted_cdf")
+        times = np.quantile(
+            data._typical_times[weights > 0], self._shares, weights=weights[weights > 0], method="inverted_cdf"
+        )
         if (np.diff(times) == 0).any():
             raise ModelError(f"The events have too few distinct times for {len(times)} knots. Ask for fewer.")
         return self._place(times)

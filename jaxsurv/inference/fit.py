@@ -64,6 +64,9 @@ class Fit(Fitted, Summarised):
         contrast: str = "difference",
         strata: Any = None,
         offset: Any = None,
+        origin: Any = None,
+        paths: int | None = None,
+        seed: int = 0,
         level: float = 0.95,
         kind: str = "robust",
     ) -> Derived:
@@ -73,7 +76,9 @@ class Fit(Fitted, Summarised):
 
         Args:
             quantity: `"survival"`, `"hazard"`, `"cumulative_hazard"`, `"density"`, `"quantile"`, `"rmst"` (the
-                mean time lived up to `at`) or `"mean"`.
+                mean time lived up to `at`) or `"mean"`. For a `MultiState`, with a last axis for the states:
+                `"occupation"`, `"transition_probability"`, `"cumulative_incidence"` or `"time_in_state"`; or
+                with one for the transitions, `"expected_events"`.
             at: Times; for `"quantile"`, the shares who have had the event; for `"mean"`, None.
             covariates: One row or many: a mapping, a frame, a matrix or a `Data`.
             given: A time, or one for each row, that is known to have been survived. Times stay on their own
@@ -83,10 +88,14 @@ class Fit(Fitted, Summarised):
             versus: Other covariates. The result is then the first curve against this one.
             contrast: `"difference"` or `"ratio"`.
             strata: The rows' strata, unless `covariates` has that column. So too `offset`.
+            origin: The state in which a history starts, at the time `given`. By default the first.
+            paths: Where a clock is reset, how many histories are simulated, from `seed`. By default 100,000.
             level: The confidence level.
             kind: `"robust"` or `"model"`.
         """
-        question = Question(quantity, at, covariates, given, average, versus, contrast, strata, offset)
+        question = Question(
+            quantity, at, covariates, given, average, versus, contrast, strata, offset, origin, paths, seed
+        )
         return predict(self, question, level, kind)
 
     @on_host

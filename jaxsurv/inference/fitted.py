@@ -20,6 +20,7 @@ from jaxsurv.inference.sandwich import Sandwich, sandwich
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
+from jaxsurv.models.transitions import TransitionsForm
 from jaxsurv.numerics.linear import inverse, least_eigenvalue
 from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64
 
@@ -158,6 +159,11 @@ class Fitted:
         if not self._has_errors:
             reason = "J is singular. Add a penalty." if self.converged else self.message
             raise ModelError(f"{what} needs a fit that converged, with every parameter determined. {reason}")
+
+    def _require_plain(self, what: str) -> None:
+        if isinstance(self._estimate.problem.form, TransitionsForm):
+            raise ModelError(f"{what} is for one transition at a time. Fit its model to data.transition(origin, to).")
+        self.data._require_plain(what)
 
     def _free_cov(self, kind: str) -> Floats:
         one_of("kind", kind, KINDS)

@@ -211,6 +211,7 @@ def local_fit(
     """
     if not isinstance(data, Data) or data.covariates is not None or data.strata is not None or data.offset is not None:
         raise DataError("local_fit takes a Data for one population. For a regression, fit with time_weights.kernel.")
+    data._require_plain("local_fit")
     if bandwidth is not None and not 0 < bandwidth < np.inf:
         raise ValueError(f"bandwidth must be a positive time, not {bandwidth!r}.")
     smoother = _Smoother(check_baseline("local_fit", model)._adapt(data), data, horizon, kernel_named(kernel))

@@ -72,6 +72,7 @@ def _robust_variances(rows: Rows, jumps: Jumps, slopes: Floats, reached: Array) 
 def _checked(data: Data) -> Rows:
     if not isinstance(data, Data):
         raise DataError(f"Expected a Data, not {type(data).__name__}. Use Data(time, event).")
+    data._require_plain("A nonparametric curve")
     return padded_rows(data._on_host())
 
 

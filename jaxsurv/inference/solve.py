@@ -21,6 +21,7 @@ from jaxsurv.estimation.root import find_root
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.sandwich import sandwich
+from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.numerics.linear import inverse
@@ -70,17 +71,18 @@ def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: A
         form = model._adapt(data)._bind(data)
     if not isinstance(grid, Grid) and (grid is not None or form.needs_grid):
         raise ModelError("grid must be a Grid. Use the grid of a fit to similar data, or Grid.between(0, latest).")
+    check_indirect(form, data, time_weight)
     weight = bind_weight(time_weight, form, data)
     return Problem(form, None, weight, trace_penalty(penalty, form.parameters))  # type: ignore[arg-type]
 
 
 def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
     """The rows, and what is wrong with them as a status. Invalid data are replaced, so that they spread no NaN."""
-    valid = is_valid(data)
+    valid = is_valid(data, horizon)
     rows = traced_rows(made_harmless(data, valid), horizon)
     status = jnp.where((rows.units.case_weights * rows.event).sum() > 0, Status.CONVERGED, Status.NO_EVENTS)
     if grid is not None and problem.form.needs_grid:
-        status = jnp.where(problem.form.is_covered(rows, grid), status, Status.OUTSIDE_GRID)
+        status = jnp.where(problem.replace(rows=rows).is_covered(grid), status, Status.OUTSIDE_GRID)
     return rows, jnp.where(valid, status, Status.INVALID_DATA).astype(np.int32)
 
 

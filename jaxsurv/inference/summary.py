@@ -16,6 +16,8 @@ def _counted(count: float, noun: str) -> str:
 def _heading(fit: Fitted) -> list[str]:
     data, rows, options = fit.data, fit._estimate.problem.rows, fit._options
     facts = [_counted(rows.units.counts.sum(), "row"), _counted(rows.units.counts @ rows.event, "event")]
+    facts += [f"{int(rows.units.counts @ rows.in_interval):,} of them in intervals"] * (data.upper is not None)
+    facts += ["excess over a background hazard"] * (data.background is not None)
     facts += [_counted(fit.n, "cluster")] * (data.cluster is not None)
     facts += [f"{rows.strata} strata"] * (rows.strata > 1)
     facts += ["sampling weights"] * (data.weights is not None)

@@ -178,9 +178,8 @@ class Collapsed(Likelihood):
         """How far the interpolated log hazard misses the true one at the events, on average."""
         events = rows.units.case_weights * rows.event
         exact = jax.vmap(self.baselines.at, (None, 0, 0))(x, rows.time, rows.subjects.stratum) + self.predictor.level(x)
-        return (
-            abs(events @ jnp.where(rows.event, exact, 0) - self._events(x, self._log_hazard(x), totals)) / events.sum()
-        )
+        miss = abs(events @ jnp.where(rows.event, exact, 0) - self._events(x, self._log_hazard(x), totals))
+        return miss / jnp.where(events.any(), events.sum(), 1)
 
     @property
     def _is_small(self) -> bool:

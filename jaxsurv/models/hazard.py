@@ -147,6 +147,10 @@ class Hazard(Model):
         """A inside another hazard."""
         return self.cumulative(t, theta) if self._cumulative is None else self._cumulative(t, theta)
 
+    @property
+    def _takes_covariates(self) -> bool:  # type: ignore[override]
+        return self._reads_covariates
+
     def _starts(self, data: Data) -> list[Array]:
         """Starting values for these data, each flat."""
         return [self._init]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Subjects
+from jaxsurv.errors import ModelError
 from jaxsurv.grid.grid import MOST_PANELS, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
@@ -68,6 +69,9 @@ class Form(ABC):
         """`refined`, for that likelihood."""
         return Refined(None, None)
 
+    def check_events(self, rows: Rows) -> None:  # noqa: B027
+        """Refuse rows that leave a part of the model without events."""
+
     @property
     def needs_grid(self) -> bool:
         """Whether anything is integrated."""
@@ -128,11 +132,21 @@ class Form(ABC):
 class Model(ABC):
     """What a user passes to `fit`."""
 
+    _takes_covariates = True
+
     def start(self, data: Data) -> PyTree:
         """Starting values for these data, shaped like the `theta` of a fit to them."""
         with np.errstate(all="ignore"):
             form = self._adapt(data)._bind(data)
         return form.parameters.unflatten(form.parameters.coef(form.starts[0]))
+
+    def _check_data(self, data: Data) -> None:
+        """Refuse data of a kind that the model is not for."""
+        if data.state_labels is not None:
+            raise ModelError(
+                "These data follow people between states. Fit a MultiState, or fit this model to "
+                "data.transition(origin, to)."
+            )
 
     @abstractmethod
     def _bind(self, data: Data) -> Form:

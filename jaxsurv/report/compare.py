@@ -10,6 +10,7 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.errors import ConvergenceWarning, DataError, ModelError
 from jaxsurv.inference.fit import Fit, fit
+from jaxsurv.models.cox import Cox
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.numerics.linear import inverse
@@ -38,7 +39,8 @@ def _named(candidates: tuple[Any, ...]) -> dict[str, Any]:
 def _outcomes(result: Fit) -> Array:
     """What the likelihood is of, in an order that does not depend on that of the rows."""
     rows = result._estimate.problem.rows
-    table = np.stack(rows.outcomes)[:, rows.live]
+    states = [] if rows.to is None else [np.argsort(np.argsort([*map(str, result.data.state_labels or ())]))[rows.to]]
+    table = np.stack([*rows.outcomes, *states])[:, rows.live]
     return table[:, np.lexsort(table)]
 
 
@@ -47,8 +49,9 @@ def _refuse_unlike(fits: dict[str, Fit]) -> None:
     outcomes = _outcomes(first)
 
     def partial(result: Fit) -> Any:
-        rows = result._estimate.problem.rows
-        return result._estimate.problem.form.needs_grid or np.bincount(rows.subjects.stratum[rows.live]).tolist()
+        rows, models = result._estimate.problem.rows, getattr(result.model, "transitions", {None: result.model})
+        ties = {move: model.ties for move, model in models.items() if isinstance(model, Cox)}
+        return ties and (ties, np.bincount(rows.subjects.stratum[rows.live]).tolist())
 
     def weight(result: Fit) -> str | None:
         return result._options.time_weight and as_time_weight(result._options.time_weight)._title
@@ -60,7 +63,7 @@ def _refuse_unlike(fits: dict[str, Fit]) -> None:
                 f"{pair} were fitted to different data, so their likelihoods cannot be compared. Use the same "
                 "rows, times, weights and horizon; rows dropped for missing values must be the same too."
             )
-        if partial(first) != partial(other) or getattr(first.model, "ties", None) != getattr(other.model, "ties", None):
+        if partial(first) != partial(other):
             raise ModelError(
                 f"{pair} cannot be compared: a partial likelihood needs another with the same strata and ties."
             )

@@ -7,10 +7,12 @@ import numpy as np
 from jaxsurv import families
 from jaxsurv.data.data import Data
 from jaxsurv.errors import ModelError
+from jaxsurv.inference.aalen_johansen import aalen_johansen
 from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, check_fit
 from jaxsurv.inference.local import local_fit
 from jaxsurv.inference.nonparametric import kaplan_meier, nelson_aalen
+from jaxsurv.models.multistate import MultiState
 from jaxsurv.report.canvas import GREY, axes, finish, next_colour, text
 from jaxsurv.resampling.bootstrap import Bootstrap
 from jaxsurv.runtime import Floats
@@ -79,7 +81,7 @@ def _draw(
         for j, k in enumerate(rows):
             default = fit.model._title if len(rows) == 1 else f"row {k}"
             colour = draw_band(ax, times, found, k, name + (str(labels[j % len(labels)]) if labels else default), steps)
-        if observed is not None and "given" not in options:
+        if observed is not None and "given" not in options and not fit._estimate.problem.rows.is_indirect:
             beside(ax, _pooled(observed), times, GREY if len(groups) == 1 else colour, name)
     ax.set_xlim(first, last)
     ax.set_ylim(bottom=0)
@@ -159,3 +161,37 @@ def hazard(
     highest = max(np.nanquantile(line.get_ydata(), 0.97) for line in ax.get_lines())
     ax.set_ylim(0, min(ax.get_ylim()[1], 1.8 * highest))
     return ax
+
+
+def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = None, **options: Any) -> Any:
+    """The chance of being in each state of a `MultiState`, with bands, over Aalen-Johansen.
+
+    Args:
+        result: A fit or a bootstrap.
+        covariates: One row, or several to average. By default each person's first row; only that curve has
+            Aalen-Johansen beside it.
+        ax: The Axes to draw on.
+        options: Those of `predict`.
+    """
+    fit, ax = fit_of(result), axes(ax)
+    if not isinstance(fit.model, MultiState):
+        raise ModelError("This plot is for a MultiState. For one lifetime, use plot.survival.")
+    data, states, (first, last) = fit.data, fit.model.states, _span(fit)
+    times, population = np.linspace(first, last, POINTS + 1), covariates
+    if covariates is None:
+        order = np.argsort(data.time)
+        people = order if data.cluster is None else order[np.unique(data.cluster[order], return_index=True)[1]]
+        differ = data.covariates is not None or data.strata is not None or data.offset is not None
+        population = data._take(people[:: len(people) // (MOST_AVERAGED // 10) + 1] if differ else people[:1])
+    found = result.predict("occupation", times, population, **{"given": first, "average": True} | options)
+    observed = None
+    if covariates is None and data.to is not None and not {"given", "origin"} & set(options):
+        observed = aalen_johansen(_pooled(data), times, states=states).value
+    for k, state in enumerate(states):
+        colour = draw_band(ax, times, found, (..., k), state)
+        if observed is not None:
+            ax.step(times, observed[:, k], "--", where="post", color=colour, linewidth=1)
+    if observed is not None:
+        ax.plot([], [], "--", color=GREY, linewidth=1, label="Aalen-Johansen")
+    ax.set(xlim=(first, last), ylim=(0, 1.02))
+    return finish(ax, "Time", "Chance of being in the state")

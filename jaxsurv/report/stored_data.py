@@ -96,7 +96,7 @@ def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays = {name: getattr(data, name) for name in (*COLUMNS, "frame_rows") if getattr(data, name) is not None}
     header: dict[str, Any] = {"covariate_names": data.covariate_names, "dropped": data.dropped}
     for name in ("strata_labels", "state_labels"):
-        if (labels := getattr(data, name, None)) is not None:
+        if (labels := getattr(data, name)) is not None:
             header[name] = [label_to_json(label) for label in labels]
     if data.cluster_labels is not None and data.cluster_labels.dtype == object:
         header["cluster_labels"] = [label_to_json(label) for label in data.cluster_labels]

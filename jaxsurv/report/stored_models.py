@@ -8,12 +8,28 @@ from jaxsurv.errors import DataError, ModelError
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.model import Model
+from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
 from jaxsurv.models.time_weight import TimeWeight
+from jaxsurv.report.stored_data import label_from_json
+
+
+def _multi_state(
+    moves: list[Any], clocks: list[str], shared: dict[str, Any], covariates: list[Any], **parts: Model
+) -> Model:
+    moves = [*map(label_from_json, moves)]
+    return MultiState(
+        dict(zip(moves, parts.values(), strict=True)),
+        clock=dict(zip(moves, clocks, strict=True)),
+        shared={key: own and [moves[k] for k in own] for key, own in shared.items()},
+        covariates={move: names for move, names in zip(moves, covariates, strict=True) if names is not None},
+    )
+
 
 _MAKERS: dict[str, Callable[..., Any]] = {
     **{name: getattr(families, name) for name in families.__all__},
     **{kind.__name__: kind for kind in (Cox, ProportionalHazards, AcceleratedTime)},
+    "MultiState": _multi_state,
 }
 _WEIGHTS = {name: getattr(time_weights, name) for name in ("inverse_at_risk", "inverse_censoring", "kernel", "window")}
 

@@ -12,9 +12,9 @@ from jaxsurv.data.risk_sets import RiskSets, censoring_shares
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import ModelError
 from jaxsurv.models import vetting
+from jaxsurv.models.lifetimes import Atoms
 from jaxsurv.models.tracing import Traced
 from jaxsurv.resampling import random
-from jaxsurv.resampling.lifetimes import Atoms
 from jaxsurv.runtime import Array, Floats, pad, pytree
 
 

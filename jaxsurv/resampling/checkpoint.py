@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import archive
+from jaxsurv.data.data import COLUMNS, COMMON
 from jaxsurv.errors import DataError, ModelError
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.runtime import Array, Floats
@@ -20,8 +21,11 @@ INTERVAL = 2.0
 def fingerprint(source: Replicates, scheme: str) -> dict[str, Any]:
     """What the replicates depend on. A function is known by what it computes, which is the same in any process."""
     fit, digest = source.fit, hashlib.sha256()
-    for column in fit.data.tree_flatten()[0]:
-        digest.update(b"-" if column is None else np.ascontiguousarray(column, "<f8").tobytes())
+    for name in COLUMNS:
+        if (column := getattr(fit.data, name)) is not None:
+            digest.update(np.ascontiguousarray(column, "<f8").tobytes())
+        elif name in COMMON:  # format version 1 marks only these when they are absent
+            digest.update(b"-")
     first, parameters = source.data(0), fit._parameters
     return {
         "data": digest.hexdigest(),

@@ -11,9 +11,10 @@ from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.errors import DataError, ModelError, one_of, whole_number
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.limits import check_memory
+from jaxsurv.models.lifetimes import Atoms, Lifetimes
+from jaxsurv.models.transitions import TransitionsForm
 from jaxsurv.resampling import censoring, relative_risk, weights
 from jaxsurv.resampling.censoring import Censoring
-from jaxsurv.resampling.lifetimes import Atoms, Lifetimes
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.resampling.simulate import fitted_lifetimes
@@ -27,6 +28,12 @@ SCHEMES = ("nonparametric", "bayesian", *SIMULATED)
 def _refuse_simulation(name: str, fit: Fitted) -> None:
     """Say why new lifetimes cannot be drawn for this fit, if they cannot."""
     form = fit._estimate.problem.form
+    if fit._estimate.problem.rows.is_indirect or isinstance(form, TransitionsForm):
+        raise ModelError(
+            f"The {name} scheme draws one exact lifetime for each row, which these data are not: the model does "
+            "not say when the visits, the background events or a history's censoring would fall. "
+            'Use scheme="nonparametric".'
+        )
     if fit.data.cluster is not None:
         raise ModelError(
             f"The {name} scheme cannot draw new lifetimes for clusters: the model does not say how their rows "

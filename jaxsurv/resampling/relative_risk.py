@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows
-from jaxsurv.resampling.lifetimes import Atoms
+from jaxsurv.models.lifetimes import Atoms
 from jaxsurv.runtime import Floats
 
 MOST_CENTRES = 2000

@@ -11,11 +11,11 @@ from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.errors import AccuracyWarning, DataError, ModelError, warn, whole_number
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.limits import check_memory
+from jaxsurv.models.lifetimes import Lifetimes
 from jaxsurv.models.model import Form, Model
 from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.models.profiles import Resolver
 from jaxsurv.resampling import censoring as censorings
-from jaxsurv.resampling.lifetimes import Lifetimes
 from jaxsurv.resampling.replicates import draw_on_host
 from jaxsurv.resampling.simulated import Simulation
 from jaxsurv.runtime import Floats, PyTree, on_host, pad

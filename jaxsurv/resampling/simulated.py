@@ -13,9 +13,9 @@ from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.models.lifetimes import CERTAIN, Atoms, Lifetimes
 from jaxsurv.resampling import random
 from jaxsurv.resampling.censoring import Censoring
-from jaxsurv.resampling.lifetimes import CERTAIN, Atoms, Lifetimes
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.resampling.weights import Picks
 from jaxsurv.runtime import Array, compiled, pytree, to_host

@@ -72,6 +72,7 @@ def _cuts(rows: Rows, cells: Any) -> Floats:
 def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
     """See `Fit.goodness_of_fit`."""
     fit._require_errors("goodness_of_fit")
+    fit._require_plain("goodness_of_fit")
     form, rows, x = fit._estimate.problem.form, fit._estimate.problem.rows, fit._estimate.x
     if not isinstance(form, ParametricForm):
         raise ModelError(

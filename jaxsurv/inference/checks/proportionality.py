@@ -55,6 +55,7 @@ def _moments(partial: Partial, units: Units, x: Array, g: Array) -> tuple[Array,
 
 def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], kind: str | None) -> ChiSquared:
     """See `Fit.test_proportional_hazards`."""
+    fit._require_plain("The test of proportional hazards")
     if fit.data.covariates is None:
         raise ModelError("A test of proportional hazards needs covariates. Use goodness_of_fit() for one population.")
     cox, options = fit, Options(horizon=fit._options.horizon)

@@ -81,6 +81,7 @@ def residuals(fit: Fitted, kind: str) -> Floats:
     """See `Fit.residuals`."""
     one_of("kind", kind, RESIDUALS)
     fit._require_errors("residuals")
+    fit._require_plain("A residual")
     form, rows, n = fit._estimate.problem.form, fit._estimate.problem.rows, len(fit.data)
     event = rows.event[:n]
     if kind == "schoenfeld":

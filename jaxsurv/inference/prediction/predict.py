@@ -2,14 +2,21 @@
 
 from jaxsurv.inference.derived import Derived, critical_value
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.prediction.histories import history_request
 from jaxsurv.inference.prediction.lifetime import lifetime_request, step_quantiles
 from jaxsurv.inference.prediction.question import Question
 from jaxsurv.inference.prediction.request import Request
+from jaxsurv.models.cox import Cox
+from jaxsurv.models.multistate import MultiState
 
 
 def request_for(fit: Fitted, question: Question) -> Request:
     """What is to be computed."""
     fit._require_errors("predict")
+    if isinstance(fit.model, MultiState):
+        return history_request(fit, fit.model, question)
+    if question.origin is not None or question.paths is not None:
+        raise ValueError("origin and paths are for a MultiState. Leave them out.")
     return lifetime_request(fit, question)
 
 
@@ -17,6 +24,6 @@ def predict(fit: Fitted, question: Question, level: float, kind: str) -> Derived
     """See `Fit.predict`."""
     fit._require_errors("predict")
     critical_value(level), fit._free_cov(kind)
-    if question.quantity == "quantile" and not fit._estimate.problem.form.needs_grid:
+    if question.quantity == "quantile" and isinstance(fit.model, Cox):
         return step_quantiles(fit, question, level, kind)
     return request_for(fit, question).by_delta_method(level, kind)

@@ -44,6 +44,9 @@ class Question:
     contrast: str = "difference"
     strata: Any = None
     offset: Any = None
+    origin: Any = None
+    paths: int | None = None
+    seed: int = 0
 
     def values(self) -> Floats:
         """`at`, checked, in its own shape."""

@@ -47,8 +47,12 @@ class SmoothBlock(Block):
         self.lives, self.x, self.people = lives, x, people
         if lives.profiles is None:
             return
-        self.profiles = lives.profiles if lives.form.shares_curves else lives.profiles.some(people.place)
+        self.profiles = lives.profiles
         self.curve, log_factor, log_speed = lives.form.scaling(x, people.subjects, self.profiles.bases)
+        if not lives.form.shares_curves and len(people.place) > len(self.profiles.last):
+            self.curve = people.place
+        elif not lives.form.shares_curves:
+            self.profiles = self.profiles.some(people.place)
         zero = jnp.zeros_like(people.given)
         self.log_factor, self.speed = log_factor + zero, jnp.exp(log_speed + zero)
         self.table, self.last = self.profiles.table(x), take(self.profiles.last, self.curve)

@@ -1,0 +1,92 @@
+"""Single fits with robust errors, beside the Rust package survival and lifelines. A missing peer is skipped.
+
+Run: python benchmarks/fits.py [fit-1m] [fit-ph-1m] [fit-cox-1m] [small-fit] [first-fit]
+"""
+
+import functools
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+from workloads import WEIBULL, as_survreg, beside, draw, fitted, main, median_seconds, peak_gigabytes, seconds
+
+import jaxsurv as js
+
+ARRAYS = """
+import numpy as np
+rng = np.random.default_rng(0)
+life, censor = 5 * rng.weibull(1.4, 1000), np.minimum(rng.exponential(15, 1000), 12)
+time, event = np.minimum(life, censor), life <= censor
+"""
+OURS = """
+import jaxsurv as js
+def hazard(s, theta):
+    return theta["shape"] / theta["scale"] * (s / theta["scale"]) ** (theta["shape"] - 1)
+print(js.fit(js.Hazard(hazard, {"shape": 1.0, "scale": 1.0}, positive=True), js.Data(time, event)))
+"""
+THEIRS = """
+from lifelines import WeibullFitter
+print(WeibullFitter().fit(time, event).summary)
+"""
+
+
+def installed(name):
+    return importlib.util.find_spec(name) is not None
+
+
+def large(kind, q):
+    time, event, z = draw(1_000_000, q)
+    model = js.Cox() if kind == "cox" else js.ProportionalHazards(WEIBULL) if q else WEIBULL
+    first, fit, peers = (
+        seconds(lambda run: fitted(model, time, event, z)),
+        fitted(model, time, event, z),
+        {"Rust": None},
+    )
+    own, memory = median_seconds(lambda run: fitted(model, time, event, z)), peak_gigabytes()
+    if installed("survival"):
+        import survival
+
+        table = {"time": time, "event": event * 1} | {f"z{j}": z[:, j] for j in range(q)}
+        formula = f"Surv(time, event) ~ {' + '.join(list(table)[2:]) or 1}"
+        job = functools.partial(survival.coxph if kind == "cox" else survival.survreg, formula, table, robust=True)
+        expected = fit.coef if kind == "cox" else as_survreg(fit)[:-1]
+        np.testing.assert_allclose(np.ravel(job().coefficients)[: len(expected)], expected, atol=1e-5)
+        peers["Rust"] = median_seconds(lambda run: job(), 3)
+    return f"{beside(own, peers)}; first call {first:.1f} s; {memory:.2f} GB before the peer"
+
+
+def small():
+    samples = [draw(1000 + run % 40, seed=run) for run in range(101)]
+    first, peers = seconds(lambda run: fitted(WEIBULL, *samples[0])), {"lifelines": None}
+    if installed("lifelines"):
+        from lifelines import WeibullFitter
+
+        theirs = WeibullFitter().fit(*samples[0][:2])
+        np.testing.assert_allclose([theirs.rho_, theirs.lambda_], fitted(WEIBULL, *samples[0]).coef, rtol=1e-4)
+        peers["lifelines"] = median_seconds(lambda run: WeibullFitter().fit(*samples[run][:2]).variance_matrix_, 30)
+    return f"{beside(median_seconds(lambda run: fitted(WEIBULL, *samples[run]), 100), peers)}; first call {first:.1f} s"
+
+
+def whole_process():
+    def timed(code, **settings):
+        command, environment = [sys.executable, "-c", ARRAYS + code], os.environ | settings
+        return seconds(lambda run: subprocess.run(command, env=environment, check=True, capture_output=True))
+
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        jobs = {"jaxsurv": (OURS, {}), "with the cache": (OURS, cache), "import jax alone": ("import jax", {})}
+        jobs |= {"lifelines": (THEIRS, {})} if installed("lifelines") else {}
+        # In turns, so that a change in the machine's load falls on all alike. The first turn fills the caches.
+        times = np.median([[timed(code, **more) for code, more in jobs.values()] for _ in range(8)][1:], axis=0)
+    figures = [f"{name} {value:.2f} s" for name, value in zip(jobs, times, strict=True)]
+    ratios = f"{times[0] / times[-1]:.2f} and {times[1] / times[-1]:.2f} times lifelines' time"
+    return "; ".join([*figures, ratios if "lifelines" in jobs else "lifelines is missing"])
+
+
+if __name__ == "__main__":
+    sizes = {"fit-1m": ("weibull", 0), "fit-ph-1m": ("weibull", 10), "fit-cox-1m": ("cox", 10)}
+    jobs = {name: functools.partial(large, *size) for name, size in sizes.items()}
+    main(jobs | {"small-fit": small, "first-fit": whole_process})

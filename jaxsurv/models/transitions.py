@@ -1,0 +1,159 @@
+"""The form of a multi-state model: a form for each transition, on the rows that are at risk of it."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.rows import Rows, Selection, Subjects
+from jaxsurv.errors import DataError
+from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.integrand import Unusable
+from jaxsurv.likelihoods.joint import Joint, Term
+from jaxsurv.likelihoods.weighting import Weight
+from jaxsurv.models.model import Effort, Form, Refined
+from jaxsurv.runtime import Array, Floats, namespace, pytree, static
+
+
+@pytree
+class Transition:
+    """One move.
+
+    Attributes:
+        form: Its model.
+        name: What it is called.
+        index: Where its parameters lie among all.
+        origin: The code of the state that it leaves, in the data. It is -1 if they lack that state.
+        to: The same for the state that it enters.
+        columns: The covariates that it reads.
+        resets: Whether its clock starts again at each entry to the state.
+    """
+
+    form: Form
+    name: str = static()
+    index: tuple[int, ...] = static()
+    origin: int = static()
+    to: int = static()
+    columns: tuple[int, ...] = static()
+    resets: bool = static()
+
+    def own(self, x: Array) -> Array:
+        """Its parameters."""
+        return x[np.array(self.index)]
+
+    def subjects(self, subjects: Subjects) -> Subjects:
+        """With its covariates alone."""
+        return dataclasses.replace(subjects, z=subjects.z[..., np.array(self.columns, int)])
+
+    def select(self, rows: Rows) -> Selection:
+        """The rows at risk of it, on its clock, with every other move as a censoring."""
+        if self.name not in rows.selections:
+            plain = rows.origin is None or rows.to is None
+            at_risk, moves = (
+                (rows.live, rows.event) if plain else (rows.origin == self.origin, rows.event & (rows.to == self.to))
+            )
+            own = dataclasses.replace(rows, event=moves, subjects=self.subjects(rows.subjects), origin=None, to=None)
+            if self.resets:
+                own = dataclasses.replace(own, time=rows.time - rows.stay_starts, entry=rows.start - rows.stay_starts)
+            rows.selections[self.name] = own.select(at_risk & rows.live)
+        return rows.selections[self.name]
+
+
+@pytree
+class TransitionsForm(Form):
+    """The likelihood of section 7B: the product of the transitions'."""
+
+    transitions: tuple[Transition, ...]
+
+    @property
+    def ratio(self) -> str:  # type: ignore[override]
+        """What exp(coefficient) is called."""
+        names = {move.form.ratio for move in self.transitions if move.form.is_effect.any()}
+        return names.pop() if len(names) == 1 else "ratio"
+
+    def _parts(self, x: Array, rows: Rows) -> Iterator[tuple[Form, Array, Rows]]:
+        return ((move.form, move.own(x), move.select(rows).rows) for move in self.transitions)
+
+    def _joint(self, rows: Rows, make: Callable[[Form, Rows], Any]) -> Joint:
+        chosen = [move.select(rows) for move in self.transitions]
+        pairs = zip(self.transitions, chosen, strict=True)
+        return Joint(tuple(Term(make(move.form, own.rows), own, np.array(move.index)) for move, own in pairs))
+
+    def likelihood(self, rows: Rows, grid: Grid | None) -> Joint:
+        return self._joint(rows, lambda form, own: form.likelihood(own, grid))
+
+    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Joint:
+        return self._joint(rows, lambda form, own: form.weighted_likelihood(own, grid, weight))
+
+    def _in_turn(
+        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, refine: Callable[..., Refined]
+    ) -> Refined:
+        """One grid for all: each transition refines what the one before it left."""
+        errors, jumpy = [], None
+        for move, (form, own, chosen) in zip(self.transitions, self._parts(x, rows), strict=True):
+            try:
+                finer, trouble = refine(form, own, chosen, grid, effort)
+            except Unusable as error:
+                raise Unusable(f"for {move.name}, {error.problem}", error.remedy, too_large=error.too_large) from None
+            if finer is not None:
+                grid = finer if grid is None or effort.afresh else Grid.union([grid, finer])
+                errors.append(0.0 if form.is_exact else finer.error)
+                effort, jumpy = effort._replace(afresh=False), jumpy or trouble
+        return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy)
+
+    def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
+        return self._in_turn(x, rows, grid, effort, lambda form, *rest: form.refined(*rest))
+
+    def weighted_refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight) -> Refined:
+        return self._in_turn(x, rows, grid, effort, lambda form, *rest: form.weighted_refined(*rest, weight))  # type: ignore[call-arg]
+
+    def check_events(self, rows: Rows) -> None:
+        for move in self.transitions:
+            others = {j for other in self.transitions if other is not move for j in other.index}
+            own = move.select(rows).rows
+            if not own.live.any() or not (own.event.any() or others >= set(move.index)):
+                seen = f"{int(own.units.counts.sum()):,} rows are at risk of it"
+                raise DataError(
+                    f"The transition {move.name} is never observed ({seen}), so its hazard cannot be estimated. "
+                    "Check the labels of the states, or leave it out of the model."
+                )
+
+    @property
+    def needs_grid(self) -> bool:
+        return any(move.form.needs_grid for move in self.transitions)
+
+    def is_covered(self, rows: Rows, grid: Grid) -> Array:
+        covered = [
+            move.form.is_covered(move.select(rows).rows, grid) for move in self.transitions if move.form.needs_grid
+        ]
+        return namespace(*covered).stack(covered).all()
+
+    def wildness(self, x: Floats, rows: Rows) -> float:
+        return sum(form.wildness(own, chosen) for form, own, chosen in self._parts(x, rows) if chosen.event.any())
+
+    def impossible_event(self, x: Floats, rows: Rows) -> float | None:
+        return next(
+            filter(None, (form.impossible_event(own, chosen) for form, own, chosen in self._parts(x, rows))), None
+        )
+
+    @property
+    def is_effect(self) -> np.ndarray:
+        effects = [j for move in self.transitions for j in np.array(move.index)[move.form.is_effect]]
+        return np.isin(np.arange(len(self.parameters.names)), effects)
+
+    @property
+    def known_breaks(self) -> tuple[float, ...]:
+        return tuple(time for move in self.transitions for time in move.form.known_breaks)
+
+    @property
+    def is_trusted(self) -> bool:
+        return all(move.form.is_trusted for move in self.transitions if move.form.needs_grid)
+
+    def strides(self, rows: Rows) -> Array:
+        places = np.unique(np.concatenate([move.index for move in self.transitions]), return_index=True)[1]
+        own = [
+            move.form.strides(dataclasses.replace(rows, subjects=move.subjects(rows.subjects)))
+            for move in self.transitions
+        ]
+        return namespace(*own).concatenate(own)[places]
