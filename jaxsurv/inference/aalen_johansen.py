@@ -16,7 +16,7 @@ from jaxsurv.runtime import Array, Floats, in_float64, sum_by
 
 def _occupation(rows: Rows, inside: Array, states: int, at: Floats) -> Iterator[tuple[Floats, Floats]]:
     """At each of some rising times, the probabilities and their derivatives in each row's weight."""
-    origin, to, eye = rows.origin, rows.to, np.eye(states)
+    origin, to, eye = np.asarray(rows.origin), np.asarray(rows.to), np.eye(states)
     weights, moves = rows.units.case_weights * inside, rows.event & inside
     times = np.unique(rows.time[moves])
     entered, left = (np.searchsorted(times, limit, side="right") for limit in (rows.start, rows.time))
@@ -45,8 +45,8 @@ def _occupation(rows: Rows, inside: Array, states: int, at: Floats) -> Iterator[
             low, high = ((limit - done).clip(0, len(steps)) for limit in (entered, left))
             slopes = slopes @ onward[0] - (exposure[high, origin] - exposure[low, origin]) * inside[:, None]
             own = np.flatnonzero(moves & (left > done) & (left <= reached))
-            k, a, b = high[own], origin[own], to[own]  # type: ignore[index]
-            slopes[own] += share[k - 1, a, None] * (onward[k, b] - onward[k, a])
+            when, a, b = high[own], origin[own], to[own]
+            slopes[own] += share[when - 1, a, None] * (onward[when, b] - onward[when, a])
         done = reached
         yield p, slopes
 

@@ -156,9 +156,9 @@ class MultiState(Model):
                 weights=data.case_weights * (data.origin == origin), counts=None, event=data.event * (data.to == to)
             )
         if self._clocks[move] == "reset" and data.entry is not None:
-            states = [xp.zeros(len(data), int) if column is None else column for column in (data.origin, data.to)]
+            here, there = (xp.zeros(len(data), int) if state is None else state for state in (data.origin, data.to))
             person = xp.arange(len(data)) if data.cluster is None else data.cluster
-            zero = stay_starts(data.entry, data.time, data.event != 0, *states, person, data.time > data.entry)
+            zero = stay_starts(data.entry, data.time, data.event != 0, here, there, person, data.time > data.entry)
             own = own._with(time=data.time - zero, entry=data.entry - zero)
         return own
 
@@ -176,8 +176,8 @@ class MultiState(Model):
                 "model for one, or fit to data.without_covariates()."
             )
         forms = {move: model._bind(self._seen_by(data, move)) for move, model in self.transitions.items()}
-        shared = {key: moves and [*map(name_of, moves)] for key, moves in self._shared.items()}
-        parameters, indices = join({name_of(move): form.parameters for move, form in forms.items()}, shared)  # type: ignore[arg-type]
+        shared = {key: None if moves is None else [*map(name_of, moves)] for key, moves in self._shared.items()}
+        parameters, indices = join({name_of(move): form.parameters for move, form in forms.items()}, shared)
         xp, count = (
             namespace(*(form.starts for form in forms.values())),
             max(len(form.starts) for form in forms.values()),
@@ -208,7 +208,7 @@ class MultiState(Model):
         arguments = {
             "moves": moves,
             "clocks": list(self._clocks.values()),
-            "shared": {key: own and [*map(moves.index, own)] for key, own in self._shared.items()},
+            "shared": {key: None if own is None else [*map(moves.index, own)] for key, own in self._shared.items()},
             "covariates": [self._covariates.get(move) for move in moves],
         }
         parts = {str(k): model._recipe for k, model in enumerate(self.transitions.values())}

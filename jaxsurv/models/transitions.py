@@ -13,6 +13,7 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.joint import Joint, Term
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.models.model import Effort, Form, Refined
+from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.runtime import Array, Floats, namespace, pytree, static
 
 
@@ -37,6 +38,12 @@ class Transition:
     to: int = static()
     columns: tuple[int, ...] = static()
     resets: bool = static()
+
+    @property
+    def parametric(self) -> ParametricForm:
+        """Its model, where that is known to have a hazard."""
+        assert isinstance(self.form, ParametricForm)
+        return self.form
 
     def own(self, x: Array) -> Array:
         """Its parameters."""
@@ -106,7 +113,7 @@ class TransitionsForm(Form):
         return self._in_turn(x, rows, grid, effort, lambda form, *rest: form.refined(*rest))
 
     def weighted_refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight) -> Refined:
-        return self._in_turn(x, rows, grid, effort, lambda form, *rest: form.weighted_refined(*rest, weight))  # type: ignore[call-arg]
+        return self._in_turn(x, rows, grid, effort, lambda form, *rest: form.weighted_refined(*rest, weight))
 
     def check_events(self, rows: Rows) -> None:
         for move in self.transitions:

@@ -183,7 +183,8 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
         people = order if data.cluster is None else order[np.unique(data.cluster[order], return_index=True)[1]]
         differ = data.covariates is not None or data.strata is not None or data.offset is not None
         population = data._take(people[:: len(people) // (MOST_AVERAGED // 10) + 1] if differ else people[:1])
-    found = result.predict("occupation", times, population, **{"given": first, "average": True} | options)
+    defaults: dict[str, Any] = {"given": first, "average": True}
+    found = result.predict("occupation", times, population, **defaults | options)
     observed = None
     if covariates is None and data.to is not None and not {"given", "origin"} & set(options):
         observed = aalen_johansen(_pooled(data), times, states=states).value

@@ -83,8 +83,8 @@ class MarkovForecast:
         subjects = jax.tree.map(lambda column: column[None], person.subjects)
         nodes, u = quadrature.nodes(edges), quadrature.log_nodes(edges)[0]
         logs = jnp.concatenate(
-            [m.form.on_nodes(m.own(x), nodes[None], m.subjects(subjects)) for m in chain.transitions]
-        )  # type: ignore[attr-defined]
+            [m.parametric.on_nodes(m.own(x), nodes[None], m.subjects(subjects)) for m in chain.transitions]
+        )
         tail = quadrature.tail(edges, u, logs[:, 0] + u, chain.given == 0)
         rates = quadrature.masses(edges, logs)[0].transpose(1, 2, 0)
         if chain.quantity == "cumulative_incidence":
@@ -140,7 +140,7 @@ def _hazard_grid(chain: Chain, people: People, x: Floats) -> Grid:
             move.form.known_breaks,
         )
         try:
-            grid = refine(move.form.integrand_for(move.own(x), curves, np.zeros(len(move.index))), grid)  # type: ignore[attr-defined]
+            grid = refine(move.parametric.integrand_for(move.own(x), curves, np.zeros(len(move.index))), grid)
         except Unusable as error:
             raise ModelError(f"For {move.name}, {error.problem}. Ask for earlier times.") from None
     assert grid is not None

@@ -170,12 +170,12 @@ def path_forecast(chain: Chain, people: People, paths: int, seed: int, x: Floats
     last, count = max(chain.at.max(), chain.given * 1.001) or 1.0, len(people.given)
     resolvers, draws = [], []
     for move in chain.transitions:
-        first, end = (0.0, last - chain.given) if move.resets else (float(chain.given), last)
-        limits = np.full(count, first), np.full(count, end * (1 + 1e-6))
+        begin, span = (0.0, last - chain.given) if move.resets else (float(chain.given), last)
+        limits = np.full(count, begin), np.full(count, span * (1 + 1e-6))
         resolver = Resolver(
-            move.form, move.own(x), move.subjects(people.subjects), *limits, first or end * 1e-6, margin
-        )  # type: ignore[arg-type]
-        draws.append(Lifetimes.of(resolver, limits[0], end)[0])
+            move.parametric, move.own(x), move.subjects(people.subjects), *limits, begin or span * 1e-6, margin
+        )
+        draws.append(Lifetimes.of(resolver, limits[0], span)[0])
         resolvers.append(resolver)
     steps, stays = _simulate(chain, draws, person, paths, np.random.default_rng(seed)), []
     for k, (move, resolver) in enumerate(zip(chain.transitions, resolvers, strict=True)):
@@ -186,7 +186,7 @@ def path_forecast(chain: Chain, people: People, paths: int, seed: int, x: Floats
         who, zero = person[path], start * move.resets
         subjects = move.subjects(jax.tree.map(lambda column, who=who: column[who], people.subjects))
         stayers = People(subjects, start - zero, real * 1.0, who.astype(np.int32))
-        lives, path = SmoothLives(move.form, resolver.profiles), np.where(real, path, len(person))  # type: ignore[arg-type]
+        lives, path = SmoothLives(move.parametric, resolver.profiles), np.where(real, path, len(person))
         stays.append(Stays(lives, stayers, path, end - zero, real & (taken == k), end, first))
     forecast = PathForecast(chain, tuple(stays), np.zeros(len(person)), paths)
     return dataclasses.replace(forecast, drawn=_log_likelihoods(forecast, x))

@@ -85,7 +85,7 @@ class Request:
             return 0.0, np.inf
         return (-part.ceiling, part.ceiling) if self.contrast else (part.floor, part.ceiling)
 
-    def assemble(self, figures: Sequence[Sequence[Floats]]) -> Derived:
+    def assemble(self, figures: Sequence[Sequence[Any]]) -> Derived:
         """From each part's values, errors and limits, and any Monte Carlo errors."""
         joined = [np.concatenate(column) for column in zip(*figures, strict=True)]
         value, se, lower, upper = (column.reshape(self.shape)[()] for column in joined[:4])
