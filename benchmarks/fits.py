@@ -59,15 +59,21 @@ def large(kind, q):
 
 
 def small():
-    samples = [draw(1000 + run % 40, seed=run) for run in range(101)]
-    first, peers = seconds(lambda run: fitted(WEIBULL, *samples[0])), {"lifelines": None}
+    samples, peer = [draw(1000 + run % 40, seed=run) for run in range(201)], None
+    first = seconds(lambda run: fitted(WEIBULL, *samples[0]))
     if installed("lifelines"):
         from lifelines import WeibullFitter
 
-        theirs = WeibullFitter().fit(*samples[0][:2])
-        np.testing.assert_allclose([theirs.rho_, theirs.lambda_], fitted(WEIBULL, *samples[0]).coef, rtol=1e-4)
-        peers["lifelines"] = median_seconds(lambda run: WeibullFitter().fit(*samples[run][:2]).variance_matrix_, 30)
-    return f"{beside(median_seconds(lambda run: fitted(WEIBULL, *samples[run]), 100), peers)}; first call {first:.1f} s"
+        def peer(run):
+            return WeibullFitter().fit(*samples[run][:2])
+
+        np.testing.assert_allclose([peer(0).rho_, peer(0).lambda_], fitted(WEIBULL, *samples[0]).coef, rtol=1e-4)
+    # In turns, so that a change in the machine's load falls on both alike.
+    own, theirs = [], []
+    for turn in range(10):
+        own += [seconds(lambda run: fitted(WEIBULL, *samples[run]), 20 * turn + k) for k in range(1, 21)]
+        theirs += [seconds(peer, 20 * turn + k) for k in range(1, 4) if peer]
+    return f"{beside(np.median(own), {'lifelines': peer and np.median(theirs)})}; first call {first:.1f} s"
 
 
 def whole_process():

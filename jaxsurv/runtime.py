@@ -1,6 +1,7 @@
 """How the library runs on JAX: precision, compiled programs, and the array sizes they are compiled for."""
 
 import dataclasses
+import enum
 import functools
 import math
 from collections import defaultdict
@@ -24,6 +25,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 MOST_PROGRAMS = 96
+# Host code takes rows this many at a time, so that each pass over them stays in cache.
+ROWS_AT_ONCE = 4096
+_ON_HOST = (np.ndarray, np.generic, float, int, type(None))
 
 
 def static(**options: Any) -> Any:
@@ -40,14 +44,14 @@ def pytree(cls: type[T]) -> type[T]:
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any of the values is a JAX array, and otherwise `numpy`."""
     for value in values:
-        if not isinstance(value, np.ndarray | np.generic) and isinstance(value, jax.Array):
+        if not isinstance(value, _ON_HOST) and isinstance(value, jax.Array):
             return jnp
     return np
 
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a placeholder of `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not isinstance(tree, _ON_HOST) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def under_transformation() -> bool:
@@ -89,42 +93,49 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def _compiler_options(quick: bool) -> dict[str, Any] | None:
-    if not quick or jax.default_backend() != "cpu":
-        return None
-    # JAX 0.10 has a second code generator, which is slower to compile. Later releases refuse the option.
-    return {"xla_backend_optimization_level": 0} | (
-        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    )
+class Tuning(enum.Enum):
+    """How a program is compiled for a CPU. Any but the default is only for programs that the host calls."""
+
+    DEFAULT = "XLA's own choices"
+    QUICK = "compiles in a third of the time, and runs unoptimised"
+    BRISK = "compiles in two thirds of the time"
+    ONE_CORE = "leaves the other cores to the same program on other replicates"
+
+    def options(self) -> dict[str, Any] | None:
+        """For `jax.jit`."""
+        if self is Tuning.DEFAULT or jax.default_backend() != "cpu":
+            return None
+        if self is Tuning.ONE_CORE:
+            return {"xla_cpu_multi_thread_eigen": False}
+        # JAX 0.10 has a second code generator, which is slower to compile. Later releases refuse the option.
+        generator = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+        return generator | ({"xla_backend_optimization_level": 0} if self is Tuning.QUICK else {})
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _program(function: Callable[..., Any], structure: Any, options: tuple[Any, ...], quick: bool = False) -> Any:
+def _program(function: Callable[..., Any], structure: Any, options: tuple[Any, ...], tuning: Tuning) -> Any:
     def program(*leaves: Array) -> Any:
         return function(*structure.unflatten(leaves), **dict(options))
 
     program.__name__ = function.__name__
-    return jax.jit(program, compiler_options=_compiler_options(quick))
+    return jax.jit(program, compiler_options=tuning.options())
 
 
-def compiled(function: Callable[P, T], quick: Callable[..., bool] | None = None) -> Callable[P, T]:
-    """`jax.jit` with static keyword arguments, and a cache that forgets the models not used lately.
-
-    Where `quick(*args)` holds, the program compiles in a third of the time and runs unoptimised. That is for
-    small work, called from the host.
-    """
+def compiled(function: Callable[P, T], tuning: Callable[..., Tuning] | None = None) -> Callable[P, T]:
+    """`jax.jit` with static keyword arguments, and a cache that forgets the models not used lately."""
 
     @functools.wraps(function)
     def call(*args: P.args, **options: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten(args)
-        return _program(function, structure, tuple(options.items()), quick is not None and quick(*args))(*leaves)
+        chosen = Tuning.DEFAULT if tuning is None else tuning(*args)
+        return _program(function, structure, tuple(options.items()), chosen)(*leaves)
 
     return call
 
 
-def quickly_if(quick: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`compiled`, with a rule for when to do it quickly."""
-    return lambda function: compiled(function, quick)
+def quickly_if(small: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`compiled`, quickly for arguments that make so little work that compiling would take longer."""
+    return lambda function: compiled(function, lambda *args: Tuning.QUICK if small(*args) else Tuning.DEFAULT)
 
 
 def is_small(*arguments: PyTree) -> bool:
@@ -132,12 +143,14 @@ def is_small(*arguments: PyTree) -> bool:
     return all(np.size(leaf) <= 8192 for leaf in jax.tree.leaves(arguments))
 
 
-def bind(function: Callable[..., T], *fixed: PyTree) -> Callable[[Array], T]:
-    """`compiled(function)` with all but its last argument, an array, fixed: for many calls in a row."""
-    leaves, structure = jax.tree.flatten((*fixed, 0))
+def bind(
+    function: Callable[..., T], *fixed: PyTree, free: int = 1, tuning: Tuning = Tuning.DEFAULT
+) -> Callable[..., T]:
+    """`compiled(function)` with all but its last `free` arguments, which are arrays, fixed: for many calls in a row."""
+    leaves, structure = jax.tree.flatten((*fixed, *[0] * free))
     # Large arrays are copied to the device once. Small ones travel faster with each call.
-    placed = [jax.device_put(leaf) if getattr(leaf, "size", 0) > 50_000 else leaf for leaf in leaves[:-1]]
-    return functools.partial(_program(function, structure, ()), *placed)
+    placed = [jax.device_put(leaf) if getattr(leaf, "size", 0) > 50_000 else leaf for leaf in leaves[:-free]]
+    return functools.partial(_program(function, structure, (), tuning), *placed)
 
 
 def to_host(tree: T) -> T:
@@ -176,11 +189,28 @@ def in_chunks(values: Array, size: int, fill: Any = 0) -> Array:
     return pad(values, count * size, fill).reshape(count, size, *values.shape[1:])
 
 
+def stretches(count: int, rows_in_each: int = 1) -> list[slice]:
+    """Slices that cut so many items into parts that stay in cache."""
+    step = max(ROWS_AT_ONCE // rows_in_each, 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range, which spares a check of each."""
     if namespace(values, index) is np:
-        return np.take(values, index, axis=0)
+        return np.asarray(values).take(index, axis=0)
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def gathered(matrix: Array, rows: Array, centre: Array) -> Array:
+    """`matrix[rows] − centre` with its last two axes swapped, so that each column lies in one piece."""
+    if namespace(matrix, rows) is jnp:
+        return (take(matrix, rows) - centre).swapaxes(-1, -2)
+    result = np.empty((*rows.shape[:-1], len(centre), rows.shape[-1]))
+    for part in stretches(len(rows), math.prod(rows.shape[1:])):
+        place = result[part] if rows.ndim > 1 else result[:, part]
+        np.subtract(take(matrix, rows[part]).swapaxes(-1, -2), centre[:, None], out=place)
+    return result
 
 
 def count_below(ordered: Array, values: Array) -> Array:
@@ -192,7 +222,7 @@ def count_below(ordered: Array, values: Array) -> Array:
 
 def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
     """One of two pytrees, by a condition that may be traced."""
-    if namespace(condition) is jnp:
+    if not isinstance(condition, _ON_HOST):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
     return yes if condition else no
 

@@ -1,6 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
+
+# Nearly all of the suite's time is compilation, which JAX 0.10's older code generator does faster.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")

@@ -62,7 +62,8 @@ class Units:
     def totals(self, values: Array) -> Array:
         """Weighted totals, for each unit, of values that each row has."""
         if self.cluster is None:
-            totals = self.weights[:, None] * values
+            unweighted = namespace(self.weights) is np and (self.weights == 1).all()
+            totals = values if unweighted else self.weights[:, None] * values
         else:
             totals = sum_by(self.case_weights[:, None] * values, self.cluster, len(self.cluster))
         return totals if self.copies is None else totals / (self.copies + (self.copies == 0))[:, None]

@@ -25,6 +25,7 @@ MOST_ROUNDS = 40
 MOST_POLISHED = 32
 STRETCH = 70
 MOST_PILOTS = 10
+FEW_ROWS = 20_000
 # With a larger error than this in its integrals, a fit does not count as converged.
 WORST_ERROR = 1e-5
 
@@ -90,6 +91,13 @@ def _run(problem: Problem, likelihood: Likelihood, start: Floats, settings: Sett
     return polished._replace(steps=polished.steps + result.steps)
 
 
+def _sizes_of_psi(problem: Problem, result: Result) -> Floats | None:
+    """At a plain maximum, the curvature is about the sum of ψ² over the events."""
+    if result.status != Status.CONVERGED or result.curvature is None or not problem.is_plain:
+        return None
+    return np.sqrt(result.curvature.diagonal() / (problem.rows.units.case_weights @ problem.rows.event))
+
+
 def _same(old: Grid | None, new: Grid | None) -> bool:
     return old is None or new is None or all(map(np.array_equal, (old.edges, old.rough), (new.edges, new.rough)))
 
@@ -113,7 +121,9 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         try:
             # What a poor start needed is no use later, so a long grid is made anew.
             afresh = on_the_way and grid is not None and len(grid.edges) > 24
-            finer, jumpy = problem.refined(result.x, grid, effort._replace(afresh=afresh))
+            finer, jumpy = problem.refined(
+                result.x, grid, effort._replace(afresh=afresh, psi=_sizes_of_psi(problem, result))
+            )
         except Unusable as unusable:
             status, detail = (
                 (Status.NOT_FINITE, unusable.problem) if status == Status.CONVERGED or on_the_way else (status, "")
@@ -157,7 +167,10 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
 def _attempt(problem: Problem, x: Floats) -> Estimate:
     """One attempt, from x. Raises `Unusable` if the likelihood cannot be evaluated there."""
     # A rough look at the start is usually enough, unless a closed form must be checked before it is trusted.
-    rough = problem.refined(x, None, Effort(problem.tolerance, thorough=problem.is_exact))
+    # On few rows, a user's start is not worth even that: the solver stops at once if the first panels will not do.
+    plain = problem.is_plain and problem.optimizer is None and problem.form.is_proportional
+    blind = plain and not (problem.is_exact or problem.form.is_trusted) and len(problem.rows.time) < FEW_ROWS
+    rough = problem.refined(x, None, Effort(np.inf if blind else problem.tolerance, thorough=problem.is_exact))
     estimate = _climb(problem, x, rough)
     if estimate.status != Status.CONVERGED and problem.optimizer is None and not problem.form.is_trusted:
         careful = problem.refined(x, None, Effort(problem.tolerance))

@@ -10,9 +10,10 @@ compiled derivatives, which spares `fit` seconds of compilation for each new mod
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.estimation.status import RUNNING, Status
@@ -23,6 +24,9 @@ from jaxsurv.runtime import Array, choose, namespace
 TRUSTED_ERROR = 1e-3
 # After this many steps that gain almost nothing while the curvature changes, a parameter is running away.
 DRIFT_STEPS = 8
+# A baseline's first steps are this share of a stride, since a longer Newton step mostly overshoots.
+CAUTION = 0.1
+_ZERO = np.int32(0)
 DAMPINGS = np.append(0.0, 2.0 ** np.arange(-36, 12))
 
 
@@ -49,6 +53,8 @@ class Point(NamedTuple):
     scale: Array
     eigenvalues: Array  # of the scaled curvature
     eigenvectors: Array
+    stiffness: Array  # the eigenvalues' sizes, kept away from 0
+    pull: Array  # the scaled gradient along each eigenvector
     decrement: Array  # the squared length of the Newton step, in standard errors
 
 
@@ -78,48 +84,60 @@ class _State(NamedTuple):
     status: Array
 
 
+@functools.cache
+def _eps(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
 def singular(dtype: np.dtype) -> float:
     """The scaled eigenvalue below which parameters cannot be told apart."""
-    return max(1e-10, 50 * float(np.finfo(dtype).eps))
+    return max(1e-10, 50 * _eps(dtype))
 
 
 def _point(x: Array, local: Local, settings: Settings) -> Point:
-    xp = namespace(x, *local)
-    value, gradient, curvature = (part / settings.unit for part in local[:3])
-    finite = xp.isfinite(value + gradient.sum() + curvature.sum())
-    value, gradient, curvature = choose(
-        finite, (value, gradient, curvature), (-np.inf, xp.zeros_like(gradient), xp.zeros_like(curvature))
+    xp = namespace(x, local.value)
+    value, gradient, curvature = (
+        local.value / settings.unit,
+        local.gradient / settings.unit,
+        local.curvature / settings.unit,
     )
+    finite = xp.isfinite(value + (curvature + gradient).sum())
+    if xp is jnp or not finite:
+        value, gradient, curvature = (
+            xp.where(finite, *pair) for pair in ((value, -np.inf), (gradient, 0), (curvature, 0))
+        )
     scale = xp.sqrt(xp.maximum(abs(curvature.diagonal()), abs(gradient) / settings.strides))
-    # Scaled up, the rounding in a coefficient that has no effect would pass for a slope or a saddle.
-    real = ~(settings.is_effect & (scale * settings.strides < _floor(x, settings))) | ~finite
-    gradient, curvature = gradient * real, curvature * real * real[:, None]
-    scale = xp.where(real & (scale > 0), scale, 1)
+    if namespace(settings.is_effect) is jnp or settings.is_effect.any():
+        # Scaled up, the rounding in a coefficient that has no effect would pass for a slope or a saddle.
+        real = ~(settings.is_effect & (scale * settings.strides < _floor(x, settings))) | ~finite
+        gradient, curvature, scale = gradient * real, curvature * real * real[:, None], xp.where(real, scale, 1)
+    scale = xp.where(scale > 0, scale, 1)
     # An entry far beyond the unit diagonal says only that this is a saddle. It must not overflow.
-    values, vectors = xp.linalg.eigh((curvature / scale / scale[:, None]).clip(-1e15, 1e15))
-    decrement = (((gradient / scale) @ vectors) ** 2 / _stiffness(values)).sum()
-    return Point(x, value, gradient, curvature, local.error, scale, values, vectors, decrement)
-
-
-def _stiffness(eigenvalues: Array) -> Array:
-    return namespace(eigenvalues).maximum(abs(eigenvalues), singular(eigenvalues.dtype) / 10)
+    values, vectors = xp.linalg.eigh(xp.minimum(xp.maximum(curvature / scale / scale[:, None], -1e15), 1e15))
+    stiffness, pull = xp.maximum(abs(values), singular(values.dtype) / 10), (gradient / scale) @ vectors
+    decrement = pull @ (pull / stiffness)
+    return Point(x, value, gradient, curvature, local.error, scale, values, vectors, stiffness, pull, decrement)
 
 
 def _steps(point: Point, dampings: Array) -> Array:
     """An uphill step for each damping. Negative curvature is reflected, and followed out of a saddle."""
     xp, values = namespace(point.eigenvalues), point.eigenvalues
-    pull = (point.gradient / point.scale) @ point.eigenvectors
-    in_saddle = (values < -1000 * singular(values.dtype)) & (point.decrement < 1e-4)
-    pull += xp.where(in_saddle, xp.where(pull < 0, values, -values), 0)
-    return (pull / (_stiffness(values) + dampings[:, None])) @ point.eigenvectors.T / point.scale
+    pull = point.pull
+    if xp is jnp or point.decrement < 1e-4:
+        in_saddle = (values < -1000 * singular(values.dtype)) & (point.decrement < 1e-4)
+        pull = pull + xp.where(in_saddle, xp.where(pull < 0, values, -values), 0)
+    return (pull / (point.stiffness + dampings)) @ point.eigenvectors.T / point.scale
 
 
 def _propose(state: _State, strides: Array) -> tuple[Array, Array, Array]:
     """The least damped step within the limits; whether it is undamped; and whether the strides held it."""
     xp, point = namespace(state.reach), state.point
-    steps = state.stretch * _steps(point, DAMPINGS.astype(point.x.dtype))
-    by_stride = (abs(steps) / (state.growth * strides)).max(axis=1)
-    by_trust = abs(steps * point.scale).max(axis=1) / abs(state.reach * point.scale).max()
+    widths, trust = state.growth * strides, abs(state.reach * point.scale).max() / point.scale
+    # The host can skip the other dampings where none is needed.
+    if xp is np and (abs(step := state.stretch * _steps(point, 0)) <= np.minimum(widths, trust)).all():
+        return step, np.True_, np.False_
+    steps = state.stretch * _steps(point, DAMPINGS.astype(point.x.dtype)[:, None])
+    by_stride, by_trust = (abs(steps) / widths).max(axis=1), (abs(steps) / trust).max(axis=1)
     excess = xp.fmax(by_stride, by_trust)
     rung = xp.maximum((excess > 1).sum() - 1, 0)
     held = by_stride[rung] > xp.maximum(by_trust[rung], 1)
@@ -127,11 +145,11 @@ def _propose(state: _State, strides: Array) -> tuple[Array, Array, Array]:
 
 
 def _variances(point: Point) -> Array:
-    return (point.eigenvectors**2 / _stiffness(point.eigenvalues)).sum(axis=1) / point.scale**2
+    return (point.eigenvectors**2 / point.stiffness).sum(axis=1) / point.scale**2
 
 
 def _floor(x: Array, settings: Settings) -> Array:
-    return 1e-5 + 10 * (np.finfo(x.dtype).eps * settings.size) ** 0.5
+    return 1e-5 + 10 * (_eps(x.dtype) * settings.size) ** 0.5
 
 
 def _vanished(point: Point, settings: Settings) -> Array:
@@ -141,6 +159,8 @@ def _vanished(point: Point, settings: Settings) -> Array:
 
 def _first(*cases: tuple[Array, int]) -> Array:
     """The status of the first case that holds, or `RUNNING`."""
+    if namespace(*[holds for holds, _ in cases]) is np:
+        return np.int32(next((outcome for holds, outcome in cases if holds), RUNNING))
     status: Array = np.int32(RUNNING)
     for holds, outcome in reversed(cases):
         status = choose(holds, outcome if isinstance(outcome, jax.Array) else np.int32(outcome), status)
@@ -150,7 +170,9 @@ def _first(*cases: tuple[Array, int]) -> Array:
 def _verdict(old: Point, new: Point, full: Array, drift: Array, settings: Settings) -> tuple[Array, Array]:
     """The status after an accepted step, and the count of drifting steps."""
     xp, least = namespace(new.eigenvalues), new.eigenvalues[0]
-    eps, threshold = np.finfo(new.x.dtype).eps, singular(new.x.dtype)
+    if xp is np and new.decrement > 0.01 + _eps(new.x.dtype) * settings.size:
+        return np.int32(RUNNING), 0 * drift
+    eps, threshold = _eps(new.x.dtype), singular(new.x.dtype)
     rounding = (30 * eps) ** 2 * (settings.size / xp.maximum(least, threshold) + ((new.x * new.scale) ** 2).sum())
     small = new.decrement < 1e-14 + rounding
     steady = (abs(xp.log(new.scale / old.scale)).max() < 0.02) & (abs(least - old.eigenvalues[0]) <= 0.1 * least)
@@ -179,16 +201,17 @@ def _heading(state: _State, settings: Settings) -> Array:
     return xp.where(at_fault, xp.where(moved < 0, -1, 1), 0)
 
 
-def _advance(evaluate: Callable[[Array], Local], settings: Settings, state: _State) -> _State:
+def _advance(evaluate: Callable[[Array], Local], settings: Settings, strides: Array, state: _State) -> _State:
     """Try one step."""
     xp, real = namespace(state.reach), state.reach.dtype.type
     old, first = state.point, state.steps == 0
-    step, full, held = _propose(state, settings.strides)
-    new = _point(old.x + step, evaluate(old.x + step), settings)
+    step, full, held = (0 * old.x, first, ~first) if xp is np and first else _propose(state, strides)
+    x = old.x + step
+    new = _point(x, evaluate(x), settings)
 
     gain, slope = new.value - old.value, old.gradient @ step
     expected = slope - step @ old.curvature @ step / 2
-    noise = 30 * np.finfo(real).eps * (abs(old.value) + settings.size)
+    noise = 30 * _eps(real) * (abs(old.value) + settings.size)
     # Near the maximum the gain is lost in rounding, but the decrement is not.
     closer = (old.decrement < 1e-4 + noise) & (new.decrement < old.decrement) & (gain > -1e-4 - noise)
     better = xp.isfinite(new.value) & (first | closer | (gain >= 1e-4 * slope - noise))
@@ -201,6 +224,7 @@ def _advance(evaluate: Callable[[Array], Local], settings: Settings, state: _Sta
     out_of_steps = state.steps >= settings.max_steps
     status = _first(
         (first & ~accepted, Status.NOT_FINITE),
+        (first & settings.can_refine & ~(new.error <= TRUSTED_ERROR), Status.GRID_TOO_COARSE),
         (blocked & ((accepted & settings.can_refine) | stalled), Status.GRID_TOO_COARSE),
         (stalled, Status.STALLED),
         (accepted & ~first & (verdict != RUNNING), verdict),
@@ -208,21 +232,28 @@ def _advance(evaluate: Callable[[Array], Local], settings: Settings, state: _Sta
         (out_of_steps, Status.OUT_OF_STEPS),
     )
 
-    # Far up the side of an exponential, a Newton step covers one e-fold however many remain.
-    falls_short = full & (old.decrement > 1e3) & (gain > 0.55 * old.decrement) & (new.gradient @ step > 0)
-    moved = state._replace(
-        point=new,
-        mark=choose(first | (new.decrement >= 1e-2), new, state.mark),
-        reach=xp.where(first | (full & good), np.inf, step * choose(good, real(3), real(0.7))),
-        growth=choose(held & good, 2 * state.growth, xp.maximum(state.growth / 2, 1)),
-        stretch=choose(falls_short, 2 * state.stretch, real(1)),
-        allowed_error=choose(first, xp.maximum(TRUSTED_ERROR, 10 * new.error), state.allowed_error),
-        rejections=np.int32(0),
-        drift=drift * ~first,
-    )
-    shrink = choose(state.stretch > 1, real(0.5), (0.25 ** (1 + state.rejections // 2)).astype(real))
-    stayed = state._replace(reach=step * shrink, stretch=real(1), rejections=state.rejections + 1)
-    return choose(accepted, moved, stayed)._replace(blocked=blocked, steps=state.steps + 1, status=status)
+    def moved() -> _State:
+        # Far up the side of an exponential, a Newton step covers one e-fold however many remain.
+        falls_short = full & (old.decrement > 1e3) & (gain > 0.55 * old.decrement) & (new.gradient @ step > 0)
+        return state._replace(
+            point=new,
+            mark=choose(first | (new.decrement >= 1e-2), new, state.mark),
+            reach=choose(
+                first | (full & good), np.full(len(step), np.inf, real), step * choose(good, real(3), real(0.7))
+            ),
+            growth=choose(held & good, 2 * state.growth, choose(state.growth > 2, state.growth / 2, real(1))),
+            stretch=choose(falls_short, 2 * state.stretch, real(1)),
+            allowed_error=choose(first & (new.error > TRUSTED_ERROR / 10), 10 * new.error, state.allowed_error),
+            rejections=_ZERO,
+            drift=drift * ~first,
+        )
+
+    def stayed() -> _State:
+        shrink = choose(state.stretch > 1, real(0.5), (0.25 ** (1 + state.rejections // 2)).astype(real))
+        return state._replace(reach=step * shrink, stretch=real(1), rejections=state.rejections + 1)
+
+    following = choose(accepted, moved(), stayed()) if xp is jnp else moved() if accepted else stayed()
+    return following._replace(blocked=blocked, steps=state.steps + 1, status=status)
 
 
 def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings) -> Result:
@@ -230,9 +261,12 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
     # The first pass takes a step of 0 from a blank point, so that the likelihood is compiled only once.
     zero, one, count = start.dtype.type(0), start.dtype.type(1), np.int32(0)
     ones, identity = np.ones(len(start), start.dtype), np.eye(len(start), dtype=start.dtype)
-    blank = Point(start, zero - np.inf, 0 * ones, identity, zero, ones, ones, identity, zero)
-    state = _State(blank, blank, np.inf * ones, one, one, zero, np.False_, count, count, count, np.int32(RUNNING))
-    advance = functools.partial(_advance, evaluate, settings)
+    blank = Point(start, zero - np.inf, 0 * ones, identity, zero, ones, ones, identity, ones, 0 * ones, zero)
+    state = _State(
+        blank, blank, np.inf * ones, one, one, TRUSTED_ERROR * one, np.False_, count, count, count, np.int32(RUNNING)
+    )
+    strides = settings.strides * namespace(settings.is_effect).where(settings.is_effect, 1, CAUTION).astype(start.dtype)
+    advance = functools.partial(_advance, evaluate, settings, strides)
     if namespace(start) is np:
         while state.status == RUNNING:
             state = advance(state)
@@ -240,7 +274,8 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
         state = jax.lax.while_loop(lambda state: state.status == RUNNING, advance, state)
 
     point = state.point
-    x = choose(state.status == Status.CONVERGED, point.x + _steps(point, np.zeros(1, start.dtype))[0], point.x)
-    heading = _heading(state, settings)
+    x = choose(state.status == Status.CONVERGED, point.x + _steps(point, 0), point.x)
+    settled = namespace(start) is np and state.status == Status.CONVERGED
+    heading = np.zeros(len(x), int) if settled else _heading(state, settings)
     loglik, curvature = point.value * settings.unit, point.curvature * settings.unit
     return Result(x, loglik, curvature, point.error, state.status, heading, state.steps)

@@ -66,6 +66,11 @@ class Problem:
         return self.form.is_covered(self.rows, grid)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether this is the ordinary likelihood of exact times."""
+        return self.weight is None and self.penalty is None and not self.rows.is_indirect
+
+    @property
     def is_exact(self) -> bool:
         """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
         return self.form.is_exact and self.weight is None and self.rows.upper is None

@@ -25,6 +25,7 @@ class _State(NamedTuple):
     inverse: Array
     step: Array
     tilt: Array
+    rate: Array  # the slowest that a step has shrunk on the one before
     passes: Array
     converged: Array
 
@@ -42,7 +43,9 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
     return inverse + step[:, None] * half + half[:, None] * step
 
 
-def bfgs(objective: Callable[[Array], Array], tilt: Array, size: Array) -> tuple[Array, Array]:
+def bfgs(
+    objective: Callable[[Array], Array], tilt: Array, size: Array, start: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
     """The maximum, and whether it was reached.
 
     Args:
@@ -50,6 +53,7 @@ def bfgs(objective: Callable[[Array], Array], tilt: Array, size: Array) -> tuple
         tilt: A small slope that is added until the first convergence. Along a direction in which the
             likelihood is flat, the search then runs away instead of stopping where it started.
         size: The number of rows, which sets the rounding error of the objective.
+        start: A better first point than 0, and the inverse of the curvature there.
     """
     p = len(tilt)
     most_passes = 40 + p // 2
@@ -64,13 +68,17 @@ def bfgs(objective: Callable[[Array], Array], tilt: Array, size: Array) -> tuple
         tilt = jnp.where(abs(gradient + state.tilt).max() < TOLERANCE, 0, state.tilt)
         step = _times(inverse, gradient + tilt)
         longest = abs(step).max()
-        converged = (jnp.maximum(longest, abs(gradient).max()) < TOLERANCE) & (tilt == 0).all()
+        rate = jnp.where(state.passes > 0, jnp.fmax(state.rate, longest / abs(state.step).max()), state.rate)
+        # The step is still taken, so what it leaves is smaller than itself if all steps have shrunk fast.
+        left = jnp.maximum(longest, abs(gradient).max()) * jnp.where(state.passes > 1, jnp.minimum(3 * rate, 1), 1)
+        converged = (left < TOLERANCE) & (tilt == 0).all()
         step *= jnp.minimum(1, (4 + abs(y).max()) / longest)
-        moved = _State(y, value, gradient, inverse, step, tilt, state.passes, converged)
+        moved = _State(y, value, gradient, inverse, step, tilt, rate, state.passes, converged)
         return choose(accepted, moved, state._replace(step=state.step * 0.3))._replace(passes=state.passes + 1)
 
     # The first pass takes a step of 0, so that the objective is compiled only once.
     zero = np.zeros(p)
-    state = _State(zero, np.float64(-np.inf), zero, np.eye(p), zero, tilt, np.int32(0), np.False_)
+    y, inverse = start or (zero, np.eye(p))
+    state = _State(y, np.float64(-np.inf), zero, inverse, zero, tilt, np.float64(0.005), np.int32(0), np.False_)
     state = jax.lax.while_loop(lambda state: ~state.converged & (state.passes < most_passes), advance, state)
     return state.y + state.step, state.converged & (state.inverse.max() < FLATTEST)

@@ -1,7 +1,7 @@
 """Collapsing rows onto the nodes, so that log L = Σ D log α − E α costs the same for any number of rows.
 
 Each row leaves a mark at its time, and another at a delayed entry. Marks are sorted into blocks that each
-lie in one panel and are of one kind. A block's weighted Legendre moments are then one small matrix
+lie in one panel and are of one kind. A block's weighted Chebyshev moments are then one small matrix
 product, and D and E are linear in the moments.
 """
 
@@ -22,7 +22,7 @@ class Marks:
 
     Attributes:
         row: The row of each mark, as (blocks, slots). An empty slot repeats a row.
-        basis: The Legendre basis at each mark, as (blocks, degrees, slots). It is 0 in an empty slot.
+        basis: The Chebyshev basis at each mark, as (blocks, degrees, slots). It is 0 in an empty slot.
         group: The stratum, panel and kind of each block, as one index.
         shape: The numbers of strata, panels and kinds.
     """
@@ -67,7 +67,7 @@ def exposure_weights(moments: Array) -> tuple[Array, Array]:
 
 def _block_size(marks: int, groups: int) -> int:
     """Long blocks multiply faster, and short ones waste less on each group's last block."""
-    return int(np.clip(1 << max(marks // (2 * groups), 1).bit_length() - 1, 16, 512))
+    return int(np.clip(1 << max(marks // groups, 1).bit_length() - 1, 16, 128 if marks < 2**16 else 2048))
 
 
 def _sort_into_blocks(group: Array, groups: int, size: int) -> tuple[Array, Array, Array]:
@@ -112,8 +112,10 @@ def place_marks(rows: Rows, grid: Grid, edges: Array, once: bool = False) -> tup
         mark, filled, owner = np.arange(len(times))[:, None], wanted[:, None], jnp.minimum(group, groups - 1)
     else:
         mark, filled, owner = _sort_into_blocks(group, groups, _block_size(len(times), groups))
-    basis = legendre.basis(take(position, mark), axis=1) * filled[:, None]
-    return Marks(xp.where(mark < n, mark, mark - n).astype(np.int32), basis, owner, shape), direct
+    basis = legendre.basis(take(position, mark), axis=1, factor=filled)
+    return Marks(
+        (mark if rows.entry is None else xp.where(mark < n, mark, mark - n)).astype(np.int32), basis, owner, shape
+    ), direct
 
 
 @pytree

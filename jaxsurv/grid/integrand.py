@@ -13,6 +13,7 @@ CHUNK = 2048
 # The grid reaches this far below the first time, in log time. Much deeper, second derivatives overflow.
 DEPTH = 126.0
 MOST_EVENT_PROBES = 16384
+_STEPS = (np.arange(2048) + 0.5) / 2048
 
 
 class Unusable(Exception):
@@ -49,6 +50,7 @@ class Integrand:
     def __call__(self, times: Floats) -> Floats:
         """`evaluate` at any array of times, in chunks of the one size that is compiled."""
         flat = times.ravel()
+        # All chunks are under way before the first is read.
         values = np.concatenate([self.evaluate(chunk) for chunk in in_chunks(flat, CHUNK, flat[0])], axis=-1)
         values[1][~np.isfinite(values[1])] = 0.0
         return values[..., : times.size].reshape(2, -1, *times.shape)
@@ -63,23 +65,35 @@ class Integrand:
         """The greatest time that must lie on the grid."""
         return float(self.last.max())
 
-    @cached_property
-    def probes(self) -> tuple[Floats, Floats]:
-        """Sorted times that do not depend on the grid, and the curves there.
+    def _probe_times(self) -> Floats:
+        """Sorted times that do not depend on the grid.
 
         Nodes alone can step over a narrow spike. These are spaced evenly in time and in log time, and
         include the events.
         """
-        steps = (np.arange(2048) + 0.5) / 2048
         parts = [
-            self.lowest + (self.highest - self.lowest) * steps,
-            self.lowest * np.exp(np.log(self.highest / self.lowest) * steps[2::4]),
+            self.lowest + (self.highest - self.lowest) * _STEPS,
+            self.lowest * np.exp(np.log(self.highest / self.lowest) * _STEPS[2::4]),
             self.events[:: len(self.events) // MOST_EVENT_PROBES + 1],
         ]
         if self.from_zero:
-            parts += [self.lowest * steps[8::16], self.lowest * np.exp(-DEPTH * steps[8::16] ** 2)]
-        times = np.sort(np.concatenate(parts))
+            parts += [self.lowest * _STEPS[8::16], self.lowest * np.exp(-DEPTH * _STEPS[8::16] ** 2)]
+        return np.sort(np.concatenate(parts))
+
+    @cached_property
+    def probes(self) -> tuple[Floats, Floats]:
+        """Those times, and the curves there."""
+        times = self._probe_times()
         return times, self(times)
+
+    def with_probes(self, times: Floats) -> Floats:
+        """The curves at some times, evaluated along with the probes if those are still to come."""
+        if "probes" in vars(self):
+            return self(times)
+        probes = self._probe_times()
+        values = self(np.append(times, probes))
+        vars(self)["probes"] = probes, values[..., times.size :]
+        return values[..., : times.size].reshape(2, -1, *times.shape)
 
     def within(self, times: Floats) -> np.ndarray:
         """Whether each curve is needed at each time."""

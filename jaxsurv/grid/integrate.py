@@ -16,7 +16,7 @@ GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 @pytree
 class Table:
-    """The cumulative hazards of a few curves, as a Legendre series in each panel.
+    """The cumulative hazards of a few curves, as a Chebyshev series in each panel.
 
     Attributes:
         edges: The edges of the panels.

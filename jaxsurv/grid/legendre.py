@@ -1,35 +1,47 @@
-"""Polynomials on one panel, mapped to [-1, 1]: nodes, and the matrices between values and coefficients."""
+"""Polynomials on one panel, mapped to [-1, 1]: values at the Gauss-Legendre nodes, and Chebyshev series."""
 
+import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 
-from jaxsurv.runtime import Array, namespace
+from jaxsurv.runtime import Array, namespace, stretches
 
 ORDER = 16
 NODES, WEIGHTS = legendre.leggauss(ORDER)
 
-# `values @ SERIES` are the Legendre coefficients of the interpolant. They have one more degree than it
-# needs, so that `values @ INTEGRAL`, those of its integral from -1, share a basis with them.
-SERIES = np.pad(np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T, ((0, 0), (0, 1)))
-INTEGRAL = legendre.legint(SERIES[:, :-1], lbnd=-1, axis=1)
+# `values @ SERIES` are the coefficients of the interpolant. They have one more degree than it needs, so that
+# `values @ INTEGRAL`, those of its integral from -1, share a basis with them.
+SERIES = np.pad(np.linalg.inv(chebyshev.chebvander(NODES, ORDER - 1)).T, ((0, 0), (0, 1)))
+INTEGRAL = chebyshev.chebint(SERIES[:, :-1], lbnd=-1, axis=1)
 
-# The last two coefficients, one odd and one even, measure what the interpolant misses.
-LAST = SERIES[:, ORDER - 2 : ORDER]
+# The last two Legendre coefficients, one odd and one even, measure what the interpolant misses.
+LAST = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T[:, -2:].copy()
 
 
-def basis(x: Array, axis: int = -1) -> Array:
-    """The Legendre polynomials of degree 0 to `ORDER` at x, along a new axis."""
-    xp = namespace(x)
-    terms = [xp.ones_like(x), x]
-    for k in range(1, ORDER):
-        terms.append((2 * k + 1) / (k + 1) * x * terms[-1] - k / (k + 1) * terms[-2])
-    return xp.stack(terms, axis=axis)
+def basis(x: Array, axis: int = -1, factor: Array = 1) -> Array:
+    """The polynomials of degree 0 to `ORDER` at an array x, along a new axis; times a factor shaped like x."""
+    if namespace(x, factor) is not np:
+        terms = [jnp.ones_like(x) * factor, x * factor]
+        for _ in range(1, ORDER):
+            terms.append(2 * x * terms[-1] - terms[-2])
+        return jnp.stack(terms, axis=axis)
+    axis %= x.ndim + 1
+    result = np.empty((*x.shape[:axis], ORDER + 1, *x.shape[axis:]), x.dtype)
+    by_degree = np.moveaxis(result, axis, 0)
+    for part in stretches(len(x), max(x[:1].size // 2, 1)) if x.ndim > 1 else [slice(None)]:
+        twice, own = 2 * x[part], np.empty((ORDER + 1, *x[part].shape), x.dtype) if axis else result[:, part]
+        own[0] = factor[part] if np.ndim(factor) else factor
+        earlier, current = own[0], np.multiply(own[0], x[part], out=own[1])
+        for following in own[2:]:
+            earlier, current = current, np.subtract(np.multiply(twice, current, following), earlier, following)
+        if axis:
+            by_degree[:, part] = own
+    return result
 
 
 def evaluate(coefficients: Array, x: Array) -> Array:
-    """A Legendre series with its coefficients along the last axis, by Clenshaw's recurrence."""
+    """A series with its coefficients along the last axis, by Clenshaw's recurrence."""
     current, previous = coefficients[..., ORDER], 0.0
-    for k in range(ORDER - 1, -1, -1):
-        step = (2 * k + 1) / (k + 1) * x * current - (k + 1) / (k + 2) * previous
-        current, previous = coefficients[..., k] + step, current
-    return current
+    for k in range(ORDER - 1, 0, -1):
+        current, previous = coefficients[..., k] + 2 * x * current - previous, current
+    return coefficients[..., 0] + x * current - previous

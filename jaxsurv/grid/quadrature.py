@@ -4,6 +4,8 @@ Panels are cut in u = log s, so the integrand is s·α(s). Each function takes t
 the last axis, and log α with shape (..., panels, nodes). A panel may have no width: that is padding.
 """
 
+import functools
+
 import numpy as np
 
 from jaxsurv.grid import legendre
@@ -76,18 +78,30 @@ def masses(edges: Array, log_hazard: Array) -> tuple[Array, Array]:
     return integrand, integrand @ legendre.WEIGHTS.astype(integrand.dtype)
 
 
+@functools.cache
+def _floor(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).tiny) ** 0.9
+
+
 def yardstick(mass: Array, least: float = NEGLIGIBLE) -> Array:
     """What the error of each panel's integral is relative to."""
     xp = namespace(mass)
-    floor = least * xp.minimum(mass.sum(-1, keepdims=True), 1) + np.finfo(mass.dtype).tiny ** 0.9
+    floor = least * xp.minimum(mass.sum(-1, keepdims=True), 1) + _floor(mass.dtype)
     return xp.maximum(mass, floor)
 
 
 def tail_error(edges: Array, log_hazard: Array, needed: Array) -> Array:
     """How much the tail changes when its power is read from half of the first panel."""
-    u = log_nodes(edges)[..., 0, :]
-    whole, half = (tail(edges, u, log_hazard[..., 0, :] + u, needed, last) for last in (-1, legendre.ORDER // 2))
-    return abs(whole - half)
+    u = log_nodes(edges[..., :2])[..., 0, :]
+    # Both at once, along a new axis.
+    pairs = np.array([[0, legendre.ORDER - 1], [0, legendre.ORDER // 2]])
+    both = tail(
+        edges[..., None, :1],
+        u[..., pairs],
+        (log_hazard[..., 0, :] + u)[..., pairs],
+        namespace(needed).asarray(needed)[..., None],
+    )
+    return abs(both[..., 0] - both[..., 1])
 
 
 def largest_error(edges: Array, log_hazard: Array, from_zero: Array, floor: float = 0.0) -> Array:

@@ -16,6 +16,10 @@ INSET = 10 * ON_BREAK
 NARROWEST = 4 * INSET
 # The first panels' distances below the last time, in log time. They widen where few rows are.
 FIRST_DEPTHS = np.cumsum([0.0, 2, 2, 2, 3, 3, 4, 6, 10, 16, 32, 64, 128, 256, 512, 1024])
+_AT_EDGES = legendre.SERIES @ legendre.basis(np.array([-1.0, 1.0])).T
+_SLOPES_AT_EDGES = (
+    legendre.SERIES @ (legendre.basis(np.array([-1.0, 1.0])) * np.arange(legendre.ORDER + 1) ** 2).T * [-1, 1]
+)
 
 
 class Errors(NamedTuple):
@@ -41,18 +45,28 @@ def _covering_edges(integrand: Integrand, grid: Grid | None) -> Floats:
 
 def _probe_errors(integrand: Integrand, edges: Floats, times: Floats, values: Floats, at_nodes: Floats) -> Floats:
     """How far the interpolants of the integrands and of the logs miss the probes, as (2, 2, curves, panels)."""
-    panel, position = quadrature.locate(edges, times)
-    wanted = np.stack([_integrands(values, np.log(times) + np.log(quadrature.half_widths(edges))[panel]), values])
-    needed = integrand.within(times)
-    needed &= (times >= edges[panel] * (1 + ON_BREAK)) & (times <= edges[panel + 1] * (1 - ON_BREAK))
-    series, basis = at_nodes @ legendre.SERIES, legendre.basis(position, axis=0)
-    errors = np.zeros(at_nodes.shape[:-1])
-    starts = np.searchsorted(panel, np.arange(len(edges)))
-    for p in np.flatnonzero(np.diff(starts)):
-        part = slice(starts[p], starts[p + 1])
-        miss = abs(series[..., p, :] @ basis[:, part] - wanted[..., part])
-        errors[..., p] = miss.max(axis=-1, where=needed[:, part], initial=0)
+    starts, stops = np.searchsorted(times, [edges[:-1] * (1 + ON_BREAK), edges[1:] * (1 - ON_BREAK)])
+    series, half, errors = at_nodes @ legendre.SERIES, quadrature.half_widths(edges), np.zeros(at_nodes.shape[:-1])
+    counts = np.diff(np.searchsorted(times, edges[1:-1], side="right"), prepend=0, append=len(times))
+    widths = half.repeat(counts)
+    basis = legendre.basis(np.log(times / edges[:-1].repeat(counts)) / widths - 1, axis=0)
+    wanted, needed = np.stack([_integrands(values, np.log(times * widths)), values]), integrand.within(times)
+    for p in np.flatnonzero(stops > starts):
+        part = slice(starts[p], stops[p])
+        miss = abs(
+            (series[..., p, :].reshape(-1, len(basis)) @ basis[:, part]).reshape(*series.shape[:3], -1)
+            - wanted[..., part]
+        )
+        errors[..., p] = (miss if needed[:, part].all() else np.where(needed[:, part], miss, 0)).max(axis=-1)
     return errors
+
+
+def _inset_errors(integrand: Integrand, edges: Floats, times: Floats, values: Floats, at_nodes: Floats) -> Floats:
+    """The same just inside each panel's two edges, where the interpolant is followed along its tangent."""
+    half = quadrature.half_widths(edges)[:, None]
+    found = at_nodes @ _AT_EDGES + at_nodes @ _SLOPES_AT_EDGES * (np.array([INSET, -INSET]) / half)
+    miss = abs(found - np.stack([_integrands(values, np.log(times * half)), values]))
+    return np.where(integrand.within(times) & (half > NARROWEST / 2), miss, 0).max(axis=-1)
 
 
 def _integrands(values: Floats, log_factor: Floats) -> Floats:
@@ -72,7 +86,7 @@ def _tail_errors(integrand: Integrand, edges: Floats, log_hazard: Floats, thorou
         level, slope = quadrature.power_law(u, log_hazard[:, 0] + u)
         line = np.exp(level[:, None] + slope[:, None] * (deep - u[0]))
         # A hazard that breaks down far below the data is harmless if the line holds no mass there.
-        miss = abs(np.nan_to_num(np.exp(values[0, :, :below] + deep), nan=0.0) - line)
+        miss = abs(np.fmax(np.exp(values[0, :, :below] + deep), 0) - line)
         errors = np.maximum(errors, np.where(needed, miss @ np.diff(deep, append=np.log(edges[0])), 0))
     return errors
 
@@ -80,8 +94,9 @@ def _tail_errors(integrand: Integrand, edges: Floats, log_hazard: Floats, thorou
 def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -> Errors:
     nodes = quadrature.nodes(edges)
     insets = np.stack([edges[:-1] * (1 + INSET), edges[1:] * (1 - INSET)], axis=1)
-    values = integrand(np.concatenate([nodes, insets], axis=1))
-    values, inset_values = values[..., :-2], values[..., -2:].reshape(2, len(integrand.last), -1)
+    own = np.concatenate([nodes, insets], axis=1)
+    values = integrand.with_probes(own) if thorough else integrand(own)
+    values, inset_values = values[..., :-2], values[..., -2:]
     integrand.check(nodes, values[0])
 
     used = (edges[1:] > integrand.first[:, None]) & (edges[:-1] < integrand.last[:, None])
@@ -93,12 +108,11 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
         times, probed = integrand.probes
         on_grid = np.searchsorted(times, edges[0])
         integrand.check(times[on_grid:], probed[0, :, on_grid:])
-        times = np.concatenate([times[on_grid:], insets.ravel()])
-        order = np.argsort(times, kind="stable")
-        probed = np.concatenate([probed[..., on_grid:], inset_values], axis=-1).take(order, axis=-1)
-        errors = np.maximum(errors, _probe_errors(integrand, edges, times[order], probed, at_nodes))
+        errors = np.maximum(errors, _probe_errors(integrand, edges, times[on_grid:], probed[..., on_grid:], at_nodes))
+        errors = np.maximum(errors, _inset_errors(integrand, edges, insets, inset_values, at_nodes))
 
-    sizes = np.nan_to_num(abs(at_nodes[0]) @ legendre.WEIGHTS, nan=0.0, posinf=0.0)
+    sizes = abs(at_nodes[0]) @ legendre.WEIGHTS
+    sizes[~np.isfinite(sizes)] = 0
     scale = quadrature.yardstick(sizes[0], least)
     integral = np.maximum(errors[0, 0] / scale, errors[0, 1] / np.maximum(scale, sizes[1]))
     has_events = np.diff(np.searchsorted(integrand.events, edges, side="right")) > 0
@@ -130,16 +144,22 @@ def refine(
     Args:
         integrand: The curves to resolve.
         grid: A grid to keep all the edges of.
-        tolerance: The relative error to reach. The grid's `error` tells what is left.
+        tolerance: The relative error to reach. The grid's `error` tells what is left. If it is infinite,
+            nothing is evaluated.
         thorough: Also check against direct evaluation at the integrand's probes.
         least: The share of the cumulative hazard below which errors are absolute and not relative.
     """
     breaks = [*integrand.breaks, *([] if grid is None else grid.breaks)]
-    edges = Grid.of(_covering_edges(integrand, grid), breaks, False).edges
+    edges = _covering_edges(integrand, grid)
+    edges = Grid.of(edges, breaks, False).edges if breaks else edges
+    if tolerance == np.inf:
+        return Grid.of(edges, breaks, integrand.from_zero)
     floor = max(integrand.lowest * np.exp(-DEPTH), 1e-300)
     for turn in range(MOST_ROUNDS):
         errors = _errors(integrand, edges, thorough, least)
         worst = np.maximum(errors.integral, errors.log_hazard)
+        if max(worst.max(), errors.tail) <= tolerance:
+            break
         failing = np.flatnonzero((worst > tolerance) & (np.log(edges[1:] / edges[:-1]) > NARROWEST))
         failing = failing[np.argsort(-worst[failing])][: max(integrand.most_panels - len(worst), 0) // 2]
         deeper = errors.tail > tolerance and edges[0] > floor and len(worst) < integrand.most_panels

@@ -21,7 +21,7 @@ from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.transitions import TransitionsForm
-from jaxsurv.numerics.linear import inverse, least_eigenvalue
+from jaxsurv.numerics.linear import inverse, least_eigenvalue, unknown_covariance
 from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64
 
 KINDS = ("robust", "model")
@@ -144,16 +144,16 @@ class Fitted:
         estimate, p = self._estimate, len(self._estimate.x)
         bread = inverse(self._curvature) if self._has_errors else np.eye(p)
         rows = estimate.problem.rows
-        parts = sandwich(rows.units, bread, *estimate.likelihood.filling_on_host(estimate.x, rows))
+        parts = sandwich(rows.units, bread, *estimate.likelihood.filling_on_host(estimate.x, rows), self._unit_count)
         if self._has_errors:
-            return parts._replace(shifts=parts.shifts[: self._unit_count])
+            return parts
         if self.converged:
             warn(
                 "J is singular: the data do not determine every parameter, so the errors are infinite. Add a penalty.",
                 AccuracyWarning,
             )
-        unknown = np.diag(np.full(p, np.inf))
-        return parts._replace(robust=unknown, model=unknown)
+        unknown = unknown_covariance(p)
+        return dataclasses.replace(parts, robust=unknown, model=unknown)
 
     def _require_errors(self, what: str) -> None:
         if not self._has_errors:
@@ -169,7 +169,7 @@ class Fitted:
         one_of("kind", kind, KINDS)
         cov = getattr(self._sandwich, kind)
         # Under a penalty the likelihood itself need not be concave at the estimate.
-        return cov if (np.diag(cov) >= 0).all() else np.diag(np.full(len(cov), np.inf))
+        return cov if (np.diag(cov) >= 0).all() else unknown_covariance(len(cov))
 
     @property
     @in_float64

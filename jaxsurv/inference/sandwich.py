@@ -1,26 +1,54 @@
 """K, the influence values and both covariances, in free coordinates. All of it can be traced."""
 
-from typing import NamedTuple
+import dataclasses
+from functools import cached_property
+
+import numpy as np
 
 from jaxsurv.data.rows import Units
-from jaxsurv.numerics.linear import outer_sum
-from jaxsurv.runtime import Array
+from jaxsurv.runtime import Array, namespace, stretches
 
 
-class Sandwich(NamedTuple):
-    """Sums over the units, not means."""
+@dataclasses.dataclass(frozen=True)
+class Sandwich:
+    """Sums over the units, not means.
 
-    meat: Array  # n K
-    shifts: Array  # how far each unit moves the estimate: its influence over n
+    Attributes:
+        meat: n K.
+        robust: The robust covariance.
+        model: The model-based one.
+        scores: Each unit's score.
+        centre: Their mean, which is 0 unless a penalty pulls against it.
+        bread: The inverse of n J.
+        multiplicity: How many units each stands for.
+    """
+
+    meat: Array
     robust: Array
     model: Array
+    scores: Array
+    centre: Array
+    bread: Array
+    multiplicity: Array
+
+    @cached_property
+    def shifts(self) -> Array:
+        """How far each unit moves the estimate: its influence over n."""
+        return ((self.scores - self.centre) * (self.multiplicity > 0)[:, None]) @ self.bread.T
 
 
-def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None) -> Sandwich:
-    """From the inverse of n J, and `Likelihood.filling` at the estimate."""
-    scores, multiplicity = units.totals(scores), units.multiplicity
-    # The scores' mean is 0, unless a penalty pulls against it.
-    scores = (scores - multiplicity @ scores / multiplicity.sum()) * (multiplicity > 0)[:, None]
-    shifts = scores @ bread.T
+def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None, count: int | None = None) -> Sandwich:
+    """From the inverse of n J, and `Likelihood.filling` at the estimate. Units past `count` are padding."""
+    scores, multiplicity = units.totals(scores)[:count], units.multiplicity[:count]
+    centre, meat, robust = multiplicity @ scores / multiplicity.sum(), 0, 0
+    for part in stretches(len(scores)) if namespace(scores, bread) is np else [slice(None)]:
+        centred = scores[part].T - centre[:, None]
+        # Sums of squares of the shifts keep their digits where bread @ meat @ bread would not.
+        shifts = bread @ centred
+        meat, robust = (
+            meat + (centred * multiplicity[part]) @ centred.T,
+            robust + (shifts * multiplicity[part]) @ shifts.T,
+        )
     model = bread if variance is None else bread @ variance @ bread.T
-    return Sandwich(outer_sum(scores, multiplicity), shifts, outer_sum(shifts, multiplicity), (model + model.T) / 2)
+    meat, robust, model = ((matrix + matrix.T) / 2 for matrix in (meat, robust, model))
+    return Sandwich(meat, robust, model, scores, centre, bread, multiplicity)

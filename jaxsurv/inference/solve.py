@@ -24,7 +24,7 @@ from jaxsurv.inference.sandwich import sandwich
 from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
-from jaxsurv.numerics.linear import inverse
+from jaxsurv.numerics.linear import inverse, unknown_covariance
 from jaxsurv.runtime import Array, PyTree, compiled, float_type, pytree, static
 
 
@@ -115,7 +115,7 @@ def _solve(
     x = implicit(likelihood, totals, x)
     likelihood = likelihood.with_pilot(x)
     parts = sandwich(units, inverse(likelihood.jacobian(x, totals)), *likelihood.filling(x, units))
-    slope, unknown = parameters.slope(x), np.diag(np.full(len(x), np.inf, x.dtype))
+    slope, unknown = parameters.slope(x), unknown_covariance(len(x), x.dtype)
     covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
     loglik = likelihood.value(x, totals) + (0 if penalty is None else penalty(x))
     coef, loglik = only_if(converged, (parameters.coef(x), loglik))

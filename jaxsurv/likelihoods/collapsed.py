@@ -1,6 +1,8 @@
 """The likelihood of hazards α(s, θ) exp(η) on the shared grid. One population is the case η = 0."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol, Self
 
 import jax
@@ -10,9 +12,9 @@ import numpy as np
 from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.grid import collapse, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.expanded import Expanded, Expansion
+from jaxsurv.likelihoods.expanded import Expanded
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.runtime import Array, Floats, namespace, pytree, take
+from jaxsurv.runtime import Array, Floats, gathered, namespace, pytree, take
 
 # Up to this many strata, and parameters in each, a single fit uses `Expanded`.
 MOST_EXPANDED = 16
@@ -25,8 +27,8 @@ class Baselines(Protocol):
     def index(self) -> Array:
         """Where each stratum's parameters lie among all."""
 
-    def expand(self, x: Floats, times: Floats, needed: Array) -> Expansion:
-        """With its derivatives, on the host, at those rows of (strata, rows, times) that are needed."""
+    def expander(self, times: Floats, needed: Array) -> Callable[[Floats], Floats]:
+        """From x to it and its derivatives, on the host, at those rows of (strata, rows, times) that are needed."""
 
     def on(self, x: Array, times: Array) -> Array:
         """At times whose first axis runs over the strata."""
@@ -105,7 +107,8 @@ class Collapsed(Likelihood):
     nodes: collapse.Nodes
     marks: collapse.Marks
     direct: DirectEvents | None
-    # The centred subject of each mark, and which marks are events. None without a predictor.
+    # The centred subject of each mark, with z as (blocks, covariates, slots); and which marks are events.
+    # None without a predictor.
     subjects: Subjects | None
     is_event: Array | None
 
@@ -119,13 +122,19 @@ class Collapsed(Likelihood):
             row, real = collapse.chosen_rows(chosen, xp.argmax(rows.event))
             direct = DirectEvents(row, real, take(rows.time, row), take(rows.subjects.stratum, row))
         if rows.subjects.differ:
-            subjects = predictor.centred(jax.tree.map(lambda column: take(column, marks.row), rows.subjects))
+            offset = rows.subjects.offset
+            offset = None if offset is None else take(offset, marks.row) - predictor.centre_offset
+            subjects = Subjects(gathered(rows.subjects.z, marks.row, predictor.centre), offset, None)
             is_event = take(rows.event, marks.row) & marks.is_exit
         return cls(baselines, predictor, collapse.place_nodes(rows, edges, marks), marks, direct, subjects, is_event)
 
     @property
     def width(self) -> int:
         return self.marks.row.size * (1 if self.subjects is None else 3) + 4 * self.nodes.times.size
+
+    @property
+    def is_collapsed(self) -> bool:
+        return self.subjects is None
 
     def collapse(self, weights: Array, counts: Array) -> Totals:
         at_marks = take(weights, self.marks.row)
@@ -135,10 +144,12 @@ class Collapsed(Likelihood):
         if self.subjects is None:
             return Totals(events, direct, None, collapse.exposure_weights(moments))
         event_weights = at_marks * self.is_event
-        z, offset = (
-            None if column is None else namespace(weights).tensordot(event_weights, column, 2)
-            for column in (self.subjects.z, self.subjects.offset)
-        )
+        xp, offset = namespace(weights), self.subjects.offset
+        if xp is np:
+            z = (self.subjects.z @ event_weights[..., None]).sum(axis=(0, 2))
+        else:
+            z = jnp.einsum("kr,kqr->q", event_weights, self.subjects.z)
+        offset = None if offset is None else xp.tensordot(event_weights, offset, 2)
         return Totals(events, direct, Subjects(z, offset, None), at_marks)
 
     def _log_hazard(self, x: Array) -> Array:
@@ -157,7 +168,8 @@ class Collapsed(Likelihood):
         exposure = totals.exposure
         if self.subjects is not None and totals.event_subjects is not None:
             result += self.predictor.eta(x, totals.event_subjects)
-            risk = jnp.exp(self.predictor.eta(x, self.subjects))
+            eta = jnp.einsum("q,kqr->kr", self.predictor.beta(x), self.subjects.z)
+            risk = jnp.exp(eta if self.subjects.offset is None else eta + self.subjects.offset)
             exposure = collapse.exposure_weights(self.marks.moments(exposure * risk))
         at_nodes, from_zero = exposure
         u = quadrature.log_nodes(nodes.edges)
@@ -165,14 +177,10 @@ class Collapsed(Likelihood):
         return result - (at_nodes * nodes.spans * jnp.exp(log_hazard)).sum() - from_zero @ tail
 
     def error(self, x: Array, totals: Totals) -> Array:
-        return self.error_of(self._log_hazard(x))
-
-    def error_of(self, log_hazard: Array) -> Array:
-        """`error`, from log α at the nodes."""
-        xp, nodes = namespace(log_hazard), self.nodes
-        log_hazard = xp.where(nodes.used[..., None], log_hazard, -np.inf)
-        logs = xp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
-        return xp.maximum(quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max())
+        nodes, log_hazard = self.nodes, self._log_hazard(x)
+        log_hazard = jnp.where(nodes.used[..., None], log_hazard, -np.inf)
+        logs = jnp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
+        return jnp.maximum(quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max())
 
     def audit(self, x: Array, totals: Totals, rows: Rows) -> Array:
         """How far the interpolated log hazard misses the true one at the events, on average."""
@@ -185,11 +193,13 @@ class Collapsed(Likelihood):
     def _is_small(self) -> bool:
         return self.baselines.index.shape[0] <= MOST_EXPANDED and self.baselines.index.shape[1] <= MOST_EXPANDED
 
+    @cached_property
+    def _expanded(self) -> Expanded:
+        # Of a copy, since a cycle of references would keep large arrays alive.
+        return Expanded(dataclasses.replace(self))
+
     def on_host(self, units: Units) -> Callable[[Floats], Local]:
-        if not self._is_small:
-            return super().on_host(units)
-        totals = self.totals(units)
-        return lambda x: Expanded(self, x).local(totals)
+        return partial(self._expanded.local, self.totals(units)) if self._is_small else super().on_host(units)
 
     def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
-        return (Expanded(self, x).scores(rows.subjects), None) if self._is_small else super().filling_on_host(x, rows)
+        return (self._expanded.scores(x, rows.subjects), None) if self._is_small else super().filling_on_host(x, rows)

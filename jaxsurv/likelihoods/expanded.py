@@ -2,8 +2,11 @@
 
 JAX then compiles only log α, ψ and Dψ, once for each hazard and whatever the data. That is what makes a first
 fit quick. The tests hold these formulas equal to the derivatives of `Collapsed.value`.
+
+An expansion is an array whose last axis holds log α, then ψ, then Dψ flat, in one stratum's own parameters.
 """
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,179 +14,199 @@ import numpy as np
 from jaxsurv.data.rows import Subjects
 from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.likelihoods.likelihood import Local
-from jaxsurv.runtime import Array, Floats, take
+from jaxsurv.runtime import Array, Floats, stretches, take
 
 if TYPE_CHECKING:
     from jaxsurv.likelihoods.collapsed import Collapsed, Totals
 
-# Marks are taken this many at a time, so that each pass over them stays in cache.
-MARKS_AT_ONCE = 16384
+_MIDDLE = legendre.ORDER // 2
+_SUMMARIES = np.column_stack([legendre.WEIGHTS, legendre.LAST])
 
 
-class Expansion(NamedTuple):
-    """log α, ψ and Dψ in one stratum's own parameters, at times whose first axis runs over the strata."""
+class _Point(NamedTuple):
+    """The baselines at one x. The tail is the integral below the grid."""
 
-    value: Floats
-    psi: Floats
-    dpsi: Floats
-
-    def where(self, condition: Array, value: float = 0.0) -> "Expansion":
-        """With this value, and no derivatives, where the condition fails."""
-        kept = [condition.reshape(condition.shape + (1,) * (part.ndim - condition.ndim)) for part in self]
-        return Expansion(*(np.where(k, part, other) for k, part, other in zip(kept, self, (value, 0, 0), strict=True)))
-
-
-def _tail(nodes: collapse.Nodes, curves: Expansion) -> Expansion:
-    """The logarithm of the integral below the grid, which is linear in two nodes but for its slope."""
-    u = quadrature.log_nodes(nodes.edges[:2])[0]
-    mass = quadrature.tail(nodes.edges, u, curves.value[:, 0] + u, nodes.from_zero)
-    slope = quadrature.power_law(u, curves.value[:, 0] + u)[1]
-    below, span = np.log(nodes.edges[0]) - u[0], u[-1] - u[0]
-    tilt, bend = ((part[:, 0, -1] - part[:, 0, 0]) / span for part in curves[1:])
-    factor, relative = below - 1 / slope, tilt / slope[:, None]
-    psi = curves.psi[:, 0, 0] + factor[:, None] * tilt
-    dpsi = curves.dpsi[:, 0, 0] + factor[:, None, None] * bend + relative[:, :, None] * relative[:, None, :]
-    return Expansion(np.log(mass), psi, dpsi).where(mass != 0, -np.inf)
+    curves: Floats  # the expansion at the nodes, with 0 where the hazard vanishes
+    masses: Floats  # α ds/dx there
+    impossible: bool  # whether it vanishes in a panel that has events
+    tail: Floats  # the expansion of the tail's logarithm, with the tail itself first
+    tail_error: Floats
 
 
 class Expanded:
-    """The likelihood's ingredients at one x."""
+    """What the formulas need of one likelihood, prepared once for all x."""
 
-    def __init__(self, likelihood: "Collapsed", x: Floats) -> None:
-        self.likelihood, self.x = likelihood, x
-        nodes, self.level = likelihood.nodes, likelihood.predictor.level(x)
+    def __init__(self, likelihood: "Collapsed") -> None:
+        self.likelihood, nodes = likelihood, likelihood.nodes
         self.own = np.asarray(likelihood.baselines.index)
-        curves = likelihood.baselines.expand(x, nodes.times, nodes.used)
-        self.curves = curves._replace(value=curves.value + self.level)
-        self.logs = self.curves.where(nodes.has_events)
-        self.masses = self.curves.where(nodes.used[..., None] & (self.curves.value != -np.inf), -np.inf)
-        self.tail = _tail(nodes, self.masses)
+        self.psi = slice(1, 1 + self.own.shape[1])
+        self.square = self.own[:, :, None], self.own[:, None, :]
+        self.expand = likelihood.baselines.expander(nodes.times, nodes.used)
+        self.u, self.used = quadrature.log_nodes(nodes.edges[:2])[0], nodes.used[..., None] * 1.0
+        self.below, self.half_reach, self.reach = np.array([np.log(nodes.edges[0]), *self.u[[_MIDDLE, -1]]]) - self.u[0]
+        self.regression = likelihood.subjects is not None
+        self.latest: tuple[Floats, _Point] | None = None
 
-    def _direct(self) -> tuple[Array, Expansion]:
-        """Which of the directly evaluated events lie in each stratum, and the hazard at them."""
+    def _tail(self, first_panel: Floats, needed: Array) -> tuple[Floats, Floats]:
+        """`quadrature.tail` and its error. Its logarithm is linear in two nodes, but for the slope."""
+        found, errors = np.zeros((len(needed), first_panel.shape[-1])), np.zeros(len(needed))
+        for k in needed.nonzero()[0]:
+            start = first_panel[k, 0]
+            line = (first_panel[k, -1] - start) / self.reach
+            slopes = line[0] + 1, (first_panel[k, _MIDDLE, 0] - start[0]) / self.half_reach + 1
+            mass, other = (
+                np.exp(start[0] + self.u[0] + slope * self.below) / slope if slope > quadrature.LEAST_POWER else np.inf
+                for slope in slopes
+            )
+            if mass != 0:
+                found[k], relative = start + (self.below - 1 / slopes[0]) * line, line[self.psi] / slopes[0]
+                found[k, self.psi.stop :] += (relative[:, None] * relative).ravel()
+                found[k, 0], errors[k] = mass, abs(mass - other)
+        return found, errors
+
+    def _at(self, x: Floats) -> _Point:
+        nodes, curves = self.likelihood.nodes, self.expand(x)
+        if self.regression:
+            curves[..., 0] += self.likelihood.predictor.level(x) * self.used
+        masses, needed, impossible = np.exp(curves[..., 0]) * nodes.spans, nodes.from_zero, False
+        if curves[..., 0].min() == -np.inf:
+            vanishes = curves[..., 0] == -np.inf
+            impossible = bool((vanishes.any(axis=-1) & nodes.has_events).any())
+            needed = needed & ~vanishes[:, 0, 0] & ~vanishes[:, 0, -1]
+            curves[vanishes] = 0
+        return _Point(curves, masses, impossible, *self._tail(curves[:, 0], needed))
+
+    def _near(self, x: Floats) -> _Point:
+        """`_at`; or the solver's last point, if its final step to x changed no hazard by more than rounding would."""
+        if self.latest is not None and not self.regression:
+            step, point = (x - self.latest[0])[self.own], self.latest[1]
+            if abs(point.curves[..., self.psi] * step[:, None, None]).max() < 1e-10:
+                return point
+        return self._at(x)
+
+    def _error(self, point: _Point) -> Floats:
+        """`Collapsed.error`."""
+        sums, logs = abs(point.masses @ _SUMMARIES), abs(point.curves[..., 0] @ legendre.LAST)
+        sums[:, 0, 1] = np.maximum(sums[:, 0, 1], point.tail_error - sums[:, 0, 2])
+        errors = (sums[..., 1] + sums[..., 2]) / quadrature.yardstick(sums[..., 0])
+        return np.maximum(errors, (logs[..., 0] + logs[..., 1]) * self.likelihood.nodes.has_events).max()
+
+    def _direct(self, x: Floats) -> tuple[Array, Floats]:
+        """Which of the directly evaluated events lie in each stratum, and the expansion at them."""
         direct = self.likelihood.direct
         assert direct is not None
         own = (direct.stratum == np.arange(len(self.own))[:, None]) & direct.real
-        found = self.likelihood.baselines.expand(self.x, np.broadcast_to(direct.time, own.shape)[..., None], own)
-        return own, Expansion(found.value[:, :, 0] + self.level, found.psi[:, :, 0], found.dpsi[:, :, 0]).where(own)
+        found = self.likelihood.baselines.expander(np.broadcast_to(direct.time, own.shape)[..., None], own)(x)[:, :, 0]
+        found[..., 0] += self.likelihood.predictor.level(x) * own
+        return own, found
 
-    def _integral_series(self) -> Floats:
-        """For each group of marks, the Legendre series of A and of ∫ ψ α; with a minus sign for entries."""
-        nodes, kinds = self.likelihood.nodes, self.likelihood.marks.shape[2]
-        with_psi = np.concatenate([np.ones_like(self.masses.value)[..., None], self.masses.psi], axis=-1)
-        integrand = (with_psi * (np.exp(self.masses.value) * nodes.spans)[..., None]).swapaxes(-1, -2)
+    def _integral_series(self, point: _Point) -> Floats:
+        """For each group of marks, the Chebyshev series of A and of ∫ ψ α; with a minus sign for entries."""
+        integrand = (point.curves[..., : self.psi.stop] * point.masses[..., None]).swapaxes(-1, -2)
+        integrand[:, :, 0] = point.masses
         series, mass = integrand @ legendre.INTEGRAL, integrand @ legendre.WEIGHTS
-        tail = np.exp(self.tail.value)[:, None] * np.column_stack([np.ones(len(self.own)), self.tail.psi])
+        tail = point.tail[:, : self.psi.stop] * point.tail[:, :1]
+        tail[:, 0] = point.tail[:, 0]
         series[..., 0] += np.cumsum(np.concatenate([tail[:, None], mass[:, :-1]], axis=1), axis=1)
-        return (series[:, :, None] * np.array([1, 1, -1])[:kinds, None, None]).reshape(-1, *series.shape[2:])
+        signs = np.array([1, 1, -1])[: self.likelihood.marks.shape[2], None, None]
+        return (series[:, :, None] * signs).reshape(-1, *series.shape[2:])
 
-    def _stretches(self) -> list[slice]:
-        blocks, slots = self.likelihood.marks.row.shape
-        step = max(MARKS_AT_ONCE // slots, 1)
-        return [slice(start, start + step) for start in range(0, blocks, step)]
+    def _blocks(self, x: Floats) -> Iterator[tuple[slice, Array, Array]]:
+        """A few blocks of marks at a time, with their centred covariates and relative risks if they have any."""
+        subjects, beta = self.likelihood.subjects, self.likelihood.predictor.beta(x)
+        for part in stretches(*self.likelihood.marks.row.shape):
+            if subjects is None:
+                yield part, None, None
+            else:
+                eta = beta @ subjects.z[part]
+                yield part, subjects.z[part], np.exp(eta if subjects.offset is None else eta + subjects.offset[part])
 
-    def _risks(self, part: slice) -> tuple[Floats, Floats]:
-        """The centred covariates and the relative risks of some blocks of marks."""
-        subjects = self.likelihood.subjects
-        assert subjects is not None
-        z, beta = subjects.z[part], self.likelihood.predictor.beta(self.x)
-        eta = (z.reshape(z.shape[0] * z.shape[1], -1) @ beta).reshape(z.shape[:2])
-        return z, np.exp(eta if subjects.offset is None else eta + subjects.offset[part])
-
-    def _regression(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    def _regression(self, x: Floats, point: _Point, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """The moments of the risks; Σ r z (A, ∫ ψ α) in each stratum; and Σ r A z zᵗ."""
-        marks, series, q = (
-            self.likelihood.marks,
-            self._integral_series(),
-            len(self.likelihood.predictor.centre),
-        )
+        marks, series, q = self.likelihood.marks, self._integral_series(point), len(self.likelihood.predictor.centre)
         blocks, mixed = np.empty(marks.basis.shape[:2]), np.empty((len(marks.row), series.shape[1], q))
         square = np.zeros((q, q))
-        for part in self._stretches():
-            z, risks = self._risks(part)
+        for part, z, risks in self._blocks(x):
             risks = np.where(weights[part] == 0, 0, risks * weights[part])
             blocks[part] = (marks.basis[part] @ risks[..., None])[..., 0]
-            integrals = take(series, marks.group[part]) @ marks.basis[part] * risks[:, None]
-            mixed[part] = integrals @ z
-            flat = z.reshape(risks.size, q)
-            square += (flat * integrals[:, 0].reshape(-1, 1)).T @ flat
+            integrals = take(series, marks.group[part]) @ marks.basis[part]
+            integrals *= risks[:, None]
+            mixed[part] = integrals @ z.swapaxes(1, 2)
+            square += (z * integrals[:, :1] @ z.swapaxes(1, 2)).sum(axis=0)
         stratum = marks.group // (marks.shape[1] * marks.shape[2])
-        return (
-            marks.by_group(blocks),
-            np.stack([mixed[stratum == k].sum(axis=0) for k in range(len(self.own))]),
-            square,
-        )
+        return marks.by_group(blocks), np.stack([mixed[stratum == k].sum(axis=0) for k in range(len(self.own))]), square
 
-    def local(self, totals: "Totals") -> Local:
+    def local(self, totals: "Totals", x: Floats) -> Local:
         """The value, the gradient, minus the Hessian and the integration error."""
-        likelihood, x, own = self.likelihood, self.x, self.own
-        exposure, strata = totals.exposure, len(own)
-        if totals.event_subjects is not None:
-            moments, mixed, square = self._regression(totals.exposure)
+        point, own, psi, exposure = self._at(x), self.own, self.psi, totals.exposure
+        self.latest = x, point
+        if self.regression:
+            moments, mixed, square = self._regression(x, point, totals.exposure)
             exposure = collapse.exposure_weights(moments)
-        # Each term of the log-likelihood is a weight times log α, or minus a weight times α.
-        terms = [(totals.events, self.logs, False)]
-        terms.append((exposure[0] * likelihood.nodes.spans * np.exp(self.masses.value), self.masses, True))
-        terms.append((exposure[1] * np.exp(self.tail.value), self.tail, True))
+        # The tail joins the nodes as one more point of exposure.
+        strata, shape = len(own), (len(own), -1, point.curves.shape[-1])
+        curves = np.concatenate([point.curves.reshape(shape), point.tail[:, None]], axis=1)
+        weights = np.zeros((strata, 2, curves.shape[1]))
+        weights[:, 0, :-1] = totals.events.reshape(strata, -1)
+        weights[:, 1, :-1] = (exposure[0] * point.masses).reshape(strata, -1)
+        weights[:, 1, -1] = exposure[1] * point.tail[:, 0]
+        sums, expected = weights @ curves, weights[:, 1].sum()
+        observed, pull = sums[:, 0], sums[:, 1]
         if totals.direct is not None:
-            chosen, found = self._direct()
-            terms.append((totals.direct * chosen, found, False))
-
-        value, events, expected = 0.0, 0.0, 0.0
-        gradient, curvature, pull = np.zeros(len(x)), np.zeros((len(x), len(x))), np.zeros(len(x))
-        for weights, (log_hazard, psi, dpsi), is_exposure in terms:
-            weights, psi = weights.reshape(strata, 1, -1), psi.reshape(strata, -1, own.shape[1])
-            first = (weights @ psi)[:, 0]
-            second = (weights @ dpsi.reshape(*psi.shape[:2], -1)).reshape(strata, own.shape[1], -1)
-            if is_exposure:
-                second += (psi.swapaxes(1, 2) * weights) @ psi
-                expected, pull[own] = expected + weights.sum(), pull[own] + first
-            else:
-                value, events = value + weights.ravel() @ log_hazard.ravel(), events + weights.sum()
-            gradient[own] += -first if is_exposure else first
-            curvature[own[:, :, None], own[:, None, :]] += second if is_exposure else -second
-        value -= expected
+            chosen, found = self._direct(x)
+            observed += ((totals.direct * chosen)[:, None] @ found)[:, 0]
+        value, net = -np.inf if point.impossible else observed[:, 0].sum() - expected, observed - pull
+        gradient, curvature = np.zeros(len(x)), np.zeros((len(x), len(x)))
+        gradient[own] = net[:, psi]
+        outer = (curves[..., psi].swapaxes(1, 2) * weights[:, 1:]) @ curves[..., psi]
+        curvature[self.square] = outer - net[:, psi.stop :].reshape(outer.shape)
 
         if totals.event_subjects is not None:
-            centre, first = likelihood.predictor.centre, own.size
-            value += likelihood.predictor.eta(x, totals.event_subjects)
-            risk = mixed[:, 0].sum(axis=0)
+            predictor, first = self.likelihood.predictor, own.size
+            centre, risk = predictor.centre, mixed[:, 0].sum(axis=0)
+            events = totals.events.sum() + (0 if totals.direct is None else totals.direct.sum())
+            value += predictor.eta(x, totals.event_subjects)
             gradient[first:] = totals.event_subjects.z - risk + (events - expected) * centre
-            curvature[own, first:] = mixed[:, 1:] + pull[own][..., None] * centre
+            curvature[own, first:] = mixed[:, 1:] + pull[:, psi, None] * centre
             curvature[first:, :first] = curvature[:first, first:].T
             curvature[first:, first:] = square + np.outer(risk, centre) + np.outer(centre, risk + expected * centre)
-        return Local(np.float64(value), gradient, (curvature + curvature.T) / 2, likelihood.error_of(self.curves.value))
+        return Local(np.float64(value), gradient, (curvature + curvature.T) / 2, self._error(point))
 
-    def scores(self, subjects: Subjects) -> Floats:
+    def scores(self, x: Floats, subjects: Subjects) -> Floats:
         """The L̂_i, as (rows, parameters)."""
-        likelihood, own, rows = self.likelihood, self.own, len(subjects.z)
-        marks, direct, p = likelihood.marks, likelihood.direct, own.shape[1]
-        integrals = self._integral_series()
+        point, own, rows = self._near(x), self.own, len(subjects.z)
+        marks, direct, p = self.likelihood.marks, self.likelihood.direct, own.shape[1]
+        integrals = self._integral_series(point)
         # An event adds 1 and ψ, where the exposure takes A and ∫ ψ α.
         events = np.zeros((*marks.shape, 1 + p, legendre.ORDER + 1))
         events[:, :, collapse.EVENT, 0, 0] = 1
-        events[:, :, collapse.EVENT, 1:] = self.logs.psi.swapaxes(-1, -2) @ legendre.SERIES
+        events[:, :, collapse.EVENT, 1:] = point.curves[..., self.psi].swapaxes(-1, -2) @ legendre.SERIES
         events = events.reshape(integrals.shape)
         # Exits and entries are kept apart, since each row has at most one of either. Empty slots go to a last row.
-        parts = np.zeros((1 + (marks.shape[2] > collapse.ENTRY), rows + 1, 1 + p))
-        for part in self._stretches():
+        sides = 1 + (marks.shape[2] > collapse.ENTRY)
+        parts = np.zeros((1 + p, sides * (rows + 1)))
+        for part, _, risks in self._blocks(x):
             group, basis = marks.group[part], marks.basis[part]
-            if likelihood.subjects is None:
+            if risks is None:
                 values = take(events - integrals, group) @ basis
             else:
-                values = take(events, group) @ basis - take(integrals, group) @ basis * self._risks(part)[1][:, None]
-            side = (group % marks.shape[2] == collapse.ENTRY).astype(int)[:, None]
-            parts[side, np.where(basis[:, 0] > 0, marks.row[part], rows)] = values.swapaxes(1, 2)
-        by_row = parts.sum(axis=0)[:rows] if len(parts) > 1 else parts[0, :rows]
+                values = take(events, group) @ basis - take(integrals, group) @ basis * risks[:, None]
+            places = np.where(basis[:, 0] > 0, marks.row[part], rows)
+            places += (group % marks.shape[2] == collapse.ENTRY)[:, None] * np.int32(rows + 1)
+            for k in range(1 - self.regression, 1 + p):
+                parts[k, places] = values[:, k]
+        by_row = parts[:, :rows] if sides == 1 else parts[:, :rows] + parts[:, rows + 1 : -1]
         if direct is not None:
-            psi = self._direct()[1].psi.sum(axis=0)
-            by_row[direct.row[direct.real]] += np.column_stack([np.ones(len(psi)), psi])[direct.real]
-        if len(self.x) == p:
-            return by_row[:, 1:]
-        scores = np.zeros((rows, len(self.x)))
+            found = self._direct(x)[1].sum(axis=0)[direct.real, : self.psi.stop].T
+            found[0] = 1
+            by_row[:, direct.row[direct.real]] += found
+        if len(x) == p:
+            return by_row[1:].T
+        scores = np.zeros((len(x), rows)).T
         if len(own) == 1:
-            scores[:, :p] = by_row[:, 1:]
+            scores[:, :p] = by_row[1:].T
         else:
-            np.put_along_axis(scores, take(own, subjects.stratum), by_row[:, 1:], axis=1)
-        np.multiply(subjects.z, by_row[:, :1], out=scores[:, own.size :])
+            np.put_along_axis(scores, take(own, subjects.stratum), by_row[1:].T, axis=1)
+        for part in stretches(rows):
+            np.multiply(subjects.z[part].T, by_row[0, part], out=scores.T[own.size :, part])
         return scores

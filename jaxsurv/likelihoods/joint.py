@@ -58,6 +58,10 @@ class Joint(Likelihood):
     def width(self) -> int:
         return sum(term.likelihood.width for term in self.terms)
 
+    @property
+    def is_collapsed(self) -> bool:
+        return all(term.likelihood.is_collapsed for term in self.terms)
+
     def collapse(self, weights: Array, counts: Array) -> PyTree:
         return [term.likelihood.collapse(term.chosen.of(weights), term.chosen.of(counts)) for term in self.terms]
 

@@ -60,6 +60,11 @@ class Likelihood(ABC):
         return jnp.zeros((), x.dtype)
 
     @property
+    def is_collapsed(self) -> bool:
+        """Whether `value` costs the same for any number of rows."""
+        return False
+
+    @property
     def core(self) -> "Likelihood":
         """Without any penalty; and for Cox without any time weight."""
         return self

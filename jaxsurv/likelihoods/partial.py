@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -9,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.ordering import Ordering
-from jaxsurv.data.rows import Rows
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.data.rows import Rows, Units
+from jaxsurv.likelihoods import expanded_partial
+from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.numerics.elementary import stirling_series
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, capacity, namespace, pad, pytree, static, sum_by, take
+from jaxsurv.runtime import Array, Floats, capacity, gathered, namespace, pad, pytree, static, sum_by, take
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.
 EXPLICIT = 8
@@ -59,7 +62,7 @@ class Ties:
 
     def sums(self, values: Array) -> Array:
         """Over each group's events, from a value for each end."""
-        return sum_by(take(values, self.members), self.slot, len(self.closings))
+        return sum_by(take(values, self.members), self.slot, len(self.closings) + 1)[:-1]
 
 
 class Totals(NamedTuple):
@@ -78,7 +81,7 @@ class Partial(Likelihood):
 
     Attributes:
         ordering: The rows' ends.
-        z: The covariates of each end, less their mean in the stratum.
+        z: The covariates of each end, less their mean in the stratum, as (covariates, ends).
         offset: The same for the offset.
         centre: Those means, as (strata, covariates + 1).
         scored: The closing ends of the groups that have an event.
@@ -104,17 +107,20 @@ class Partial(Likelihood):
         def centred(values: Array) -> tuple[Array, Array]:
             if ordering.stratum is None:
                 mean = rows.mean(values)[None]
-                return take(values, ordering.row) - mean, mean
+                return gathered(values, ordering.row, mean[0]), mean
             live = rows.live[:, None] * 1.0
             mean = sum_by(values * live, subjects.stratum, rows.strata) / xp.maximum(
                 sum_by(live, subjects.stratum, rows.strata), 1
             )
-            return take(values, ordering.row) - take(mean, ordering.stratum), mean
+            return gathered(values - take(mean, subjects.stratum), ordering.row, 0 * mean[0]), mean
 
         z, centre = centred(subjects.z)
         offset, level = (None, 0 * centre[:, :1]) if subjects.offset is None else centred(subjects.offset[:, None])
-        offset = None if offset is None else offset[:, 0]
-        scored, ties = ordering.at_events(xp.ones(len(z))) > 0, Ties.of(ordering, rows.units.counts) if efron else None
+        offset = None if offset is None else offset[0]
+        scored, ties = (
+            ordering.at_events(xp.ones(len(ordering.row))) > 0,
+            Ties.of(ordering, rows.units.counts) if efron else None,
+        )
         return cls(ordering, z, offset, xp.hstack([centre, level]), scored, ties, efron, rows.entry is not None)
 
     def for_resampling(self) -> Self:
@@ -122,7 +128,7 @@ class Partial(Likelihood):
 
     @property
     def width(self) -> int:
-        return 5 * len(self.z) + (0 if self.ties is None else 8 * len(self.ties.closings))
+        return 5 * len(self.scored) + (0 if self.ties is None else 8 * len(self.ties.closings))
 
     def collapse(self, weights: Array, counts: Array) -> Totals:
         ordering = self.ordering
@@ -130,13 +136,14 @@ class Partial(Likelihood):
         events = at_ends * ordering.is_event
         deaths = None if self.ties is None else self.ties.sums(take(counts * (weights > 0), ordering.row))
         offset = 0.0 if self.offset is None else events @ self.offset
-        return Totals(events @ self.z, offset, at_ends, ordering.at_events(at_ends), deaths)
+        return Totals(self.z @ events, offset, at_ends, ordering.at_events(at_ends), deaths)
 
-    def _eta(self, x: Array) -> Array:
-        return self.z @ x if self.offset is None else self.z @ x + self.offset
+    def eta(self, x: Array) -> Array:
+        """Each end's linear predictor."""
+        return x @ self.z if self.offset is None else x @ self.z + self.offset
 
     def _risks(self, x: Array, totals: Totals) -> Array:
-        return totals.weights * jnp.exp(jnp.where(self.ordering.sign == 0, 0, self._eta(x)))
+        return totals.weights * jnp.exp(jnp.where(self.ordering.sign == 0, 0, self.eta(x)))
 
     def _sums(self, x: Array, totals: Totals) -> tuple[Array, Array | None]:
         """Σ exp(η) over each risk set, and over its events. Both are harmless where there is no event."""
@@ -161,14 +168,31 @@ class Partial(Likelihood):
     def terms(self, x: Array, totals: Totals) -> Array:
         """`value`, spread over the ends so that each part stands at its own time."""
         events = totals.weights * self.ordering.is_event
-        return events * self._eta(x) - self._group_penalties(x, totals)
+        return events * self.eta(x) - self._group_penalties(x, totals)
+
+    def rounding(self, risks: Array, at_risk: Array, totals: Totals) -> Array:
+        """The rounding error of the risk sets, from which late entries are subtracted."""
+        xp = namespace(risks)
+        if not self.delayed:
+            return xp.zeros((), risks.dtype)[()]
+        gross = running_sum(risks * abs(self.ordering.sign), self.ordering.stratum)
+        return np.finfo(risks.dtype).eps * xp.where(totals.events > 0, gross / abs(at_risk), 0).max()
 
     def error(self, x: Array, totals: Totals) -> Array:
-        """The rounding error of the risk sets, from which late entries are subtracted."""
-        if not self.delayed:
-            return jnp.zeros((), x.dtype)
-        gross = running_sum(self._risks(x, totals) * abs(self.ordering.sign), self.ordering.stratum)
-        return np.finfo(x.dtype).eps * jnp.where(totals.events > 0, gross / abs(self._sums(x, totals)[0]), 0).max()
+        return self.rounding(self._risks(x, totals), self._sums(x, totals)[0], totals)
+
+    def _can_expand(self, totals: Totals) -> bool:
+        """Whether the tied events are few enough to be taken one by one."""
+        return totals.deaths is None or totals.deaths.sum() <= 2**16 + 4 * len(self.scored)
+
+    def on_host(self, units: Units) -> Callable[[Floats], Local]:
+        totals = self.totals(units)
+        return partial(expanded_partial.local, self, totals) if self._can_expand(totals) else super().on_host(units)
+
+    def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
+        if self._can_expand(totals := self.totals(rows.units)):
+            return expanded_partial.scores(self, totals, x, len(rows.time)), None
+        return super().filling_on_host(x, rows)
 
     def increments(self, x: Array, totals: Totals) -> tuple[Array, Array]:
         """The jumps of each stratum's cumulative hazard at its `centre`, and their variances given β."""
@@ -188,4 +212,4 @@ class Partial(Likelihood):
         """Each event's covariates less their mean over its risk set, and 0 at the other ends."""
         sums = self._forward(lambda x: (self._group_penalties(x, totals),), x)[1]
         means = take(sums / totals.events[:, None], self.ordering.closing)
-        return jnp.where(self.ordering.is_event[:, None], self.z - means, 0)
+        return jnp.where(self.ordering.is_event[:, None], self.z.T - means, 0)

@@ -38,6 +38,10 @@ class Penalised(Likelihood):
         return self.inner.width
 
     @property
+    def is_collapsed(self) -> bool:
+        return self.inner.is_collapsed
+
+    @property
     def core(self) -> Likelihood:
         return self.inner.core
 

@@ -1,14 +1,15 @@
 """`Baselines`: a user's hazard, with a set of parameters for each stratum."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.likelihoods.expanded import Expansion
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, compiled, in_chunks, pytree, static, take
+from jaxsurv.runtime import Array, Floats, Tuning, bind, in_chunks, pytree, static, take
 
-NODES_AT_ONCE = 256
+NODES_AT_ONCE = 128
 
 
 @pytree
@@ -40,16 +41,25 @@ class Baselines:
         assert self.cumulative is not None
         return self.cumulative(t, self.own(x, stratum), jnp.zeros(0, x.dtype) if z is None else z)
 
-    def expand(self, x: Floats, times: Floats, needed: Array) -> Expansion:
-        """log α, ψ and Dψ on the host, at those rows of (strata, rows, times) that are needed."""
-        p = self.index.shape[1]
-        found = np.zeros((*times.shape, 1 + p + p * p))
+    def expander(self, times: Floats, needed: Array) -> Callable[[Floats], Floats]:
+        """From x to log α, ψ and Dψ on the host, at those rows of (strata, rows, times) that are needed."""
+        p, program = self.index.shape[1], bind(_expansion, self.log_hazard, free=2, tuning=Tuning.BRISK)
+        plan = []
         for k in np.flatnonzero(needed.any(axis=1)):
             flat = times[k, needed[k]].ravel()
-            chunks = in_chunks(flat, NODES_AT_ONCE, flat[0])
-            parts = [_expansion(self.log_hazard, x[self.index[k]], chunk) for chunk in chunks]
-            found[k, needed[k]] = np.concatenate(parts)[: len(flat)].reshape(-1, *found.shape[2:])
-        return Expansion(found[..., 0], found[..., 1 : 1 + p], found[..., 1 + p :].reshape(*times.shape, p, p))
+            plan.append(
+                (k, self.index[k], np.flatnonzero(needed[k]), len(flat), list(in_chunks(flat, NODES_AT_ONCE, flat[0])))
+            )
+
+        def expand(x: Floats) -> Floats:
+            found = np.zeros((*times.shape, 1 + p + p * p))
+            for k, own, rows, count, chunks in plan:
+                parts = [program(x[own], chunk) for chunk in chunks]
+                whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
+                found[k, rows] = whole[:count].reshape(-1, *found.shape[2:])
+            return found
+
+        return expand
 
     def on(self, x: Array, times: Array) -> Array:
         """log α at times whose first axis runs over the strata."""
@@ -57,10 +67,9 @@ class Baselines:
         return at(x, times.reshape(len(times), -1), jnp.arange(len(times))).reshape(times.shape)
 
 
-@compiled
-def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
+def _expansion_at(log_hazard: Traced, x: Array, s: Array) -> Array:
     def at(x: Array) -> Array:
-        return jax.vmap(log_hazard, (0, None, None))(times, x, jnp.zeros(0))
+        return log_hazard(s, x, jnp.zeros(0))
 
     def pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
         (value, psi), (_, dpsi) = jax.jvp(lambda x: jax.jvp(at, (x,), (first,)), (x,), (second,))
@@ -68,4 +77,8 @@ def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
 
     axes = np.eye(len(x))
     value, psi, dpsi = jax.vmap(jax.vmap(pair, (0, None), (None, 0, 0)), (None, 0), (None, None, 0))(axes, axes)
-    return jnp.concatenate([value[None], psi, dpsi.reshape(-1, len(times))]).T
+    return jnp.concatenate([value[None], psi, dpsi.ravel()])
+
+
+def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
+    return jax.vmap(_expansion_at, (None, None, 0))(log_hazard, x, times)

@@ -18,6 +18,14 @@ from jaxsurv.runtime import Array, Floats, PyTree, namespace, pytree, static
 STRIDE = 5.0
 
 
+def _ranges(z: Array) -> Array:
+    """Of each column. NumPy reduces a wide matrix far faster than a narrow one, so the rows are folded."""
+    if namespace(z) is np and len(z) > 1024:
+        folded, rest = z[: len(z) // 64 * 64].reshape(-1, 64, z.shape[1]), z[-64:]
+        z = np.concatenate([folded.max(axis=0), folded.min(axis=0), rest])
+    return z.max(axis=0) - z.min(axis=0)
+
+
 class Effort(NamedTuple):
     """How hard to work on a grid."""
 
@@ -25,6 +33,7 @@ class Effort(NamedTuple):
     afresh: bool = False  # drop the edges of the grid so far
     thorough: bool = True  # also probe between the nodes, resolve ψ, and check the model
     most_panels: int = MOST_PANELS
+    psi: Floats | None = None  # the typical size of each entry of ψ, if that is known
 
 
 class Refined(NamedTuple):
@@ -124,8 +133,7 @@ class Form(ABC):
         strides = xp.asarray(np.where(self.parameters.is_bounded[:own], STRIDE, np.inf), rows.time.dtype)
         if not self.effects:
             return strides
-        z = rows.subjects.z
-        spread = (z.max(axis=0) - z.min(axis=0)) / 2
+        spread = _ranges(rows.subjects.z) / 2
         return xp.concatenate([strides, STRIDE / xp.where(spread > 0, spread, 1)])
 
 

@@ -203,37 +203,40 @@ class Parameters:
                 leaves.append(self.coef(x)[part].reshape(shape))
         return _as(dict, self.structure.unflatten(leaves))
 
-    def _kinds(self) -> Iterable[tuple[np.ndarray, Floats, Floats]]:
+    @cached_property
+    def _kinds(self) -> list[tuple[np.ndarray, Floats, Floats]]:
         """The parameters that share a kind of bound, with limits of that kind for all."""
-        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        has_lower, has_upper, kinds = np.isfinite(self.lower), np.isfinite(self.upper), []
         for low, high in ((True, True), (True, False), (False, True)):
             chosen = (has_lower == low) & (has_upper == high)
             if chosen.any():
                 lower = np.where(chosen, self.lower, 0.0 if low else -np.inf)
-                yield chosen, lower, np.where(chosen, self.upper, 1.0 if high else np.inf)
+                kinds.append((chosen, lower, np.where(chosen, self.upper, 1.0 if high else np.inf)))
+        return kinds
 
     def coef(self, x: Array) -> Array:
         """`coef` from free coordinates along the last axis."""
         xp, result = namespace(x), x
-        for chosen, lower, upper in self._kinds():
+        for chosen, lower, upper in self._kinds:
             mapped = _bounded(xp.where(chosen, x, 0), lower.astype(x.dtype), upper.astype(x.dtype))
             result = xp.where(chosen, mapped, result)
         return result
 
     def free(self, coef: Array) -> Array:
         """Free coordinates from `coef`. They are not finite outside the bounds."""
+        # Copies: JAX remembers an array by its identity, in the precision in which it first saw it.
         xp, result = namespace(coef), coef
-        for chosen, lower, upper in self._kinds():
+        for chosen, lower, upper in self._kinds:
             inside = xp.where(chosen, coef, 0.5)
-            above = xp.log(inside - lower) if np.isfinite(lower).all() else 0
-            below = xp.log(upper - inside) if np.isfinite(upper).all() else 0
+            above = xp.log(inside - lower.copy()) if np.isfinite(lower).all() else 0
+            below = xp.log(upper.copy() - inside) if np.isfinite(upper).all() else 0
             result = xp.where(chosen, above - below, result)
         return result
 
     def slope(self, x: Array) -> Array:
         """d coef / dx, which is positive."""
         xp, result = namespace(x), namespace(x).ones_like(x)
-        for chosen, lower, upper in self._kinds():
+        for chosen, lower, upper in self._kinds:
             inside = xp.where(chosen, x, 0)
             if np.isfinite(lower).all() and np.isfinite(upper).all():
                 slope = (upper - lower) / (2 + 2 * xp.cosh(inside))

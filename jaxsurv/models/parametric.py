@@ -1,7 +1,9 @@
 """What the parametric forms share: the curves that the grid must resolve, and the checks of a user's hazard."""
 
 import dataclasses
+import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -20,7 +22,8 @@ from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight, unusable_weight
 from jaxsurv.models.baselines import Baselines
 from jaxsurv.models.model import Effort, Form, Refined
-from jaxsurv.runtime import Array, Floats, compiled, pytree, static
+from jaxsurv.numerics.linear import irregular
+from jaxsurv.runtime import Array, Floats, Tuning, bind, compiled, pytree, static
 
 # Up to this many parameters, each entry of ψ is brought to a common scale before they are mixed.
 MOST_SCALED = 32
@@ -94,12 +97,9 @@ class ParametricForm(Form):
 
     def integrand_for(self, x: Floats, curves: Curves, direction: Floats | None = None) -> Integrand:
         """These curves at x."""
-        direction = self._direction(x, curves) if direction is None else direction
-
-        def evaluate(times: Floats) -> Floats:
-            return np.asarray(_curves(self, x, direction, curves.subjects, times))
-
-        return Integrand(evaluate, *curves[1:])
+        program = bind(_curves, self, x, curves.subjects, free=2, tuning=Tuning.BRISK)
+        direction = self._direction(x, curves, program) if direction is None else direction
+        return Integrand(functools.partial(program, direction), *curves[1:])
 
     def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
         return self.refined_for(x, self.curves(x, rows, grid), grid, effort)
@@ -111,7 +111,10 @@ class ParametricForm(Form):
         # A smooth family that needs more panels than this is on its way to a limit with a corner.
         enough = MOST_TRUSTED_PANELS + len(curves.breaks) if self.is_trusted and weight is None else MOST_PANELS
         curves = curves._replace(most_panels=min(curves.most_panels, effort.most_panels, enough))
-        integrand = self.integrand_for(x, curves, None if effort.thorough else np.zeros(len(x)))
+        direction = None if effort.thorough else np.zeros(len(x))
+        if effort.thorough and effort.psi is not None:
+            direction = self._mixed(np.where(self.is_effect, np.inf, effort.psi))
+        integrand = self.integrand_for(x, curves, direction)
         weighted = integrand if weight is None else _times_weight(integrand, weight)
         grid = refine(weighted, None if effort.afresh else grid, effort.tolerance, thorough=effort.thorough)
         if not effort.thorough:
@@ -160,24 +163,21 @@ class ParametricForm(Form):
         impossible = rows.event & ~(np.asarray(_at_own_times(self, x, rows)) > -np.inf)
         return float(rows.time[impossible].min()) if impossible.any() else None
 
-    def _direction(self, x: Floats, curves: Curves) -> Floats:
-        """A change of x that involves every parameter of the hazard, and moves log α by about 0.1."""
-        index = np.asarray(self.baselines.index)
-        groups = list(index.T) if index.shape[1] <= MOST_SCALED else [index.ravel()]
-        mixture = np.cos(1 + 2.4 * np.arange(len(x))) * 0.3 + np.where(np.arange(len(x)) % 2, 0.7, -0.7)
-        highest = curves.last.max()
-        times = np.linspace(curves.lowest, highest, CHUNK + 1)[1:]
+    def _mixed(self, sizes: Floats) -> Floats:
+        """A change of x that involves every parameter, and moves log α by about 0.1, given the sizes of ψ."""
+        # A parameter that has all but reached its bound has a ψ of pure rounding, which must not be magnified.
+        sizes = np.where(self.parameters.is_bounded, np.maximum(sizes, 0.01), sizes)
+        return np.where(sizes > 1e-100, 0.1 * _mixture(len(sizes)) / sizes, 0)
+
+    def _direction(self, x: Floats, curves: Curves, program: Callable[..., Array]) -> Floats:
+        """`_mixed`, with the sizes measured."""
+        index, mixture, sizes = np.asarray(self.baselines.index), _mixture(len(x)), np.full(len(x), np.inf)
+        times = np.linspace(curves.lowest, curves.last.max(), CHUNK + 1)[1:]
         needed = (times > curves.first[:, None]) & (times <= curves.last[:, None])
-        direction = np.zeros(len(x))
-        for group in groups:
-            step = np.zeros(len(x))
-            step[group] = mixture[group]
-            change = abs(np.asarray(_curves(self, x, step, curves.subjects, times))[1])
-            size = change.max(where=needed & np.isfinite(change), initial=0)
-            # A parameter that has all but reached its bound has a ψ of pure rounding, which must not be magnified.
-            size = max(size, 0.01) if self.parameters.is_bounded[group].all() else size
-            direction += 0.1 * step / size if size > 1e-100 else 0
-        return direction
+        for group in list(index.T) if index.shape[1] <= MOST_SCALED else [index.ravel()]:
+            change = abs(np.asarray(program(np.where(np.isin(np.arange(len(x)), group), mixture, 0), times))[1])
+            sizes[group] = change.max(where=needed & np.isfinite(change), initial=0)
+        return self._mixed(sizes)
 
     @property
     def needs_grid(self) -> bool:
@@ -199,7 +199,7 @@ class ParametricForm(Form):
         return None if self.baselines.cumulative is None else dataclasses.replace(self, exact=True)
 
     def _moving_jump(self, x: Floats, integrand: Integrand, curves: Curves, grid: Grid) -> str | None:
-        found = np.setdiff1d(grid.breaks, curves.breaks)
+        found = np.setdiff1d(grid.breaks, curves.breaks) if grid.evaluates_events else np.zeros(0)
         if not len(found):
             return None
         # A jump that is gone after a small change of the parameters has moved.
@@ -209,7 +209,7 @@ class ParametricForm(Form):
         return f"the hazard jumps at s = {moved[0]:.6g}, a time that depends on the parameters" if len(moved) else None
 
     def _nudge(self, x: Floats) -> Floats:
-        return np.where(self.parameters.is_bounded | (x == 0), 1.0, x) * np.cos(1 + 2.4 * np.arange(len(x)))
+        return np.where(self.parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
 
     def _check_closed_form(self, x: Floats, integrand: Integrand, curves: Curves, grid: Grid) -> None:
         edges = grid.padded_edges()
@@ -230,6 +230,10 @@ class ParametricForm(Form):
             )
 
 
+def _mixture(size: int) -> Floats:
+    return irregular(size) * 0.3 + 0.7 * (-1) ** np.arange(1, size + 1)
+
+
 @compiled
 def _smooth(weight: Weight, times: Array) -> Array:
     return weight.smooth(times)
@@ -237,7 +241,7 @@ def _smooth(weight: Weight, times: Array) -> Array:
 
 def _times_weight(integrand: Integrand, weight: Weight) -> Integrand:
     def evaluate(times: Floats) -> Floats:
-        values, factor = integrand.evaluate(times), np.asarray(_smooth(weight, times))
+        values, factor = np.asarray(integrand.evaluate(times)), np.asarray(_smooth(weight, times))
         unusable = (
             ~(np.isfinite(factor) & (factor >= 0)) & integrand.within(times).any(axis=0) & (times >= integrand.lowest)
         )
@@ -264,8 +268,7 @@ def jump_sizes(integrand: Integrand, times: Floats) -> Floats:
     return np.nan_to_num(abs(sides[..., 1] - sides[..., 0])).max(axis=0)
 
 
-@compiled
-def _curves(form: ParametricForm, x: Array, direction: Array, subjects: Subjects, times: Array) -> Array:
+def _curves(form: ParametricForm, x: Array, subjects: Subjects, direction: Array, times: Array) -> Array:
     def log_hazard(x: Array) -> Array:
         return jax.vmap(jax.vmap(form.log_hazard, (None, 0, None)), (None, None, 0))(x, times, subjects)
 

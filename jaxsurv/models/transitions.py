@@ -100,7 +100,9 @@ class TransitionsForm(Form):
         errors, jumpy = [], None
         for move, (form, own, chosen) in zip(self.transitions, self._parts(x, rows), strict=True):
             try:
-                finer, trouble = refine(form, own, chosen, grid, effort)
+                finer, trouble = refine(
+                    form, own, chosen, grid, effort._replace(psi=None if effort.psi is None else move.own(effort.psi))
+                )
             except Unusable as error:
                 raise Unusable(f"for {move.name}, {error.problem}", error.remedy, too_large=error.too_large) from None
             if finer is not None:

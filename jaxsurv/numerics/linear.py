@@ -1,5 +1,7 @@
 """Linear algebra on matrices whose rows and columns have wildly different units."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsurv.runtime import Array, Floats, namespace
@@ -30,3 +32,13 @@ def outer_sum(values: Array, multiplicity: Array) -> Array:
     """Σ m v vᵗ over the rows v, which is symmetric and never negative."""
     total = (values * multiplicity[:, None]).T @ values
     return (total + total.T) / 2
+
+
+def irregular(size: int) -> Floats:
+    """A fixed direction that no structure of a model is likely to be orthogonal to."""
+    return np.cos(1 + 2.4 * np.arange(size))
+
+
+def unknown_covariance(size: int, dtype: Any = float) -> Floats:
+    """That of a fit that failed: infinite variances, and no NaN."""
+    return np.diag(np.full(size, np.inf, dtype))

@@ -16,8 +16,17 @@ def running_sum(values: Array, segment: Array | None = None) -> Array:
     """
     n = len(values)
     if namespace(values, segment) is np:
-        cuts: Array = [] if segment is None else np.flatnonzero(np.diff(segment)) + 1
-        return np.concatenate([np.cumsum(part) for part in np.split(values, cuts)])
+        if segment is None:
+            return np.cumsum(values)
+        cuts = np.flatnonzero(np.diff(segment)) + 1
+        if len(cuts) < n // 64:
+            return np.concatenate([np.cumsum(part) for part in np.split(values, cuts)])
+        # For many short segments, sums over stretches that double in length.
+        sums, reach = values.astype(float), 1
+        while (same := segment[reach:] == segment[:-reach]).any():
+            sums[reach:] += np.where(same, sums[:-reach], 0)
+            reach *= 2
+        return sums
     size = min(n, BLOCK)
     blocks = jnp.pad(values, (0, -n % size)).reshape(-1, size)
     earlier = np.tri(size, dtype=bool)

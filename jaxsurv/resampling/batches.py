@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.resampling.plan import Plan
-from jaxsurv.runtime import Array, PyTree, compiled, in_float64, to_host
+from jaxsurv.runtime import Array, PyTree, Tuning, compiled, in_float64, to_host
 
 # What a batch may hold, in numbers: a CPU works best within its cache, and an accelerator when it is full.
 CPU_BATCH, ACCELERATOR_BATCH = 2**17, 2**27
 # A chunk is one call of the compiled program. It holds this many numbers for each that a batch may hold.
-CHUNK = 4
+CHUNK = 16
 
 
 class Shape(NamedTuple):
@@ -57,7 +57,7 @@ def chunk_program(
     return jax.lax.map(maybe, np.arange(len(indices), dtype=np.int32))
 
 
-_chunk = compiled(chunk_program)
+_chunk = compiled(chunk_program, lambda *arguments: Tuning.ONE_CORE)
 
 
 def _workers(devices: list[Any]) -> list[Any]:

@@ -16,7 +16,8 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Effort
-from jaxsurv.numerics.linear import inverse_root
+from jaxsurv.numerics.linear import inverse_root, irregular, outer_sum
+from jaxsurv.resampling.head_start import HeadStart
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.runtime import Array, Floats, PyTree, pytree
 
@@ -45,10 +46,14 @@ def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: fl
     if grid is None or problem.is_exact:
         return grid
     effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
+    cheap = problem is estimate.problem and estimate.likelihood.is_collapsed and problem.penalty is None
+    local = estimate.likelihood.on_host(problem.rows.units) if cheap else None
     for j in np.flatnonzero(~form.is_effect)[:MOST_DIRECTIONS]:
-        for sign in (-REACH, REACH):
+        for x in estimate.x + np.outer([-REACH, REACH], cov[j] / np.sqrt(cov[j, j])):
+            if local is not None and local(x).error <= tolerance:
+                continue
             with contextlib.suppress(Unusable):
-                finer = problem.refined(estimate.x + sign * cov[j] / np.sqrt(cov[j, j]), grid, effort).grid
+                finer = problem.refined(x, grid, effort).grid
                 assert finer is not None
                 if finer.error <= tolerance and len(finer.edges) > len(grid.edges):
                     grid = Grid.union([grid, finer])
@@ -63,13 +68,15 @@ def _is_fragile(fit: Fitted) -> bool:
     if not values[0] > 1e-12:
         return True
     sphered = shifts @ (vectors / np.sqrt(values) / scale[:, None])
-    leverage, most = (sphered**2).sum(axis=1), 5 * FEWEST_INFORMANTS
-    if len(leverage) <= most:
-        return True
-    # Any few units hold at most what the most telling ones do together, plus so many times the next one's share.
-    order = np.argpartition(-leverage, most)
-    telling = sphered[order[:most]]
-    return np.linalg.eigvalsh(telling.T @ telling)[-1] + FEWEST_INFORMANTS * leverage[order[most]] > 0.999
+    leverage = (sphered**2).sum(axis=1)
+
+    def most_held(cap: float) -> float:
+        """A bound on the share of any few units: each has `cap`, and those above that the rest of their own."""
+        above = leverage > cap
+        excess = outer_sum(sphered[above], fit._multiplicity[above] * (1 - cap / leverage[above]))
+        return FEWEST_INFORMANTS * cap + np.linalg.eigvalsh(excess)[-1]
+
+    return all(most_held(share / FEWEST_INFORMANTS) > 0.9 for share in (0.3, 0.15, 0.5))
 
 
 @pytree
@@ -86,6 +93,7 @@ class Plan:
         size: The number of rows, with their counts.
         tilt: See `bfgs`.
         allowed_error: The largest integration error of a replicate that is accepted.
+        head_start: Where the solver starts, if not at the estimate.
     """
 
     scheme: Scheme
@@ -97,6 +105,7 @@ class Plan:
     size: Array
     tilt: Floats
     allowed_error: Array
+    head_start: HeadStart | None
 
     @classmethod
     def of(cls, fit: Fitted, scheme: Scheme, seed: int) -> Self:
@@ -108,9 +117,10 @@ class Plan:
         shared = scheme.share(estimate, grid)
         unit = problem.rows.units.mean_weight
         root = inverse_root(fit._curvature / unit)
-        tilt = 1e-2 * np.cos(1 + 2.4 * np.arange(p)) * _is_fragile(fit)
-        size = problem.rows.units.counts.sum()
-        return cls(scheme, np.uint64(seed), shared, estimate.x, root, unit, size, tilt, np.float64(allowed))
+        fragile, size = _is_fragile(fit), problem.rows.units.counts.sum()
+        tilt = 1e-2 * irregular(p) * fragile
+        ahead = HeadStart.of(fit, root) if scheme.keeps_rows and not fragile else None
+        return cls(scheme, np.uint64(seed), shared, estimate.x, root, unit, size, tilt, np.float64(allowed), ahead)
 
     def draws(self, indices: Array, in_turn: bool) -> PyTree:
         """The draws of these replicates. A CPU scatters faster into one replicate at a time."""
@@ -138,7 +148,9 @@ class Plan:
         if likelihood.has_pilot:
             x, _, converged = find_root(likelihood, totals, self.x, self.unit)
         else:
-            y, converged = bfgs(objective, self.tilt, self.size)
+            y, converged = bfgs(
+                objective, self.tilt, self.size, self.head_start and self.head_start(units.case_weights)
+            )
             x = free(y)
         accurate = likelihood.with_pilot(x).error(x, totals) <= self.allowed_error
         return Refit(x, converged & accurate & self.scheme.is_covered(draw, self.shared))

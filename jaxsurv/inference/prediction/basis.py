@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.inference.derived import delta_se
 from jaxsurv.inference.fitted import Fitted
-from jaxsurv.runtime import Array, Floats, PyTree, compiled
+from jaxsurv.runtime import Array, Floats, PyTree, quickly_if
 
 
 class Basis:
@@ -47,4 +47,4 @@ def is_little_work(forecast: PyTree, *others: Array) -> bool:
     return forecast.work < 2**19
 
 
-inspected = compiled(inspect, is_little_work)
+inspected = quickly_if(is_little_work)(inspect)

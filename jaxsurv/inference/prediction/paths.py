@@ -183,7 +183,7 @@ def path_forecast(chain: Chain, people: People, paths: int, seed: int, x: Floats
         real = np.arange(capacity("stays", len(own), spare=64)) < len(own)
         path, _, start, end, taken, first = (column[pad(own, len(real))] for column in steps)
         start, end = np.where(real, start, chain.given), np.where(real, end, last)
-        who, zero = person[path], start * move.resets
+        who, zero = take(person, path), start * move.resets
         subjects = move.subjects(jax.tree.map(lambda column, who=who: column[who], people.subjects))
         stayers = People(subjects, start - zero, real * 1.0, who.astype(np.int32))
         lives, path = SmoothLives(move.parametric, resolver.profiles), np.where(real, path, len(person))
