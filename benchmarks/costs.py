@@ -8,7 +8,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from workloads import WEIBULL, draw, fitted, hazard, main, median_seconds, seconds
+from workloads import WEIBULL, draw, fitted, hazard, main, median_seconds, peak_gigabytes, seconds
 
 import jaxsurv as js
 
@@ -20,14 +20,41 @@ GENERAL = js.Hazard(
 )
 
 
+def growing(small, large):
+    """From the time and the peak memory of a job, and of ten times that job."""
+    return f"{small[0]:.3g} s and {large[0]:.3g} s, a growth of {large[0] / small[0]:.1f}; {small[1]:.2f} GB at first"
+
+
 def growth(model, runs):
     """One fit with robust errors and 10 covariates, at 100,000 and at 1,000,000 rows."""
-    times = []
+    found = []
     for n in (100_000, 1_000_000):
         arrays = draw(n, 10)
         np.testing.assert_allclose(fitted(model, *arrays).coef[-1], 0.5, atol=0.02)
-        times.append(median_seconds(lambda run, arrays=arrays: fitted(model, *arrays), runs))
-    return f"{times[0]:.2f} s and {times[1]:.2f} s, a growth of {times[1] / times[0]:.1f}"
+        found.append((median_seconds(lambda run, arrays=arrays: fitted(model, *arrays), runs), peak_gigabytes()))
+    return growing(*found)
+
+
+def replicates():
+    """The usual 2,000 replicates of 1,000 rows, and ten times as many."""
+    fit = fitted(WEIBULL, *draw(1000))
+    js.bootstrap(fit, 10)
+    found = [
+        (median_seconds(lambda run, n=n: js.bootstrap(fit, n, seed=run)), peak_gigabytes()) for n in (2000, 20_000)
+    ]
+    return growing(*found)
+
+
+def loop(count, constant):
+    """The memory in use along a loop of fits, each with a new lambda: the same formula, or one with a new constant."""
+    held = []
+    for k in range(count):
+        factor = 1 + k / count if constant else 1.0
+        model = js.Hazard(lambda s, theta, factor=factor: factor * hazard(s, theta), WEIBULL.init, positive=True)
+        fitted(model, *draw(1000 + k % 40, seed=k))
+        if (k + 1) % (count // 5) == 0:
+            held.append(f"{k + 1} fits {1000 * peak_gigabytes():.0f} MB")
+    return ", ".join(held)
 
 
 def million_replicates():
@@ -113,6 +140,9 @@ if __name__ == "__main__":
     main(
         {
             "million-replicates": million_replicates,
+            "growth-replicates": replicates,
+            "loop": functools.partial(loop, 1000, False),
+            "loop-constants": functools.partial(loop, 1000, True),
             "parametric": parametric,
             "gradient": gradient,
             "local": local,

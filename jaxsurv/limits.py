@@ -7,6 +7,8 @@ from pathlib import Path
 
 from jaxsurv.errors import TooLargeError
 
+MOST_ROWS = 500_000_000
+MOST_PARAMETERS = 1_000_000
 MOST_REPLICATES = 1_000_000_000
 
 

@@ -14,6 +14,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
+def optimised():
+    """For a test that spends longer running its programs than compiling them."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def float64():
     with jax.enable_x64(True):
         yield

@@ -28,6 +28,16 @@ def weibull(shape=1.0, scale=1.0):
     return js.Hazard(weibull_hazard, {"shape": shape, "scale": scale}, positive=True)
 
 
+def general_weibull():
+    """Proportional hazards with two covariates, written in the general form."""
+
+    def hazard(s, theta, z):
+        return weibull_hazard(s, theta) * jnp.exp(z @ theta["beta"])
+
+    init = {"shape": 1, "scale": 1, "beta": np.zeros(2)}
+    return js.Hazard(hazard, init, positive=("shape", "scale"), covariates=True)
+
+
 def hump():
     return js.Hazard(hump_hazard, {"a": 0.2, "k": 0.5, "b": 0.5}, positive=("a",))
 

@@ -6,7 +6,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import exponential, hump, sample, weibull, weibull_hazard, weibull_mle
+from helpers import assert_replicates_refit, exponential, hump, regression, sample, weibull, weibull_hazard, weibull_mle
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -138,3 +138,10 @@ def test_similar_data_a_new_lambda_or_a_new_seed_compile_nothing(boot, compilati
 def test_bad_arguments(fit, arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         js.bootstrap(fit, **arguments)
+
+
+@pytest.mark.parametrize("model", [js.ProportionalHazards(weibull()), js.Cox()], ids=["proportional", "cox"])
+def test_replicates_with_a_head_start_are_still_full_refits(model):
+    time, event, z = regression(1500)
+    data = js.Data(np.round(time, 1) + 0.05, event, covariates=z, weights=50 + 50 * z[:, 1])
+    assert assert_replicates_refit(js.fit(model, data), 100)._replicates.plan.head_start is not None

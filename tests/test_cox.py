@@ -8,6 +8,7 @@ from helpers import assert_replicates_refit, assert_same_fit, from_r, gbsg_data,
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.likelihoods.likelihood import Likelihood
 
 TIME, EVENT, Z = regression()
 BOTH = pytest.mark.parametrize("ties", ["efron", "breslow"])
@@ -109,3 +110,15 @@ def test_refusals():
         js.fit(js.Cox(), js.Data(TIME, EVENT))
     with pytest.raises(js.ModelError, match="'efron', 'breslow'"):
         js.Cox("exact")
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_the_formulas_of_a_single_fit_are_the_derivatives_of_the_partial_likelihood(ties, float64):
+    counts = 1 + np.arange(686) % 3
+    data = gbsg_data(entry="entry", offset="off", weights="w", strata="id")._with(counts=counts * 1.0)
+    problem = js.fit(js.Cox(ties), data)._estimate.problem
+    likelihood, units, x = problem.likelihood(None), problem.rows.units, np.array([-0.2, 0.01, 0.07])
+    for found, expected in zip(likelihood.on_host(units)(x), Likelihood.on_host(likelihood, units)(x), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+    expected = Likelihood.filling_on_host(likelihood, x, problem.rows)[0]
+    assert_allclose(likelihood.filling_on_host(x, problem.rows)[0], expected, rtol=1e-8, atol=1e-10)

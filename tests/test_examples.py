@@ -1,13 +1,26 @@
-"""The examples run, and show what they say that they show."""
+"""The examples and the manual run, and show what they say that they show."""
 
 import re
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
+import jaxsurv as js
+
 ROOT = Path(__file__).parents[1]
+PAGES = list((ROOT / "docs").glob("*.md"))
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
 
 
 def run(name):
@@ -54,3 +67,38 @@ def test_wrong_models():
     distances = table.groupby(["truth", "model"])["distance"].first().unstack()
     assert (distances["exponential"] >= distances.max(axis=1)).all()
     assert table["model coverage"].min() < 93
+
+
+def test_predictions():
+    found = run("predictions")
+    assert found["fits"]["Weibull"].goodness_of_fit().p < 0.001 < 0.1 < found["fit"].goodness_of_fit().p
+    assert (found["gain"].lower > 0).all()
+    assert Path("predictions.png").stat().st_size > 10_000
+
+
+def test_illness_death():
+    found = run("illness_death")
+    assert found["boot"].converged.all()
+    fitted, observed = (line.get_ydata()[:100] for line in found["ax"].get_lines()[:2])
+    assert_allclose(fitted, observed, atol=0.04)
+
+
+@pytest.mark.parametrize("page", [path.name for path in sorted(PAGES) if "```python" in path.read_text("utf-8")])
+def test_the_code_in_the_manual_runs(page):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S):
+        exec(code, names)
+    assert names["js"] is js
+
+
+def test_the_manual_names_everything_public_and_its_links_lead_somewhere():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    public = [*js.__all__, *js.plot.__all__, *(name for kind in (js.Fit, js.Bootstrap) for name in dir(kind))]
+    assert [name for name in public if name[0] != "_" and not re.search(rf"[`.]{name}\b", reference)] == []
+    for page in (ROOT / "README.md", *PAGES):
+        for target, section in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+            assert (
+                not section or f"# {section.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()
+            )
+    assert all(f"docs/{page.name}" in (ROOT / "README.md").read_text("utf-8") for page in PAGES)

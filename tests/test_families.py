@@ -111,6 +111,7 @@ def assert_names_its_bound(fit, source):
     assert any(f"{name} runs to" in fit.message for name in fit.names), (source, fit.message)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("name", LAWS)
 def test_real_data_from_the_familys_own_start(name):
     family, law, _ = LAWS[name]

@@ -11,10 +11,10 @@ from helpers import (
     central,
     from_r,
     gbsg,
+    general_weibull,
     regression,
     sample,
     weibull,
-    weibull_hazard,
 )
 from numpy.testing import assert_allclose
 
@@ -60,15 +60,7 @@ def test_intervals_with_delayed_entry_and_covariates(general):
     time, event, z = regression()
     lower, upper = visits(time, event)
     entry = np.where(np.arange(200) % 4 == 0, np.where(lower > 0, lower / 2, upper / 4), 0)
-    model = js.ProportionalHazards(weibull())
-    if general:
-        init = {"shape": 1.0, "scale": 1.0, "beta": np.zeros(2)}
-        model = js.Hazard(
-            lambda s, t, z: weibull_hazard(s, t) * jnp.exp(z @ t["beta"]),
-            init,
-            positive=("shape", "scale"),
-            covariates=True,
-        )
+    model = general_weibull() if general else js.ProportionalHazards(weibull())
     fit = js.fit(model, js.Data.from_intervals(lower, upper, entry=entry, covariates=z))
 
     def terms(coef):

@@ -156,6 +156,7 @@ def test_the_product_integral_is_the_convolution():
     plt.close("all")
 
 
+@pytest.mark.usefixtures("optimised")
 def test_simulation_for_a_reset_clock_agrees_with_the_convolution_and_its_errors():
     fit = weibulls("reset")
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import central, from_r, gbsg, gbsg_data, regression, sample, weibull, weibull_hazard
+from helpers import central, from_r, gbsg, gbsg_data, general_weibull, regression, sample, weibull
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, special
 
@@ -26,13 +26,11 @@ def plain():
 @functools.cache
 def regressed(form):
     time, event, z = regression()
-    general = js.Hazard(
-        lambda s, theta, z: weibull_hazard(s, theta) * jnp.exp(z @ theta["beta"]),
-        {"shape": 1.0, "scale": 1.0, "beta": np.zeros(2)},
-        positive=("shape", "scale"),
-        covariates=True,
-    )
-    models = {"ph": js.ProportionalHazards(weibull()), "aft": js.AcceleratedTime(weibull()), "general": general}
+    models = {
+        "ph": js.ProportionalHazards(weibull()),
+        "aft": js.AcceleratedTime(weibull()),
+        "general": general_weibull(),
+    }
     return js.fit(models[form], js.Data(time, event, covariates=z))
 
 

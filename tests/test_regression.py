@@ -9,9 +9,9 @@ from helpers import (
     assert_same_fit,
     from_r,
     gbsg_data,
+    general_weibull,
     regression,
     weibull,
-    weibull_hazard,
 )
 from numpy.testing import assert_allclose
 
@@ -28,15 +28,6 @@ EXTRAS = {
     "strata": np.where(np.arange(200) % 3, "b", "a"),
     "offset": RNG.normal(0, 0.3, 200),
 }
-
-
-def general_weibull():
-    def hazard(s, theta, z):
-        return weibull_hazard(s, theta) * jnp.exp(z @ theta["beta"])
-
-    return js.Hazard(
-        hazard, {"shape": 1, "scale": 1, "beta": np.zeros(2)}, positive=("shape", "scale"), covariates=True
-    )
 
 
 @pytest.fixture(scope="module")

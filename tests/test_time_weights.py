@@ -9,10 +9,10 @@ from helpers import (
     assert_same_fit,
     central,
     exponential,
+    general_weibull,
     regression,
     sample,
     weibull,
-    weibull_hazard,
 )
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize
@@ -40,15 +40,6 @@ def weighted_loglik(kind, coef, time, event, entry, weights, eta):
     exposure = ((entry[:, None] < ends) & (ends <= time[:, None])) @ gains
     log_hazard = np.log(coef[0] / coef[1] * (time / coef[1]) ** (coef[0] - 1)) + eta
     return weights @ (event * W[np.searchsorted(ends, time)] * log_hazard - np.exp(eta) * exposure)
-
-
-def general_weibull():
-    def hazard(s, t, z):
-        return weibull_hazard(s, t) * jnp.exp(z @ t["beta"])
-
-    return js.Hazard(
-        hazard, {"shape": 1, "scale": 3, "beta": np.zeros(2)}, positive=("shape", "scale"), covariates=True
-    )
 
 
 @pytest.mark.parametrize(("kind", "form"), [("inverse_censoring", "proportional"), ("inverse_at_risk", "general")])

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.arrays import take
 from jaxsurv.data import columns
 from jaxsurv.errors import DataError, listed
-from jaxsurv.runtime import Array, is_traced, namespace, take
+from jaxsurv.runtime import Array, is_traced, namespace
 
 # The state that everyone starts from, where only the destinations are given.
 START = "start"

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import sum_by, take
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.ties import TIE
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, namespace, pytree, sum_by, take
+from jaxsurv.runtime import Array, namespace, pytree
 
 
 @pytree

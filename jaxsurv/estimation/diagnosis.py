@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import listed
+from jaxsurv.estimation.newton import Result, Settings
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
@@ -34,14 +35,22 @@ def _destinations(parameters: Parameters, heading: Array) -> str:
     )
 
 
-def travel(parameters: Parameters, path: list[Floats]) -> Floats:
+def _travel(parameters: Parameters, path: list[Floats]) -> Floats:
     """How many e-folds each parameter moved in the later part of the path, with the sign of the move."""
     earlier, later = path[max(len(path) - 2, 0) // 2], path[-1]
     growth = np.log(np.maximum(abs(later), 1e-300) / np.where(earlier == 0, 1, abs(earlier)))
     return np.where(parameters.is_bounded, later - earlier, np.maximum(growth, 0) * np.sign(later))
 
 
-def redundant(form: Form, rows: Rows, likelihood: Likelihood, start: Floats, end: Floats) -> Array:
+def crawling(parameters: Parameters, settings: Settings, start: Floats, result: Result, before: float) -> Array:
+    """The heading of a search that goes far out along a curved valley for almost no gain; otherwise 0."""
+    travel = _travel(parameters, [start, result.x])
+    far_out = (abs(result.x - settings.origin) > 1.5 * settings.strides).any()
+    crawls = far_out and abs(travel).max() > 0.3 and result.loglik - before < 0.01 * settings.unit
+    return np.sign(travel) * (abs(travel) > abs(travel).max() / 4) * crawls
+
+
+def _redundant(form: Form, rows: Rows, likelihood: Likelihood, start: Floats, end: Floats) -> Array:
     """Which parameters have linearly dependent scores a little way from the start, and so everywhere.
 
     A search that slides along a flat ridge looks like one that runs away. This tells the two apart.
@@ -55,6 +64,21 @@ def redundant(form: Form, rows: Rows, likelihood: Likelihood, start: Floats, end
         return np.zeros(len(start), bool)
     values, vectors = np.linalg.eigh((scores / sizes).T @ (scores / sizes))
     return (vectors[:, values < 1e-14] ** 2).sum(axis=1) > 1e-6
+
+
+def ridge_or_runaway(
+    form: Form, rows: Rows, likelihood: Likelihood, status: Status, start: Floats, result: Result
+) -> tuple[Status, Array]:
+    """The status and the heading of a search that has wandered, with the two told apart."""
+    heading = result.heading
+    if status not in (Status.UNIDENTIFIED, Status.AT_INFINITY, Status.OUT_OF_STEPS, Status.STALLED):
+        return status, heading
+    flat = status == Status.UNIDENTIFIED
+    if flat and not ((abs(result.x - start) > 2 * form.strides(rows)) & (heading != 0)).any():
+        return status, heading
+    if (redundant := _redundant(form, rows, likelihood, start, result.x)).any():
+        return Status.UNIDENTIFIED, redundant
+    return (Status.AT_INFINITY, np.sign(result.x - start) * (heading != 0)) if flat else (status, heading)
 
 
 def explain(
@@ -74,7 +98,7 @@ def explain(
     ):
         # A likelihood without an upper limit never flattens: the solver only stops when its numbers do.
         moved = np.where(
-            form.is_effect, STRIDE / 2 * (path[-1] - path[0]) / form.strides(rows), travel(parameters, path)
+            form.is_effect, STRIDE / 2 * (path[-1] - path[0]) / form.strides(rows), _travel(parameters, path)
         )
         if abs(moved).max() > (STRIDE if one_time else 3 * STRIDE):
             status, heading = Status.AT_INFINITY, np.sign(moved) * (abs(moved) > abs(moved).max() / 3)

@@ -16,7 +16,8 @@ from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, Settings
 from jaxsurv.estimation.status import RUNNING, Status
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.parameters import Parameters
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, to_host
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
 # The largest score statistic of a converged fit.
 TOLERANCE = 1e-3

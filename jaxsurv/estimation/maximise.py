@@ -19,7 +19,8 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.models.model import Effort, Refined
-from jaxsurv.runtime import Array, Floats, compiled, to_host
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, to_host
 
 MOST_ROUNDS = 40
 MOST_POLISHED = 32
@@ -69,10 +70,7 @@ def _newton_in_stretches(
         result = result._replace(steps=np.int32(steps + 1))
         if result.status != Status.OUT_OF_STEPS or steps >= settings.max_steps:
             return result
-        travel = diagnosis.travel(problem.form.parameters, [x, result.x])
-        far_out = (abs(result.x - settings.origin) > 1.5 * settings.strides).any()
-        if far_out and abs(travel).max() > 0.3 and result.loglik - before < 0.01 * settings.unit:
-            heading = np.sign(travel) * (abs(travel) > abs(travel).max() / 4)
+        if (heading := diagnosis.crawling(problem.form.parameters, settings, x, result, before)).any():
             return result._replace(status=np.int32(Status.AT_INFINITY), heading=heading)
         x, before = result.x, result.loglik
 
@@ -148,15 +146,9 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         status = Status.GRID_TOO_COARSE
     if jumpy:
         status, detail = Status.NOT_SMOOTH, jumpy
-    heading, travelled = result.heading, abs(result.x - x) > 2 * settings.strides
-    flat_far_out = status == Status.UNIDENTIFIED and (travelled & (heading != 0)).any()
-    wandered = flat_far_out or status in (Status.AT_INFINITY, Status.OUT_OF_STEPS, Status.STALLED)
-    if wandered and problem.optimizer is None and problem.penalty is None:
-        redundant = diagnosis.redundant(form, rows, likelihood, x, result.x)
-        if redundant.any():
-            status, heading = Status.UNIDENTIFIED, redundant
-        elif flat_far_out:
-            status, heading = Status.AT_INFINITY, np.sign(result.x - x) * (heading != 0)
+    heading = result.heading
+    if problem.optimizer is None and problem.penalty is None:
+        status, heading = diagnosis.ridge_or_runaway(form, rows, likelihood, status, x, result)
     status, message = diagnosis.explain(form, rows, grid, status, heading * 1, path, detail)
     estimate = Estimate(problem, grid, result.x, float(result.loglik), result.curvature, error, status, message, steps)
     if unchanged:

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.data.data import Data
+from jaxsurv.data.data import FEWER_ROWS, Data
 from jaxsurv.data.rows import padded_rows
 from jaxsurv.errors import DataError, ModelError, whole_number
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.grid.grid import TOLERANCE
+from jaxsurv.limits import check_memory
 from jaxsurv.models import vetting
 from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
@@ -72,6 +73,8 @@ class Options:
 
     def problem(self, model: Model, data: Data) -> Problem:
         """What `fit` maximises."""
+        ends, width = len(data) * (1 + (data.entry is not None)), len(data.names)
+        check_memory(f"Fitting {len(data):,} rows with {width:,} covariates", ends * (350 + 45 * width), FEWER_ROWS)
         rows = padded_rows(data, None if self.horizon is None else float(self.horizon))
         if not rows.event.any():
             cause = "Check the coding of event"
@@ -82,6 +85,9 @@ class Options:
         form.check_events(rows)
         check_indirect(form, data, self.time_weight)
         optimizer = self.optimizer or ("newton" if len(form.parameters.names) <= MOST_FOR_NEWTON else "lbfgs")
+        if optimizer == "newton":
+            p = len(form.parameters.names)
+            check_memory(f"Newton's method for {p:,} parameters", 100 * p * p, 'Pass optimizer="lbfgs".')
         return Problem(
             form,
             rows,

@@ -6,7 +6,8 @@ from jaxsurv.data.risk_sets import censoring_shares
 from jaxsurv.data.rows import Rows
 from jaxsurv.errors import AccuracyWarning, DataError, warn
 from jaxsurv.likelihoods.weighting import Weight, Weighting, unusable_weight
-from jaxsurv.runtime import Array, is_small, quickly_if, to_host
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, to_host
 
 # A weight this many times that of a typical event, where so few are at risk or carry the weight, has exploded.
 EXPLOSION, FEW = 10.0, 5.0

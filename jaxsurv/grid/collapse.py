@@ -8,10 +8,11 @@ product, and D and E are linear in the moments.
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import capacity, max_by, pad, sum_by, take
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.runtime import Array, capacity, max_by, namespace, pad, pytree, static, sum_by, take
+from jaxsurv.runtime import Array, namespace, pytree, static
 
 EVENT, EXIT, ENTRY = range(3)
 
@@ -141,12 +142,10 @@ class Nodes:
 
 def place_nodes(rows: Rows, edges: Array, marks: Marks) -> Nodes:
     """The nodes that these rows need."""
-    xp = namespace(rows.time)
     first, last = rows.spans
-    used = (edges[1:] > first[:, None]) & (edges[:-1] < last[:, None]) & (edges[1:] > edges[:-1])
-    safe = xp.where(last > 0, last, edges[-1])[:, None, None]
+    used = quadrature.used_panels(edges, first, last)
     filled = max_by(marks.basis[:, 0, 0], marks.group, int(np.prod(marks.shape))).reshape(marks.shape) > 0
-    times = xp.where(used[..., None], quadrature.nodes(edges), safe)
+    times = quadrature.safe_nodes(edges, used, last)
     spans = times * (quadrature.half_widths(edges) * used)[..., None]
     return Nodes(edges, times, spans, used, filled[..., EVENT], first == 0)
 

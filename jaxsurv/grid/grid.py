@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from jaxsurv.arrays import capacity, pad, take
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.runtime import Array, Floats, capacity, namespace, pad, pytree, static, take
+from jaxsurv.runtime import Array, Floats, namespace, pytree, static
 
 TOLERANCE = 1e-9
 MOST_PANELS = 4096

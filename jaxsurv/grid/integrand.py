@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxsurv.arrays import in_chunks
 from jaxsurv.grid.grid import MOST_PANELS
-from jaxsurv.runtime import Floats, in_chunks
+from jaxsurv.runtime import Floats
 
 CHUNK = 2048
 # The grid reaches this far below the first time, in log time. Much deeper, second derivatives overflow.

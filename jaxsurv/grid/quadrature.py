@@ -8,8 +8,9 @@ import functools
 
 import numpy as np
 
+from jaxsurv.arrays import count_below, take
 from jaxsurv.grid import legendre
-from jaxsurv.runtime import Array, count_below, namespace, take
+from jaxsurv.runtime import Array, namespace
 
 # A panel that holds less than this share of the cumulative hazard is judged against that share.
 NEGLIGIBLE = 1e-3
@@ -32,6 +33,17 @@ def nodes(edges: Array, positions: Array = legendre.NODES) -> Array:
     """The times at which the hazard is evaluated."""
     growth = half_widths(edges)[..., None] * (positions + 1).astype(edges.dtype)
     return edges[..., :-1, None] * namespace(edges).exp(growth)
+
+
+def used_panels(edges: Array, first: Array, last: Array) -> Array:
+    """Which panels each stretch (first, last] reaches into, as (stretches, panels)."""
+    return (edges[1:] > first[:, None]) & (edges[:-1] < last[:, None]) & (edges[1:] > edges[:-1])
+
+
+def safe_nodes(edges: Array, used: Array, last: Array) -> Array:
+    """Each stretch's nodes. Those of an unused panel are moved to its end, where the hazard must be usable."""
+    xp = namespace(edges, used, last)
+    return xp.where(used[..., None], nodes(edges), xp.where(last > 0, last, edges[-1])[:, None, None])
 
 
 def locate(edges: Array, times: Array) -> tuple[Array, Array]:

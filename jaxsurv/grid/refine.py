@@ -99,7 +99,7 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
     values, inset_values = values[..., :-2], values[..., -2:]
     integrand.check(nodes, values[0])
 
-    used = (edges[1:] > integrand.first[:, None]) & (edges[:-1] < integrand.last[:, None])
+    used = quadrature.used_panels(edges, integrand.first, integrand.last)
     values[0][~used] = -np.inf
     log_factor = np.log(nodes * quadrature.half_widths(edges)[:, None])
     at_nodes = np.stack([_integrands(values, log_factor), values])

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.arrays import sum_by
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.data.ties import TIE
 from jaxsurv.errors import DataError
 from jaxsurv.inference.derived import Derived, log_limits
-from jaxsurv.runtime import Array, Floats, in_float64, sum_by
+from jaxsurv.runtime import Array, Floats, in_float64
 
 
 def _occupation(rows: Rows, inside: Array, states: int, at: Floats) -> Iterator[tuple[Floats, Floats]]:

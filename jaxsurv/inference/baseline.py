@@ -8,7 +8,8 @@ from jaxsurv.data.rows import Units
 from jaxsurv.errors import ModelError
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
-from jaxsurv.runtime import Array, Floats, is_small, quickly_if, to_host
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, Floats, to_host
 from jaxsurv.tables import Summarised, Table
 
 

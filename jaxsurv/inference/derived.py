@@ -14,7 +14,8 @@ from jaxsurv.errors import ModelError
 from jaxsurv.models import vetting
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, is_small, quickly_if
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, Floats
 from jaxsurv.tables import Summarised, Table
 
 

@@ -18,11 +18,13 @@ from jaxsurv.inference.derived import critical_value, tail_probability
 from jaxsurv.inference.ellipsoid import Ellipsoid
 from jaxsurv.inference.sandwich import Sandwich, sandwich
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.limits import check_memory
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.transitions import TransitionsForm
 from jaxsurv.numerics.linear import inverse, least_eigenvalue, unknown_covariance
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_float64
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, PyTree, in_float64
 
 KINDS = ("robust", "model")
 
@@ -130,6 +132,7 @@ class Fitted:
         estimate = self._estimate
         if estimate.curvature is not None:
             return estimate.curvature
+        self._check_room()
         return np.asarray(_curvature(estimate.likelihood, estimate.problem.rows.units, estimate.x))
 
     @cached_property
@@ -142,6 +145,7 @@ class Fitted:
     @in_float64
     def _sandwich(self) -> Sandwich:
         estimate, p = self._estimate, len(self._estimate.x)
+        self._check_room()
         bread = inverse(self._curvature) if self._has_errors else np.eye(p)
         rows = estimate.problem.rows
         parts = sandwich(rows.units, bread, *estimate.likelihood.filling_on_host(estimate.x, rows), self._unit_count)
@@ -154,6 +158,11 @@ class Fitted:
             )
         unknown = unknown_covariance(p)
         return dataclasses.replace(parts, robust=unknown, model=unknown)
+
+    def _check_room(self) -> None:
+        p, n = len(self._estimate.x), len(self.data)
+        what = f"Forming the errors of {p:,} parameters on {n:,} rows"
+        check_memory(what, 8 * p * (8 * p + 2 * n), "Use fewer parameters, or the estimates alone.")
 
     def _require_errors(self, what: str) -> None:
         if not self._has_errors:

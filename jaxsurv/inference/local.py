@@ -27,7 +27,8 @@ from jaxsurv.models.hazard import Hazard, check_baseline
 from jaxsurv.models.model import Model
 from jaxsurv.numerics.kernels import Kernel, kernel_named
 from jaxsurv.numerics.linear import inverse, outer_sum
-from jaxsurv.runtime import Array, Floats, compiled, on_host, to_host
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, on_host, to_host
 from jaxsurv.tables import Summarised, Table
 
 TOLERANCE = 1e-6

@@ -25,7 +25,8 @@ from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.numerics.linear import inverse, unknown_covariance
-from jaxsurv.runtime import Array, PyTree, compiled, float_type, pytree, static
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, PyTree, float_type, pytree, static
 
 
 @pytree

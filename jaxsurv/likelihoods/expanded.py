@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxsurv.arrays import stretches, take
 from jaxsurv.data.rows import Subjects
 from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.likelihoods.likelihood import Local
-from jaxsurv.runtime import Array, Floats, stretches, take
+from jaxsurv.runtime import Array, Floats
 
 if TYPE_CHECKING:
     from jaxsurv.likelihoods.collapsed import Collapsed, Totals

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxsurv.arrays import stretches, sum_by
 from jaxsurv.likelihoods.likelihood import Local
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, Floats, stretches, sum_by
+from jaxsurv.runtime import Array, Floats
 
 if TYPE_CHECKING:
     from jaxsurv.likelihoods.partial import Partial, Totals

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.rows import Rows, Subjects, Units
+from jaxsurv.arrays import capacity, max_by, pad, sum_by, take
+from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.likelihoods.weighted import Hazards
-from jaxsurv.runtime import Array, capacity, max_by, namespace, pad, pytree, static, sum_by, take
+from jaxsurv.likelihoods.hazards import Hazards, Termwise
+from jaxsurv.runtime import Array, namespace, pytree, static
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Past the grid, panels widen in log time, so that an interval may end as late as floating point allows.
@@ -24,12 +24,10 @@ CERTAIN = 1e4
 
 
 @pytree
-class Intervals(Likelihood):
+class Intervals(Termwise):
     """Σ weight × log(1 − exp(−A)), over rows whose pieces are listed one after another.
 
     Attributes:
-        hazards: The model.
-        rows: The rows. Those that are not live have no piece.
         owner: The row of each piece.
         panel: Its panel. Those past the grid follow the grid's own.
         ends: Its two ends, as (pieces, 2). They are equal in a piece that is padding.
@@ -37,8 +35,6 @@ class Intervals(Likelihood):
         wide: Whether any interval may reach past the grid, where the hazard can overflow.
     """
 
-    hazards: Hazards
-    rows: Rows
     owner: Array
     panel: Array
     ends: Array
@@ -74,9 +70,6 @@ class Intervals(Likelihood):
     def width(self) -> int:
         return 24 * len(self.owner)
 
-    def collapse(self, weights: Array, counts: Array) -> Array:
-        return weights
-
     def _on_nodes(self, x: Array, ends: Array, positions: Array) -> tuple[Array, Array, Array]:
         """log s and log(s·α) at each piece's nodes, and its half width."""
         half = jnp.log1p((ends[:, 1:] - ends[:, :1]) / ends[:, :1]) / 2
@@ -108,16 +101,9 @@ class Intervals(Likelihood):
         return doubtful, jnp.where(kept, self.ends, take(self.rows.time, self.owner)[:, None])
 
     def terms(self, x: Array) -> Array:
-        """Each row's log-likelihood."""
         doubtful, ends = self._open(x)
         gain = jnp.where(doubtful, self._by_row(self._masses(x, ends)), 1)
         return jnp.where(doubtful, jnp.log(-jnp.expm1(-gain)), 0)
-
-    def value(self, x: Array, totals: Array) -> Array:
-        return totals @ self.terms(x)
-
-    def scores(self, x: Array, units: Units) -> Array:
-        return self._forward(lambda x: (self.terms(x),), x)[1]
 
     def piece_errors(self, x: Array) -> tuple[Array, Array]:
         """The error that each piece leaves in its row's term; and that of the tail below it."""

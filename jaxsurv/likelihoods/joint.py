@@ -7,9 +7,10 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import sum_by, take
 from jaxsurv.data.rows import Rows, Selection, Units
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.runtime import Array, Floats, PyTree, namespace, pytree, sum_by, take
+from jaxsurv.runtime import Array, Floats, PyTree, namespace, pytree
 
 
 @pytree

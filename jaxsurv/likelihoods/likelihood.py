@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.runtime import Array, Floats, PyTree, bind, compiled, to_host
+from jaxsurv.programs import bind, compiled
+from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
 # How many numbers the derivatives in several directions may hold at once.
 ROOM = 2**24

@@ -10,13 +10,14 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import sum_by
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.collapsed import Baselines, Collapsed, Totals
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.numerics.kernels import Kernel
-from jaxsurv.runtime import Array, Floats, pytree, static, sum_by
+from jaxsurv.runtime import Array, Floats, pytree, static
 
 
 @pytree

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import capacity, gathered, pad, sum_by, take
 from jaxsurv.data.ordering import Ordering
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods import expanded_partial
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.numerics.elementary import stirling_series
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, Floats, capacity, gathered, namespace, pad, pytree, static, sum_by, take
+from jaxsurv.runtime import Array, Floats, namespace, pytree, static
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.
 EXPLICIT = 8

@@ -7,29 +7,22 @@ the rows' ends t. That is again a set of weighted marks, which collapse onto the
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import sum_by, take
 from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.collapsed import Predictor
+from jaxsurv.likelihoods.hazards import Hazards, LogHazard, on_nodes
 from jaxsurv.likelihoods.rowwise import BLOCK, in_blocks
 from jaxsurv.likelihoods.weighting import Weight, Weighted, Weighting
 from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, PyTree, pytree, sum_by, take
-
-LogHazard = Callable[[Array, Subjects], Array]
-
-
-class Hazards(Protocol):
-    """A pytree that gives every subject's hazard."""
-
-    def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
-        """At one time."""
+from jaxsurv.runtime import Array, PyTree, pytree
 
 
 class Totals(NamedTuple):
@@ -39,11 +32,6 @@ class Totals(NamedTuple):
     steps: Array
     events: Array
     exposure: PyTree
-
-
-def _on_nodes(log_hazard: LogHazard, times: Array, subjects: Subjects) -> Array:
-    """For times of shape (subjects, panels, nodes)."""
-    return jax.vmap(jax.vmap(jax.vmap(log_hazard, (0, None)), (0, None)))(times, subjects)
 
 
 def _with_weight(log_hazard: Array, weight: Array) -> Array:
@@ -145,7 +133,7 @@ class WeightedProportional(_WeightedHazards):
         return None if self.rows.subjects.differ else self._risk_weights(weights, steps)
 
     def _mean_curves(self, log_hazard: LogHazard) -> Array:
-        return _on_nodes(log_hazard, self.nodes.times, Predictor.of(self.rows).subjects(self.rows))
+        return on_nodes(log_hazard, self.nodes.times, Predictor.of(self.rows).subjects(self.rows))
 
     def _exposure(self, log_hazard: LogHazard, x: Array, totals: Totals, power: int) -> Array:
         node_weights, nodes = totals.exposure, self.nodes
@@ -196,10 +184,9 @@ class WeightedRows(_WeightedHazards):
         @jax.checkpoint
         def block(items: PyTree) -> Array:
             (rows, own), real = items
-            used = (edges[1:] > rows.start[:, None]) & (edges[:-1] < rows.time[:, None]) & (edges[1:] > edges[:-1])
-            used &= (rows.live & real)[:, None]
-            times = jnp.where(used[..., None], quadrature.nodes(edges), rows.time[:, None, None])
-            return function(rows, _on_nodes(log_hazard, times, rows.subjects), used, own)
+            used = quadrature.used_panels(edges, rows.start, rows.time) & (rows.live & real)[:, None]
+            times = quadrature.safe_nodes(edges, used, rows.time)
+            return function(rows, on_nodes(log_hazard, times, rows.subjects), used, own)
 
         return in_blocks(block, (self.rows, extras), max(BLOCK // self.nodes.times[0].size, 8))
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import max_by
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.errors import ModelError
 from jaxsurv.grid import quadrature
@@ -17,9 +18,10 @@ from jaxsurv.grid.integrate import Table
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.rowwise import RowWise
 from jaxsurv.models.forms import Terms, row_by_row
+from jaxsurv.models.hazard_checks import jump_sizes
 from jaxsurv.models.model import Effort, Refined
-from jaxsurv.models.parametric import Curves, ParametricForm, jump_sizes
-from jaxsurv.runtime import Array, Floats, max_by, namespace, pytree
+from jaxsurv.models.parametric import Curves, ParametricForm
+from jaxsurv.runtime import Array, Floats, namespace, pytree
 
 
 @pytree
@@ -121,14 +123,7 @@ class AcceleratedForm(ParametricForm):
             moved = jnp.clip(jnp.array(self.breaks) * jnp.exp(frame.shift), edges[1], edges[-1])
             inside = jnp.array(self.breaks) * jnp.exp(frame.shift)
             edges = jnp.sort(jnp.append(edges, jnp.where((inside > edges[0]) & (inside < edges[1]), inside, moved)))
-        used = (edges[1:] > frame.first[:, None]) & (edges[:-1] < frame.last[:, None])
-        times = jnp.where(
-            used[..., None],
-            quadrature.nodes(edges),
-            jnp.where(frame.last > 0, frame.last, edges[-1])[:, None, None],
-        )
-        subjects = self.standard_subjects(frame.shift, rows.strata)
-        log_hazard = jnp.where(used[..., None], self.on_nodes(x, times, subjects), -np.inf)
+        log_hazard = self.between(x, edges, frame.first, frame.last, self.standard_subjects(frame.shift, rows.strata))
         return (
             Table.of(edges, log_hazard, from_zero),
             frame.shift,

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import in_chunks, take
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, Tuning, bind, in_chunks, pytree, static, take
+from jaxsurv.programs import Tuning, bind
+from jaxsurv.runtime import Array, Floats, pytree, static
 
 NODES_AT_ONCE = 128
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import capacity, pad
 from jaxsurv.data.rows import Subjects
 from jaxsurv.errors import AccuracyWarning, DataError, ModelError, warn
 from jaxsurv.grid.grid import TOLERANCE, Grid
@@ -19,16 +20,8 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.grid.integrate import integrate
 from jaxsurv.grid.refine import refine
 from jaxsurv.models.parametric import Curves, ParametricForm
-from jaxsurv.runtime import (
-    Array,
-    PyTree,
-    capacity,
-    compiled,
-    in_float64,
-    namespace,
-    pad,
-    under_transformation,
-)
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, PyTree, in_float64, namespace, under_transformation
 
 # From the names and the number of the covariates to the model for one subject.
 Single: TypeAlias = Callable[[tuple[str, ...] | None, int], ParametricForm]

@@ -15,7 +15,8 @@ from jaxsurv.likelihoods.intervals import Intervals
 from jaxsurv.likelihoods.joint import Joint, Term
 from jaxsurv.models.model import Effort, Form, Refined
 from jaxsurv.models.parametric import ParametricForm
-from jaxsurv.runtime import Array, Floats, is_small, namespace, quickly_if, to_host
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, Floats, namespace, to_host
 
 
 def check_indirect(form: Form, data: Data, time_weight: object) -> None:

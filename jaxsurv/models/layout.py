@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.errors import ModelError, listed
+from jaxsurv.limits import MOST_PARAMETERS, check_count
 from jaxsurv.models.parameters import Parameters
 
 
@@ -24,6 +25,7 @@ def lay_out(
     names, limits, index = list(baseline.names), list(baseline.limits), np.arange(own)[None]
     theta = baseline.unflatten(np.zeros(own))
     if strata is not None:
+        check_count("parameters", own * len(strata), MOST_PARAMETERS, "Use fewer strata, or Cox.")
         theta = baseline.map(lambda leaf: np.zeros((len(strata), *leaf.shape)), theta)
         parts, start = [], 0
         for _, shape in baseline.leaves:

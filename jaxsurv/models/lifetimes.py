@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import pad, take
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.integrate import Table
 from jaxsurv.models.profiles import Profiles, Resolver
 from jaxsurv.numerics.elementary import polynomial
-from jaxsurv.runtime import Array, Floats, compiled, pad, pytree, take, to_host
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, pytree, to_host
 
 # A cumulative hazard beyond which nobody is left: the chance is 1e-11.
 CERTAIN = 25.0

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.errors import ModelError, listed
+from jaxsurv.limits import MOST_PARAMETERS, check_count
 from jaxsurv.runtime import Array, Floats, PyTree, is_traced, namespace
 
 Limits = tuple[float | None, float | None]
@@ -42,13 +43,15 @@ def _name(path: tuple[Any, ...]) -> str:
 def _leaves(tree: PyTree) -> tuple[dict[str, Array], Any]:
     """The leaves by name, in the order in which they were written, and the structure."""
     paths, structure = jax.tree_util.tree_flatten_with_path(_as(OrderedDict, tree))
-    leaves = {}
+    leaves, count = {}, 0
     for path, leaf in paths:
         name, value = _name(path), leaf if is_traced(leaf) else np.asarray(leaf)
         if value.dtype.kind not in "biuf":
             raise ModelError(f"The parameter {name} is {leaf!r}, but must be a real number or an array of them.")
         if name in leaves:
             raise ModelError(f"Two parameters are both named {name}. Rename one.")
+        count += value.size
+        check_count("parameters", count, MOST_PARAMETERS, "Use a smaller model, or fewer strata.")
         leaves[name] = value.astype(float)
     return leaves, structure
 

@@ -1,4 +1,4 @@
-"""What the parametric forms share: the curves that the grid must resolve, and the checks of a user's hazard."""
+"""What the parametric forms share: the curves that the grid must resolve."""
 
 import dataclasses
 import functools
@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
-from jaxsurv.errors import ModelError
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import MOST_PANELS, TOLERANCE, Grid
 from jaxsurv.grid.integrand import CHUNK, Integrand
 from jaxsurv.grid.refine import refine
 from jaxsurv.likelihoods.collapsed import Predictor
+from jaxsurv.likelihoods.hazards import on_nodes
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight, unusable_weight
 from jaxsurv.models.baselines import Baselines
+from jaxsurv.models.hazard_checks import check_closed_form, moving_jump
 from jaxsurv.models.model import Effort, Form, Refined
 from jaxsurv.numerics.linear import irregular
-from jaxsurv.runtime import Array, Floats, Tuning, bind, compiled, pytree, static
+from jaxsurv.programs import Tuning, bind, compiled
+from jaxsurv.runtime import Array, Floats, pytree, static
 
 # Up to this many parameters, each entry of ψ is brought to a common scale before they are mixed.
 MOST_SCALED = 32
@@ -73,8 +75,12 @@ class ParametricForm(Form):
 
     def on_nodes(self, x: Array, times: Array, subjects: Subjects) -> Array:
         """log α at times of shape (subjects, panels, nodes)."""
-        at = jax.vmap(jax.vmap(jax.vmap(self.log_hazard, (None, 0, None)), (None, 0, None)), (None, 0, 0))
-        return at(x, times, subjects)
+        return on_nodes(functools.partial(self.log_hazard, x), times, subjects)
+
+    def between(self, x: Array, edges: Array, first: Array, last: Array, subjects: Subjects) -> Array:
+        """log α on each subject's nodes, and minus infinity in the panels outside its stretch (first, last]."""
+        used = quadrature.used_panels(edges, first, last)
+        return jnp.where(used[..., None], self.on_nodes(x, quadrature.safe_nodes(edges, used, last), subjects), -np.inf)
 
     def bases(self, subjects: Subjects) -> Subjects:
         """Subjects whose curves, scaled, give those of these: the mean one in each stratum."""
@@ -121,8 +127,8 @@ class ParametricForm(Form):
             return Refined(grid, None)
         unchecked = self.baselines.cumulative is not None and not self.baselines.trusted
         if unchecked and weight is None and grid.error <= 100 * TOLERANCE:
-            self._check_closed_form(x, integrand, curves, grid)
-        return Refined(grid, self._moving_jump(x, integrand, curves, grid))
+            check_closed_form(self, x, integrand, curves, grid)
+        return Refined(grid, moving_jump(self, x, integrand, curves, grid))
 
     def sampled_curves(self, rows: Rows, badness: Floats | None) -> Curves:
         """Rows spread over the data, those at risk the longest, and those that the grid serves worst."""
@@ -198,37 +204,6 @@ class ParametricForm(Form):
     def in_closed_form(self) -> Self | None:
         return None if self.baselines.cumulative is None else dataclasses.replace(self, exact=True)
 
-    def _moving_jump(self, x: Floats, integrand: Integrand, curves: Curves, grid: Grid) -> str | None:
-        found = np.setdiff1d(grid.breaks, curves.breaks) if grid.evaluates_events else np.zeros(0)
-        if not len(found):
-            return None
-        # A jump that is gone after a small change of the parameters has moved.
-        nudged = self.integrand_for(x + 1e-4 * self._nudge(x), curves, np.zeros(len(x)))
-        here, there = jump_sizes(integrand, found), jump_sizes(nudged, found)
-        moved = found[(here > 1e-6) & (there < 1e-4 * here)]
-        return f"the hazard jumps at s = {moved[0]:.6g}, a time that depends on the parameters" if len(moved) else None
-
-    def _nudge(self, x: Floats) -> Floats:
-        return np.where(self.parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
-
-    def _check_closed_form(self, x: Floats, integrand: Integrand, curves: Curves, grid: Grid) -> None:
-        edges = grid.padded_edges()
-        closed = np.asarray(_closed_forms(self, x, curves.subjects, edges))
-        log_hazard = integrand(quadrature.nodes(edges))[0]
-        u = quadrature.log_nodes(edges)[0]
-        tail = quadrature.tail(edges, u, log_hazard[:, 0] + u, curves.first == 0)
-        pieces = np.column_stack([tail, quadrature.masses(edges, log_hazard)[1]])
-        inside = (np.append(0, edges[:-1]) >= curves.first[:, None]) & (edges <= curves.last[:, None])
-        wrong = inside & ~(abs(np.diff(closed, prepend=0) - pieces) <= 1e-6 * (pieces + abs(closed)) + 1e-12)
-        if wrong.any():
-            curve, edge = np.argwhere(wrong)[0]
-            raise ModelError(
-                f"cumulative is not the integral of the hazard from 0: with {self.parameters.describe(x)} it "
-                f"gains {np.diff(closed, prepend=0)[curve, edge]:.8g} between {np.append(0, edges)[edge]:.6g} and "
-                f"{edges[edge]:.6g}, where the hazard integrates to {pieces[curve, edge]:.8g}. Correct it or "
-                "leave it out; if the hazard has a very narrow spike there, mark it with breaks=."
-            )
-
 
 def _mixture(size: int) -> Floats:
     return irregular(size) * 0.3 + 0.7 * (-1) ** np.arange(1, size + 1)
@@ -262,22 +237,11 @@ def row_errors(likelihood: Likelihood, x: Floats) -> Floats:
     return np.asarray(_row_errors(likelihood, x))
 
 
-def jump_sizes(integrand: Integrand, times: Floats) -> Floats:
-    """The largest jump of log α at each time, among the curves."""
-    sides = np.clip(integrand(times[:, None] * np.array([1 - 1e-13, 1 + 1e-13]))[0], -1e4, 1e4)
-    return np.nan_to_num(abs(sides[..., 1] - sides[..., 0])).max(axis=0)
-
-
 def _curves(form: ParametricForm, x: Array, subjects: Subjects, direction: Array, times: Array) -> Array:
     def log_hazard(x: Array) -> Array:
         return jax.vmap(jax.vmap(form.log_hazard, (None, 0, None)), (None, None, 0))(x, times, subjects)
 
     return jnp.stack(jax.jvp(log_hazard, (x,), (direction,)))
-
-
-@compiled
-def _closed_forms(form: ParametricForm, x: Array, subjects: Subjects, times: Array) -> Array:
-    return jax.vmap(jax.vmap(form.closed_form, (None, 0, None)), (None, None, 0))(x, times, subjects)
 
 
 @compiled

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import in_chunks, max_by, pad, take
 from jaxsurv.data.rows import Subjects
 from jaxsurv.errors import ModelError
 from jaxsurv.grid import quadrature
@@ -19,7 +20,8 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.grid.integrate import Table
 from jaxsurv.grid.refine import refine
 from jaxsurv.models.parametric import SAMPLE, Curves, ParametricForm
-from jaxsurv.runtime import Array, Floats, in_chunks, is_small, max_by, pad, pytree, quickly_if, take, to_host
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, Floats, pytree, to_host
 
 # No curve is followed further than this many e-folds past the times of interest.
 FURTHEST = 160.0
@@ -47,11 +49,7 @@ class Profiles:
     edges: Array
 
     def _log_hazard(self, x: Array) -> Array:
-        edges = self.edges
-        used = (edges[1:] > self.first[:, None]) & (edges[:-1] < self.last[:, None]) & (edges[1:] > edges[:-1])
-        safe = jnp.where(self.last > 0, self.last, edges[-1])[:, None, None]
-        times = jnp.where(used[..., None], quadrature.nodes(edges), safe)
-        return jnp.where(used[..., None], self.form.on_nodes(x, times, self.bases), -np.inf)
+        return self.form.between(x, self.edges, self.first, self.last, self.bases)
 
     def table(self, x: Array) -> Table:
         """The bases' cumulative hazards."""

@@ -13,7 +13,8 @@ from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.models.model import Form
 from jaxsurv.population.truth import Calculus, Truth
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, pytree, to_host
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, PyTree, pytree, to_host
 
 
 @pytree

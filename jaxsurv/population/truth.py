@@ -15,7 +15,8 @@ from jaxsurv.grid.refine import refine
 from jaxsurv.models import vetting
 from jaxsurv.models.time_weight import takes_two
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, compiled
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats
 
 # The grid starts this many e-folds below the horizon. Whatever happens before that is left out.
 DEPTH = 120.0

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.risk_sets import RiskSets, censoring_shares
 from jaxsurv.data.rows import Rows
@@ -15,7 +16,7 @@ from jaxsurv.models import vetting
 from jaxsurv.models.lifetimes import Atoms
 from jaxsurv.models.tracing import Traced
 from jaxsurv.resampling import random
-from jaxsurv.runtime import Array, Floats, pad, pytree
+from jaxsurv.runtime import Array, Floats, pytree
 
 
 @pytree

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import in_chunks
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
 from jaxsurv.errors import AccuracyWarning, warn, whole_number
@@ -21,8 +22,9 @@ from jaxsurv.limits import check_memory
 from jaxsurv.models import vetting
 from jaxsurv.models.model import Model
 from jaxsurv.numerics.linear import inverse_root
+from jaxsurv.programs import compiled
 from jaxsurv.resampling.plan import grid_around
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_chunks, on_host, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, on_host, to_host
 from jaxsurv.tables import Summarised, Table
 
 # The proposal is Student's t with so few degrees of freedom that its tails are heavier than the posterior's.

@@ -5,15 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.arrays import in_chunks
 from jaxsurv.errors import ModelError, one_of
 from jaxsurv.inference.derived import Derived, delta_se
 from jaxsurv.inference.prediction.basis import inspect
 from jaxsurv.inference.prediction.request import TOLERATED, Part, Request, Side, warn_of_error
 from jaxsurv.limits import check_memory
+from jaxsurv.programs import quickly_if
 from jaxsurv.resampling.intervals import METHODS, Sample, acceleration
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.resampling.resampled import Resampled
-from jaxsurv.runtime import Array, Floats, PyTree, in_chunks, quickly_if, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
 # How much further than the estimate's curves need are they followed, so that they serve most replicates.
 MARGIN = 1.5

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
@@ -19,7 +20,7 @@ from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.resampling.simulate import fitted_lifetimes
 from jaxsurv.resampling.simulated import Simulation
-from jaxsurv.runtime import Array, pad
+from jaxsurv.runtime import Array
 
 SIMULATED = ("parametric", "semiparametric", "smooth")
 SCHEMES = ("nonparametric", "bayesian", *SIMULATED)

@@ -15,10 +15,11 @@ from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.status import Status
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.programs import compiled
 from jaxsurv.resampling.batches import Shape, run_chunks
 from jaxsurv.resampling.plan import Plan, Refit
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
 # After this many doubtful replicates it pays to compile the whole of Newton's method.
 RETRIES_ON_HOST = 300

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.arrays import in_chunks
 from jaxsurv.data.data import Data
 from jaxsurv.errors import listed, one_of, whole_number
 from jaxsurv.estimation.status import Status
@@ -15,11 +16,12 @@ from jaxsurv.inference.derived import Derived, delta_se, linearised, trace_quant
 from jaxsurv.inference.fit import Fit
 from jaxsurv.inference.sandwich import sandwich
 from jaxsurv.numerics.linear import inverse
+from jaxsurv.programs import compiled
 from jaxsurv.resampling.intervals import METHODS, Sample, acceleration, spread
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.resampling.recipe import Recipe
 from jaxsurv.resampling.replicates import Replicates
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, in_chunks, in_float64, on_host, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, in_float64, on_host, to_host
 from jaxsurv.tables import Summarised, Table
 
 

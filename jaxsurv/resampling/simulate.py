@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import named_columns
 from jaxsurv.data.data import Data
@@ -18,7 +19,7 @@ from jaxsurv.models.profiles import Resolver
 from jaxsurv.resampling import censoring as censorings
 from jaxsurv.resampling.replicates import draw_on_host
 from jaxsurv.resampling.simulated import Simulation
-from jaxsurv.runtime import Floats, PyTree, on_host, pad
+from jaxsurv.runtime import Floats, PyTree, on_host
 
 
 def fitted_lifetimes(form: Form, x: Floats, rows: Rows, ceiling: float) -> tuple[Lifetimes, bool, float]:

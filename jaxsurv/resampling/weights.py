@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import capacity, pad, sum_by, take
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
 from jaxsurv.estimation.maximise import Estimate
@@ -13,7 +14,7 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.resampling import random
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.runtime import Array, PyTree, capacity, pad, pytree, static, sum_by, take
+from jaxsurv.runtime import Array, PyTree, pytree, static
 
 # With more units than this for each row, counts are drawn from binomials and not one unit at a time.
 MOST_EXPANSION = 200

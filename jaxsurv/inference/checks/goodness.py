@@ -22,7 +22,8 @@ from jaxsurv.likelihoods.rowwise import in_blocks
 from jaxsurv.models.model import Effort
 from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.numerics.linear import inverse, outer_sum
-from jaxsurv.runtime import Array, Floats, PyTree, compiled, to_host
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
 # A direction with less than this share of its variance left is one that the fit itself has set to 0.
 LEAST_VARIANCE = 0.01

@@ -17,7 +17,8 @@ from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.models.cox import Cox
 from jaxsurv.numerics.linear import inverse, outer_sum
-from jaxsurv.runtime import Array, Floats, is_small, quickly_if, to_host
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, Floats, to_host
 
 
 def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], Any]) -> Floats:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import in_chunks, sum_by, take
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.errors import ModelError, one_of
 from jaxsurv.inference.fitted import Fitted
@@ -13,7 +14,8 @@ from jaxsurv.inference.prediction.smooth import SmoothLives
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.models.profiles import Resolver
-from jaxsurv.runtime import Array, Floats, in_chunks, is_small, quickly_if, sum_by, take
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, Floats
 
 RESIDUALS = ("martingale", "deviance", "cox_snell", "schoenfeld", "scaled_schoenfeld")
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxsurv.inference.derived import delta_se
 from jaxsurv.inference.fitted import Fitted
-from jaxsurv.runtime import Array, Floats, PyTree, quickly_if
+from jaxsurv.programs import quickly_if
+from jaxsurv.runtime import Array, Floats, PyTree
 
 
 class Basis:

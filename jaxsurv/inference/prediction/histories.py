@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jaxsurv.arrays import capacity, pad
 from jaxsurv.errors import DataError, ModelError, listed, one_of, whole_number
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.prediction.basis import Basis
@@ -15,7 +16,6 @@ from jaxsurv.inference.prediction.question import Question
 from jaxsurv.inference.prediction.request import Part, Request, Side
 from jaxsurv.models.multistate import MultiState, name_of
 from jaxsurv.models.transitions import TransitionsForm
-from jaxsurv.runtime import capacity, pad
 
 PATHS = 100_000
 

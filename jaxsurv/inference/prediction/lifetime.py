@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from jaxsurv.arrays import capacity, pad
 from jaxsurv.errors import ModelError, one_of
 from jaxsurv.inference.derived import Derived, critical_value
 from jaxsurv.inference.fitted import Fitted
@@ -16,7 +17,7 @@ from jaxsurv.inference.prediction.request import Part, Request, Side
 from jaxsurv.inference.prediction.resolve import block_size, smooth_forecast
 from jaxsurv.inference.prediction.steps import StepBasis
 from jaxsurv.models.parametric import ParametricForm
-from jaxsurv.runtime import Floats, capacity, pad
+from jaxsurv.runtime import Floats
 
 # A step function's band is found at this many of its jumps, and interpolated between them.
 MOST_BAND_TIMES = 400

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import capacity, pad, take
 from jaxsurv.errors import ModelError
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import TOLERANCE, Grid
@@ -19,7 +20,8 @@ from jaxsurv.inference.prediction.basis import is_little_work
 from jaxsurv.inference.prediction.chain import Chain
 from jaxsurv.inference.prediction.people import People
 from jaxsurv.models.parametric import Curves
-from jaxsurv.runtime import Array, Floats, capacity, pad, pytree, quickly_if, static, take
+from jaxsurv.programs import quickly_if
+from jaxsurv.runtime import Array, Floats, pytree, static
 
 MOST_PANELS = 2048
 BLOCK = 16

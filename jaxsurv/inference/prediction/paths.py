@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import capacity, count_below, pad, sum_by, take
 from jaxsurv.errors import TooLargeError
 from jaxsurv.inference.prediction.chain import Chain
 from jaxsurv.inference.prediction.people import People
 from jaxsurv.inference.prediction.smooth import SmoothLives
 from jaxsurv.models.lifetimes import Lifetimes
 from jaxsurv.models.profiles import Resolver
-from jaxsurv.runtime import Array, Floats, capacity, compiled, count_below, pad, pytree, static, sum_by, take
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats, pytree, static
 
 MOST_STAYS = 20_000_000
 MOST_MOVES = 5000

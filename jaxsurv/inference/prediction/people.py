@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import in_chunks, sum_by, take
 from jaxsurv.data.rows import Subjects
-from jaxsurv.runtime import Array, Floats, in_chunks, pytree, sum_by, take
+from jaxsurv.runtime import Array, Floats, pytree
 
 # Stands for an infinite cumulative hazard, which could not be subtracted from itself.
 HUGE = 1e300

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from jaxsurv.arrays import pad
 from jaxsurv.errors import ModelError
 from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.grid.refine import split
@@ -14,7 +15,8 @@ from jaxsurv.inference.prediction.people import People
 from jaxsurv.inference.prediction.smooth import SmoothLives
 from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.models.profiles import Resolver
-from jaxsurv.runtime import Array, Floats, pad, quickly_if
+from jaxsurv.programs import quickly_if
+from jaxsurv.runtime import Array, Floats
 
 # With this cumulative hazard, too few are left to matter to a quantile or a mean.
 EXTINCT = 40.0

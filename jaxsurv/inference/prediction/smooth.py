@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import take
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.integrate import Table, clipped
 from jaxsurv.inference.prediction.people import HUGE, Block, People, pool_proportional
 from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.models.profiles import Profiles
-from jaxsurv.runtime import Array, pytree, static, take
+from jaxsurv.runtime import Array, pytree, static
 
 # A time this little past the end of a curve is there by rounding.
 ROUNDING = 1e-9

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.arrays import capacity, count_below, in_chunks, pad, sum_by, take
 from jaxsurv.data.rows import Units
 from jaxsurv.data.ties import TIE
 from jaxsurv.inference.derived import delta_se
@@ -13,20 +14,8 @@ from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.prediction.basis import Basis
 from jaxsurv.inference.prediction.people import Block, People, pool_proportional
 from jaxsurv.likelihoods.partial import Partial
-from jaxsurv.runtime import (
-    Array,
-    Floats,
-    capacity,
-    count_below,
-    in_chunks,
-    is_small,
-    pad,
-    pytree,
-    quickly_if,
-    static,
-    sum_by,
-    take,
-)
+from jaxsurv.programs import is_small, quickly_if
+from jaxsurv.runtime import Array, Floats, pytree, static
 
 # Up to this many numbers in the basis, their whole covariance is formed when many predictions need it.
 MOST_IN_COVARIANCE = 1024

@@ -1,0 +1,63 @@
+"""Checks of a user's hazard that need its values on a refined grid."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxsurv.data.rows import Subjects
+from jaxsurv.errors import ModelError
+from jaxsurv.grid import quadrature
+from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.integrand import Integrand
+from jaxsurv.numerics.linear import irregular
+from jaxsurv.programs import compiled
+from jaxsurv.runtime import Array, Floats
+
+if TYPE_CHECKING:
+    from jaxsurv.models.parametric import Curves, ParametricForm
+
+
+def jump_sizes(integrand: Integrand, times: Floats) -> Floats:
+    """The largest jump of log α at each time, among the curves."""
+    sides = np.clip(integrand(times[:, None] * np.array([1 - 1e-13, 1 + 1e-13]))[0], -1e4, 1e4)
+    return np.nan_to_num(abs(sides[..., 1] - sides[..., 0])).max(axis=0)
+
+
+def moving_jump(form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid) -> str | None:
+    """Why the likelihood is not smooth, if the time of a jump depends on the parameters."""
+    found = np.setdiff1d(grid.breaks, curves.breaks) if grid.evaluates_events else np.zeros(0)
+    if not len(found):
+        return None
+    # A jump that is gone after a small change of the parameters has moved.
+    nudged = form.integrand_for(
+        x + 1e-4 * np.where(form.parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x)), curves, np.zeros(len(x))
+    )
+    here, there = jump_sizes(integrand, found), jump_sizes(nudged, found)
+    moved = found[(here > 1e-6) & (there < 1e-4 * here)]
+    return f"the hazard jumps at s = {moved[0]:.6g}, a time that depends on the parameters" if len(moved) else None
+
+
+def check_closed_form(form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid) -> None:
+    """Refuse a `cumulative` that is not the integral of the hazard."""
+    edges = grid.padded_edges()
+    closed = np.asarray(_closed_forms(form, x, curves.subjects, edges))
+    log_hazard = integrand(quadrature.nodes(edges))[0]
+    u = quadrature.log_nodes(edges)[0]
+    tail = quadrature.tail(edges, u, log_hazard[:, 0] + u, curves.first == 0)
+    pieces = np.column_stack([tail, quadrature.masses(edges, log_hazard)[1]])
+    inside = (np.append(0, edges[:-1]) >= curves.first[:, None]) & (edges <= curves.last[:, None])
+    wrong = inside & ~(abs(np.diff(closed, prepend=0) - pieces) <= 1e-6 * (pieces + abs(closed)) + 1e-12)
+    if wrong.any():
+        curve, edge = np.argwhere(wrong)[0]
+        raise ModelError(
+            f"cumulative is not the integral of the hazard from 0: with {form.parameters.describe(x)} it "
+            f"gains {np.diff(closed, prepend=0)[curve, edge]:.8g} between {np.append(0, edges)[edge]:.6g} and "
+            f"{edges[edge]:.6g}, where the hazard integrates to {pieces[curve, edge]:.8g}. Correct it or "
+            "leave it out; if the hazard has a very narrow spike there, mark it with breaks=."
+        )
+
+
+@compiled
+def _closed_forms(form: "ParametricForm", x: Array, subjects: Subjects, times: Array) -> Array:
+    return jax.vmap(jax.vmap(form.closed_form, (None, 0, None)), (None, None, 0))(x, times, subjects)
