@@ -59,7 +59,7 @@ def scales(form, coef, z):
 
 
 def assert_delta_method(found, function, fit, kind="robust"):
-    slopes = central(function, fit.coef)
+    slopes = central(function, fit.coef, 1e-4)
     assert_allclose(found.value, function(fit.coef), rtol=1e-8)
     assert_allclose(found.se, np.sqrt(((slopes @ fit.cov(kind)) * slopes).sum(axis=-1)), rtol=1e-5, atol=1e-300)
     assert np.all((found.lower <= found.value) & (found.value <= found.upper))

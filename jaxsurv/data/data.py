@@ -26,7 +26,7 @@ _CODED = ("strata", "origin", "to")
 
 def _check_size(time: Any) -> None:
     """Before anything is copied."""
-    rows = len(time) if isinstance(time, Sized) and getattr(time, "ndim", 1) else 0
+    rows = len(time) if isinstance(time, Sized) and getattr(time, "ndim", 1) > 0 else 0
     check_count("rows", rows, MOST_ROWS, FEWER_ROWS)
     check_memory(f"Holding {rows:,} rows", 48 * rows, FEWER_ROWS)
 

@@ -41,7 +41,8 @@ class Sandwich:
 def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None, count: int | None = None) -> Sandwich:
     """From the inverse of n J, and `Likelihood.filling` at the estimate. Units past `count` are padding."""
     scores, multiplicity = units.totals(scores)[:count], units.multiplicity[:count]
-    centre, meat, robust = multiplicity @ scores / multiplicity.sum(), 0, 0
+    centre = multiplicity @ scores / multiplicity.sum()
+    meat = robust = np.zeros(bread.shape, bread.dtype)
     for part in stretches(len(scores)) if namespace(scores, bread) is np else [slice(None)]:
         centred = scores[part].T - centre[:, None]
         # Sums of squares of the shifts keep their digits where bread @ meat @ bread would not.

@@ -46,7 +46,6 @@ class Expanded:
         self.u, self.used = quadrature.log_nodes(nodes.edges[:2])[0], nodes.used[..., None] * 1.0
         self.below, self.half_reach, self.reach = np.array([np.log(nodes.edges[0]), *self.u[[_MIDDLE, -1]]]) - self.u[0]
         self.regression = likelihood.subjects is not None
-        self.latest: tuple[Floats, _Point] | None = None
 
     def _tail(self, first_panel: Floats, needed: Array) -> tuple[Floats, Floats]:
         """`quadrature.tail` and its error. Its logarithm is linear in two nodes, but for the slope."""
@@ -76,14 +75,6 @@ class Expanded:
             needed = needed & ~vanishes[:, 0, 0] & ~vanishes[:, 0, -1]
             curves[vanishes] = 0
         return _Point(curves, masses, impossible, *self._tail(curves[:, 0], needed))
-
-    def _near(self, x: Floats) -> _Point:
-        """`_at`; or the solver's last point, if its final step to x changed no hazard by more than rounding would."""
-        if self.latest is not None and not self.regression:
-            step, point = (x - self.latest[0])[self.own], self.latest[1]
-            if abs(point.curves[..., self.psi] * step[:, None, None]).max() < 1e-10:
-                return point
-        return self._at(x)
 
     def _error(self, point: _Point) -> Floats:
         """`Collapsed.error`."""
@@ -140,7 +131,6 @@ class Expanded:
     def local(self, totals: "Totals", x: Floats) -> Local:
         """The value, the gradient, minus the Hessian and the integration error."""
         point, own, psi, exposure = self._at(x), self.own, self.psi, totals.exposure
-        self.latest = x, point
         if self.regression:
             moments, mixed, square = self._regression(x, point, totals.exposure)
             exposure = collapse.exposure_weights(moments)
@@ -175,7 +165,7 @@ class Expanded:
 
     def scores(self, x: Floats, subjects: Subjects) -> Floats:
         """The L̂_i, as (rows, parameters)."""
-        point, own, rows = self._near(x), self.own, len(subjects.z)
+        point, own, rows = self._at(x), self.own, len(subjects.z)
         marks, direct, p = self.likelihood.marks, self.likelihood.direct, own.shape[1]
         integrals = self._integral_series(point)
         # An event adds 1 and ψ, where the exposure takes A and ∫ ψ α.

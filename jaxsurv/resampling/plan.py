@@ -148,9 +148,8 @@ class Plan:
         if likelihood.has_pilot:
             x, _, converged = find_root(likelihood, totals, self.x, self.unit)
         else:
-            y, converged = bfgs(
-                objective, self.tilt, self.size, self.head_start and self.head_start(units.case_weights)
-            )
+            start = None if self.head_start is None else self.head_start(units.case_weights)
+            y, converged = bfgs(objective, self.tilt, self.size, start)
             x = free(y)
         accurate = likelihood.with_pilot(x).error(x, totals) <= self.allowed_error
         return Refit(x, converged & accurate & self.scheme.is_covered(draw, self.shared))
