@@ -107,3 +107,12 @@ def test_odd_names_work_and_stay_text():
     assert "<td>&lt;b&gt;x.y&lt;/b&gt;</td>" in fit._repr_html_()
     assert "<b>" not in fit._repr_html_()
     assert read(table, "âge du sujet").names == ("âge du sujet",)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [("age + I(age^2)", r"Write \*\* for a power"), ("factor(sex)", "write C"), ("age + strata(sex)", "pass strata=")],
+)
+def test_r_s_syntax_is_refused_where_it_would_mean_something_else(formula, message):
+    with pytest.raises(js.DataError, match=message):
+        js.Data.from_frame(js.datasets.mgus2(), time="futime", event="death", covariates=formula)

@@ -134,3 +134,22 @@ def test_combinations_without_a_meaning_are_refused_with_the_reason():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("breaks", [(), (60, 61)])
+def test_a_bump_far_out_in_a_wide_interval_is_found(breaks):
+    lower, upper = np.array([[0, 1, 1, 2, 3, 0, 1, 2, 3], [1, 2, 2, 3, np.inf, 100, 100, 100, 100]])
+    model = js.Hazard(lambda s, a: a * ((1 + s) ** -2 + ((s > 60) & (s <= 61))), 0.5, positive=True, breaks=breaks)
+
+    def loglik(coef):
+        def survival(t):
+            return np.exp(-coef[0] * (1 - 1 / (1 + t) + (t > 61))) * (t < np.inf)
+
+        return np.log(survival(lower) - survival(upper)).sum()
+
+    assert_maximum(loglik, js.fit(model, js.Data.from_intervals(lower, upper)))
+
+
+def test_one_look_cannot_tell_two_parameters_apart():
+    with pytest.warns(js.ConvergenceWarning, match=r"shape and scale cannot be told apart\. The"):
+        js.fit(js.families.weibull(), js.Data.from_intervals([0, 0, 2, 2], [2, 2, np.inf, np.inf]))

@@ -241,6 +241,13 @@ def test_what_does_not_suit_histories_is_refused():
         (lambda: js.fit(model, js.Data([1, 2])), "from_transitions"),
         (lambda: js.fit(js.MultiState(model.transitions, shared="scale"), data), "cannot be shared"),
         (lambda: js.MultiState(model.transitions, clock={(3, 1): "reset"}), "the transitions are"),
+        (
+            lambda: js.fit(
+                js.MultiState(dict.fromkeys(MOVES, js.families.piecewise()), shared="rate"), illness_death()
+            ),
+            "Give the family the times",
+        ),
+        (lambda: js.aalen_johansen(data, states=[1, 2, 4]), "no state 4"),
         (lambda: js.kaplan_meier(data), "aalen_johansen"),
         (lambda: constant().predict("survival", 1), "occupation"),
         (lambda: constant().predict("occupation", 1, origin=9), "no state 9"),
@@ -249,3 +256,19 @@ def test_what_does_not_suit_histories_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore:2 independent units")
+def test_a_reset_clock_keeps_a_time_on_a_break_and_forgets_no_move():
+    rows = {"entry": [0, 0.1, 0.4, 0, 0.2, 0.6], "cluster": [1, 1, 1, 2, 2, 2]}
+    time, event = [0.1, 0.4, 0.9, 0.2, 0.6, 1.2], [1, 1, 0, 1, 1, 1]
+    for unit in (1, 1 / 365.25):
+        model = js.MultiState.recurrent(js.families.piecewise([0.3 * unit]), clock="reset")
+        scaled = rows | {"entry": np.multiply(rows["entry"], unit)}
+        assert_allclose(
+            js.fit(model, js.Data(np.multiply(time, unit), event, **scaled)).coef * unit, [3 / 1.5, 2 / 0.6]
+        )
+    model = js.MultiState.recurrent(js.families.piecewise([0.3]), clock="reset")
+    assert_allclose(js.fit(model, js.Data(time, event, weights=[1, 0, 1, 1, 1, 1], **rows)).coef, [2 / 1.2, 2 / 0.6])
+    with pytest.raises(js.DataError, match="lost its start"):
+        js.fit(model, js.Data(time, [1, 1, 0, 0, 1, 1], weights=[1, 0, 1, 1, 1, 1], **rows))

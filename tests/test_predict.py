@@ -113,6 +113,7 @@ def test_the_hazard_quantile_and_mean_of_a_population_are_those_of_the_mixture()
     hazard = fit.predict("hazard", TIMES, average=True)
     assert_delta_method(hazard, lambda c: mean("density", TIMES, c) / mean("survival", TIMES, c), fit)
     assert_delta_method(fit.predict("quantile", 0.5, average=True), median, fit)
+    assert_delta_method(fit.predict("rmst", TIMES, average=True), lambda coef: mean("rmst", TIMES, coef), fit)
     assert_delta_method(fit.predict("mean", average=True), lambda coef: mean("mean", None, coef)[0], fit)
 
 
@@ -257,7 +258,10 @@ def test_new_data_may_lack_levels_and_order_columns_as_they_like():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: plain().predict("median", 1), "must be one of"),
+        (lambda: plain().predict("risk", 1), "must be one of"),
+        (lambda: plain().predict("median"), "quantile"),
+        (lambda: cox().predict("survival", NEW), "covariates="),
+        (lambda: plain().interval("model"), "by name"),
         (lambda: plain().predict("survival"), "needs at="),
         (lambda: plain().predict("survival", [1, -1]), "at is negative"),
         (lambda: plain().predict("survival", np.nan), "at is missing"),
@@ -276,3 +280,22 @@ def test_new_data_may_lack_levels_and_order_columns_as_they_like():
 def test_questions_without_an_answer_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_new_rows_in_a_data_of_their_own_are_encoded_as_the_fit_s_were():
+    def read(frame, formula="scale(nodes) + C(grade)"):
+        return js.Data.from_frame(frame, time="month", event="status", covariates=formula)
+
+    fit, new = js.fit(js.Cox(), read(gbsg())), gbsg().query("nodes > 10 and grade > 1")[:8]
+    expected = fit.predict("survival", MONTHS, fit.data.covariates[new.index]).value
+    assert_allclose(fit.predict("survival", MONTHS, read(new)).value, expected)
+    with pytest.raises(js.DataError, match="reads whole columns"):
+        js.fit(js.Cox(), read(gbsg(), "I(age - age.mean())")).predict("survival", 24, new)
+
+
+def test_a_negative_hazard_is_refused_and_times_before_given_get_a_warning():
+    fit = js.fit(js.Hazard(lambda s, rate: rate * (1 - s / 60), 0.2, positive=True), js.Data(*sample()))
+    with pytest.raises(js.ModelError, match="negative or NaN"):
+        fit.predict("hazard", [1, 100])
+    with pytest.warns(UserWarning, match=r"given \+ t"):
+        assert_array_equal(plain().predict("survival", TIMES, given=30).value, 1)

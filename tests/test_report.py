@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import exponential, gbsg, gbsg_data, sample, weibull, weibull_hazard, weibull_mle
 from numpy.testing import assert_allclose, assert_array_equal
@@ -59,6 +60,14 @@ def test_compare_refuses_likelihoods_of_different_things():
     with pytest.raises(js.ModelError, match="partial likelihood"):
         js.compare(plain(), js.fit(js.Cox(), js.Data(time, event, covariates=np.cos(np.arange(200)))))
 
+    def cox(strata):
+        return js.fit(js.Cox(), js.Data(time, event, covariates=np.cos(np.arange(200)), strata=strata))
+
+    odd = np.arange(200) % 2
+    assert np.ptp(js.compare(cox(odd), cox(1 - odd)).columns["AIC"]) < 1e-9
+    with pytest.raises(js.ModelError, match="same strata"):
+        js.compare(cox(odd), cox(time > np.median(time)))
+
 
 def test_a_fit_of_a_user_s_hazard_needs_that_hazard_again(tmp_path):
     js.save(plain(), path := tmp_path / "fit.npz")
@@ -94,6 +103,17 @@ def test_a_formula_and_its_labels_come_back_and_its_code_is_not_run(tmp_path):
     with pytest.raises(js.DataError, match="never run from a file"):
         js.load(path)
     assert js.load(path, formula="{age.rank()} + C(stage)").converged
+
+
+def test_a_formula_s_context_is_checked_and_binned_levels_are_known_again(tmp_path):
+    frame = gbsg().assign(band=lambda g: pd.cut(g.age, [0, 50, 100]))
+    data = js.Data.from_frame(
+        frame, time="month", event="status", covariates="log(size) + band", context={"log": np.log2}
+    )
+    js.save(js.fit(js.Cox(), data), path := tmp_path / "fit")
+    with pytest.raises(js.DataError, match="context="):
+        js.load(path)
+    assert_array_equal(js.load(path, context={"log": np.log2}).data.encode(frame[:5]), data.covariates[:5])
 
 
 def test_every_built_in_model_and_weight_has_a_recipe_that_makes_it_again():
@@ -173,6 +193,13 @@ def test_the_survival_plot_shows_the_fit_over_kaplan_meier(ax):
     (fitted, steps), (shape, scale) = ax.get_lines(), plain().coef
     assert_allclose(fitted.get_ydata(), np.exp(-((fitted.get_xdata() / scale) ** shape)), rtol=1e-8)
     assert_allclose(steps.get_ydata()[1:-1], js.kaplan_meier(plain().data).value)
+
+
+def test_kaplan_meier_can_be_drawn_alone(ax):
+    curve = js.kaplan_meier(js.Data([1, 2, 3, 4, 5], [1, 1, 0, 1, 0], strata=list("aaabb")))
+    first, second = js.plot.survival(curve, ax=ax).get_lines()
+    assert_allclose(first.get_data(), [[0, 1, 2], [1, 2 / 3, 1 / 3]])
+    assert second.get_label() == "Stratum b"
 
 
 def test_the_hazard_plot_has_a_local_estimate_near_a_right_model(ax):

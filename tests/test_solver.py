@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_fit, hump, hump_hazard, sample, weibull, weibull_hazard, weibull_mle
+from helpers import assert_same_fit, frame, hump, hump_hazard, sample, weibull, weibull_hazard, weibull_mle
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
@@ -127,3 +127,10 @@ def test_running_out_of_steps():
     fit = failed(hump(), DATA, "ran out of steps", max_steps=2)
     assert fit.status == js.Status.OUT_OF_STEPS
     assert_same_fit(js.fit(hump(), DATA, start=fit.theta), js.fit(hump(), DATA))
+
+
+def test_a_start_of_ones_finds_rates_per_day():
+    eyes = frame("survival/retinopathy")
+    model = js.Hazard(lambda s, t: t[0] * jnp.exp(-t[1] * s) + t[2], np.ones(3), positive=True)
+    days, years = (js.fit(model, js.Data(eyes.futime * unit, eyes.status)) for unit in (30, 1 / 12))
+    assert_allclose(days.coef * 360, years.coef, rtol=1e-5)

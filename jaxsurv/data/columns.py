@@ -131,6 +131,8 @@ def indicator(name: str, values: Any, length: int) -> Array:
         raise DataError(
             f"{name} must be 0 or 1 (or False or True), but holds {listed(map(repr, seen))}. "
             f"Say which value marks an event, as in event=(status == {guess!r})."
+            + " Or are time and event swapped?"
+            * (len(seen) > 10)
         )
     return column.astype(bool)
 

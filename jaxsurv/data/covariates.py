@@ -11,7 +11,7 @@ from jaxsurv.data.columns import numeric
 from jaxsurv.errors import DataError, listed
 from jaxsurv.runtime import Array, is_traced, namespace
 
-_CATEGORIES = "For categories, use Data.from_frame with a formula."
+_CATEGORIES = 'For categories, give Data.from_frame a formula, such as covariates="age + C(stage)".'
 
 
 def named_columns(table: Any) -> dict[str, Any] | None:

@@ -1,9 +1,10 @@
 """Reading data frames: columns by name, missing values, and formulas that remember their encoding."""
 
+import ast
 import dataclasses
 import difflib
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxsurv.data import columns
 from jaxsurv.data.covariates import named_columns
 from jaxsurv.errors import DataError, listed, one_of, which_rows
 from jaxsurv.runtime import Array
+
+_FROM_R = {"factor": "write C(...)"} | {role: f"pass {role}=" for role in ("strata", "cluster", "offset")}
 
 
 def _series(column: Any) -> Any:
@@ -82,6 +85,15 @@ def python_factors(formula: str) -> list[tuple[str, dict[str, str]]]:
     return [_sanitised(factor.expr) for factor in _factors(formula) if factor.eval_method.value == "python"]
 
 
+def _refuse_r_syntax(expression: str, code: str, context: Mapping[str, Any]) -> None:
+    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise DataError(f"In {expression}, ^ is Python's exclusive or. Write ** for a power.")
+        name = getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
+        if name in _FROM_R and name not in context:
+            raise DataError(f"A formula has no {name}(). In place of {expression}, {_FROM_R[name]}.")
+
+
 def _variables(formula: str, available: Iterable[str], context: Mapping[str, Any]) -> list[str]:
     """The columns that a formula reads."""
     from formulaic.transforms import TRANSFORMS
@@ -93,6 +105,7 @@ def _variables(formula: str, available: Iterable[str], context: Mapping[str, Any
             found.append(factor.expr)
         elif factor.eval_method.value == "python":
             code, aliases = _sanitised(factor.expr)
+            _refuse_r_syntax(factor.expr, code, context)
             for variable in sorted(get_expression_variables(code, {})):
                 name = aliases.get(variable.split(".")[0], variable.split(".")[0])
                 if name in available or not (
@@ -118,6 +131,12 @@ def _plain(table: Any) -> Any:
             plain = series.astype(object).infer_objects()
             table[name] = plain if plain.dtype.kind in "biuf" else plain.astype("category")
     return table
+
+
+def as_known(label: Any, known: Container[Any]) -> Any:
+    """A label; or its text if only that is known, as after saving a label that is neither number, text nor date."""
+    plain = isinstance(label, int | float)
+    return str(label) if not plain and label not in known and str(label) in known else label
 
 
 def _reads_as_number(text: Any) -> bool:
@@ -175,18 +194,26 @@ class Encoding:
                 )
         return matrix
 
-    def _refuse_unseen(self, table: Any) -> None:
+    def _with_known_levels(self, table: Any) -> Any:
         for name, series in table.items():
             if self.seen[name].dtype.kind in "biuf":
                 columns.numeric(f"covariate {name!r}", series)
                 continue
             known = list(self.seen[name].cat.categories)
-            unseen = [level for level in dict.fromkeys(series.tolist()) if level not in known]
-            if unseen:
+            levels = {level: as_known(level, known) for level in dict.fromkeys(series.tolist())}
+            if unseen := [level for level in levels.values() if level not in known]:
                 raise DataError(
                     f"{name!r} has the level {listed(map(repr, unseen))}, which the fit never saw. "
                     f"Use one of {listed(map(repr, known), 12)}."
                 )
+            table[name] = series.astype(object).map(levels).astype(self.seen[name].dtype)
+        return table
+
+    @cached_property
+    def _is_rowwise(self) -> bool:
+        """Whether a row's covariates are the same among other rows."""
+        few = self._evaluate(self._matrix.model_spec, self.seen[1:4])
+        return np.allclose(few.to_numpy(float), self._matrix.to_numpy(float)[1:4], rtol=1e-9, atol=1e-12)
 
     def covariates(self, frame: Any = None) -> dict[str, Any]:
         """The covariates of the data that were seen, or of a new frame."""
@@ -196,8 +223,12 @@ class Encoding:
         matrix = self._matrix
         if frame is not None:
             _refuse_missing(table, "Fill them in.")
-            table = _plain(table)
-            self._refuse_unseen(table)
+            table = self._with_known_levels(_plain(table))
+            if not (self._is_rowwise or table.equals(self.seen)):
+                raise DataError(
+                    f"The formula {self.formula!r} reads whole columns, as a mean does, so it would encode new rows "
+                    "differently. Use center(), scale(), or a column that you made beforehand."
+                )
             matrix = self._evaluate(matrix.model_spec, table)
         # The baseline is the intercept.
         return {name: matrix[name].to_numpy() for name in matrix.columns if name != "Intercept" or name in self.seen}

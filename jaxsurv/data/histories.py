@@ -1,5 +1,6 @@
 """Rows that follow people from state to state: their labels, their checks, and the clock of each stay."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxsurv.arrays import take
 from jaxsurv.data import columns
+from jaxsurv.data.ties import TIE, merge_ties
 from jaxsurv.errors import DataError, listed
 from jaxsurv.runtime import Array, is_traced, namespace
 
@@ -80,14 +82,40 @@ def check_histories(data: Any) -> None:
         )
 
 
-def stay_starts(start: Array, time: Array, event: Array, origin: Array, to: Array, person: Array, live: Array) -> Array:
-    """When each row's state was entered: at the person's last move into it, or else at the first row in it."""
-    xp = namespace(start, time, person, live)
+def stay_starts(start: Array, event: Array, origin: Array, to: Array, person: Array, live: Array) -> Array:
+    """When each row's stay began: a stay is a person's rows in one state, up to a move."""
+    xp = namespace(start, person, live)
     order = xp.lexsort((start, person, ~live))
     before = xp.roll(order, 1)
     follows = (take(person, before) == take(person, order)) & (take(to, before) == take(origin, order))
     follows &= take(live, before) & take(live, order) & (xp.arange(len(order)) > 0)
-    moved = follows & take(event, before)
-    fresh = xp.where(follows & ~moved, 0, xp.arange(len(order)))
+    fresh = xp.where(follows & ~take(event, before), 0, xp.arange(len(order)))
     first = np.maximum.accumulate(fresh) if xp is np else jax.lax.cummax(fresh)
-    return take(take(xp.where(moved, take(time, before), take(start, order)), first), xp.argsort(order))
+    return take(take(take(start, order), first), xp.argsort(order))
+
+
+def on_own_clock(times: Array, zero: Array, breaks: Sequence[float]) -> Array:
+    """`times − zero`, as (2, rows), without the rounding that would move a time off a tie or across a break."""
+    xp, gaps = namespace(times, zero), times - zero
+    noise = 4 * np.finfo(gaps.dtype).eps * times
+    scale = 10.0 ** xp.clip(12 - xp.floor(xp.log10(xp.where(times > 0, times, 1))), 0, 22)
+    decimal = xp.round(gaps * scale) / scale
+    exact = xp.where(abs(decimal - gaps) <= noise, decimal, gaps)
+    exact = merge_ties(exact.ravel()).reshape(exact.shape) if xp is np else exact
+    for time in breaks:
+        exact = xp.where((abs(gaps - time) <= noise + TIE * time) & (time > 0) & (time < np.inf), time, exact)
+    return exact if xp is np else gaps + jax.lax.stop_gradient(exact - gaps)
+
+
+def check_whole_stays(data: Any) -> None:
+    """Refuse a reset clock where stays are split into rows and some rows are gone: its zero may be among them."""
+    if data.cluster is None or data.entry is None:
+        return
+    absent = data.case_weights == 0
+    if data.dropped or np.isin(data.cluster[absent], data.cluster[~absent]).any():
+        order = np.lexsort((data.entry, data.cluster))
+        if (~data.event[order[:-1]] & (np.diff(data.cluster[order]) == 0)).any():
+            raise DataError(
+                "Some stays are split into several rows, and some rows are dropped or have a weight of 0, so a reset "
+                "clock may have lost its start. Fill in the missing values, or leave out whole people."
+            )

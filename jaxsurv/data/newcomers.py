@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import covariate_matrix, named_columns
 from jaxsurv.data.data import Data
-from jaxsurv.data.frames import select
+from jaxsurv.data.frames import as_known, select
 from jaxsurv.data.rows import Subjects
 from jaxsurv.errors import DataError, listed
 from jaxsurv.runtime import Array, Floats
@@ -49,18 +49,29 @@ def _by_position(data: Data, covariates: Any) -> tuple[Array, bool]:
 def _stratum_codes(data: Data, labels: Any) -> Array:
     known = {label: code for code, label in enumerate(data.strata_labels or ())}
     codes, found = columns.labelled("strata", np.atleast_1d(labels), np.size(labels))
-    if unseen := [label for label in found.tolist() if label not in known]:
+    wanted = [as_known(label, known) for label in found.tolist()]
+    if unseen := [label for label in wanted if label not in known]:
         raise DataError(
             f"The fit has no stratum {listed(map(repr, unseen))}. Use one of {listed(map(repr, known), 12)}."
         )
-    return np.array([known[label] for label in found.tolist()], np.int32)[codes]
+    return np.array([known[label] for label in wanted], np.int32)[codes]
+
+
+def _columns_of(data: Data, other: Data) -> dict[str, Any]:
+    """Another `Data`'s covariates. If a formula of its own made them, they are taken from before that."""
+    if other.covariates is None:
+        return {}
+    encoding = other._encoding
+    if data._encoding is None or data._encoding.formula is None or encoding is None or encoding is data._encoding:
+        return dict(zip(other.names, other.covariates.T, strict=True))
+    if not np.array_equal(np.column_stack(list(encoding.covariates().values())), other.covariates):
+        raise DataError("These rows were encoded by another formula than the fit's. Pass their frame instead.")
+    return dict(encoding.seen.items())
 
 
 def _as_table(data: Data, covariates: Any) -> dict[str, Any] | None:
     if isinstance(covariates, Data):
-        table = dict(
-            zip(covariates.names, () if covariates.covariates is None else covariates.covariates.T, strict=True)
-        )
+        table = _columns_of(data, covariates)
         if covariates.strata_labels is not None:
             table["strata"] = np.array(covariates.strata_labels)[covariates.strata]
         return table if covariates.offset is None else table | {"offset": covariates.offset}
@@ -92,8 +103,9 @@ def read_newcomers(data: Data, covariates: Any, strata: Any = None, offset: Any 
             raise DataError("The fit has no covariates. Leave that argument out.")
         z = np.zeros((1, 0))
     elif covariates is None:
+        needed = data.names if data._encoding is None else data._encoding.seen.columns
         raise DataError(
-            f"This fit needs covariates to predict: {listed(data.names, 12)}. Pass one row or many as "
+            f"This fit needs covariates to predict: {listed(needed, 12)}. Pass one row or many as "
             "covariates=, or average=True for the mean over the fit's own rows."
         )
     elif table is None:

@@ -1,6 +1,7 @@
 """`Rows`: data as the likelihoods take them, cut at the horizon, with defaults filled in and padding added."""
 
 import dataclasses
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Self
 
@@ -106,10 +107,10 @@ class Rows:
         xp, n = namespace(self.time), len(self.time)
         origin, to = (xp.zeros(n, int) if column is None else column for column in (self.origin, self.to))
         person = xp.arange(n) if self.units.cluster is None else self.units.cluster
-        return histories.stay_starts(self.start, self.time, self.event, origin, to, person, self.live)
+        return histories.stay_starts(self.start, self.event, origin, to, person, self.live)
 
     @cached_property
-    def selections(self) -> dict[str, "Selection"]:
+    def selections(self) -> dict[Hashable, "Selection"]:
         """A place to keep those that are needed again."""
         return {}
 

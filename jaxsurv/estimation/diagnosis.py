@@ -116,7 +116,7 @@ def explain(
         detail = f"the integration error left is {grid.error:.1e}, at {parameters.describe(path[-1])}"
     else:
         detail = f"{detail or 'it stopped'} at {parameters.describe(path[-1])}"
-    if one_time:
+    if one_time and rows.upper is None:
         detail += f"; all events are at one time, {rows.event_times[0]:g}"
     return status, f"Not converged: {detail}. {status.message}"
 

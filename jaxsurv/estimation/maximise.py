@@ -189,12 +189,13 @@ def _maximum(problem: Problem, start: Floats) -> Estimate:
     estimate = _from_users_start(problem, start)
     cut_short = estimate.status == Status.OUT_OF_STEPS and (problem.max_steps < MAX_STEPS or problem.optimizer)
     if estimate.status not in (Status.CONVERGED, Status.NOT_SMOOTH) and not cut_short and not problem.form.is_trusted:
-        calmer = starts.tamed(problem.form, problem.rows, start)
-        if calmer is not start:
+        for other in starts.second_chances(problem.form, problem.rows, start):
             with contextlib.suppress(Unusable):
-                second = _attempt(problem, calmer)
+                second = _attempt(problem, other)
                 if second.loglik > estimate.loglik - 1e-6 * problem.rows.units.mean_weight:
                     estimate = second
+            if estimate.status == Status.CONVERGED:
+                break
     closed = problem.form.in_closed_form()
     if (
         closed is not None

@@ -193,7 +193,8 @@ def _verdict(old: Point, new: Point, full: Array, drift: Array, settings: Settin
 
 def _heading(state: _State, settings: Settings) -> Array:
     xp, point = namespace(state.reach), state.point
-    null = abs(point.eigenvalues) < 10 * singular(point.x.dtype)
+    threshold = singular(point.x.dtype)
+    null = (point.eigenvalues > -1000 * threshold) & (point.eigenvalues < 10 * threshold)
     at_fault = _vanished(point, settings) | ((point.eigenvectors**2 * null).sum(axis=1) > 1e-4)
     growth = _variances(point) / _variances(state.mark)
     at_fault |= (state.status == Status.AT_INFINITY) & (growth >= xp.minimum(growth.max(), 50))

@@ -27,6 +27,8 @@ MAX_FIRST_ORDER_STEPS = 5000
 
 def check_arguments(model: object, data: object) -> None:
     """Refuse what is not a model and data."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise ModelError(f"The first argument must be a model, not its class. Call it, as in {model.__name__}(...).")
     if not isinstance(model, Model):
         raise ModelError(
             f"The first argument must be a model, not {type(model).__name__}. Wrap a function as "

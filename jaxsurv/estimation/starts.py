@@ -1,5 +1,7 @@
 """Other places to start from, when the user's start is hopeless."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxsurv.data.rows import Rows
@@ -31,3 +33,14 @@ def tamed(form: Form, rows: Rows, x: Floats) -> Floats:
             break
         best, _, x = min((c for c in candidates if c[0] <= least + min(0.5, (best - least) / 4)), key=lambda c: c[1])
     return x
+
+
+def second_chances(form: Form, rows: Rows, x: Floats) -> Iterator[Floats]:
+    """After a search from x has failed: x tamed; and x read as rates, if the times are far from 1."""
+    if (calmer := tamed(form, rows, x)) is x:
+        return
+    yield calmer
+    unit, parameters = np.median(rows.event_times), form.parameters
+    if abs(np.log(unit)) > 3:
+        rates = parameters.free(parameters.coef(x) / np.where(form.is_effect, 1, unit))
+        yield np.where(np.isfinite(rates), rates, x)

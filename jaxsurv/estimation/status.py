@@ -30,7 +30,8 @@ RUNNING = -1
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.AT_BOUND: "The likelihood is highest at a bound. Fix the parameter there, or use a simpler model.",
-    Status.AT_INFINITY: "The likelihood has no finite maximum. Use a simpler model, more data or a penalty.",
+    Status.AT_INFINITY: "The search found no finite maximum. Try a start on the scale of your times, or use a "
+    "simpler model, more data or a penalty.",
     Status.UNIDENTIFIED: "The data cannot determine every parameter. Fix or remove one.",
     Status.OUT_OF_STEPS: "The solver ran out of steps. Start closer to the maximum, or raise max_steps.",
     Status.STALLED: "No step raises the likelihood, though it is not at a smooth maximum. Keep the hazard "

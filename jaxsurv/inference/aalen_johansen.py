@@ -10,7 +10,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.data.ties import TIE
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, listed
 from jaxsurv.inference.derived import Derived, log_limits
 from jaxsurv.runtime import Array, Floats, in_float64
 
@@ -70,6 +70,10 @@ def aalen_johansen(data: Data, at: Any = None, *, states: Any = None, level: flo
     data._require_plain("aalen_johansen", states=True)
     rows, labels = padded_rows(data._on_host()), data.state_labels
     wanted = labels if states is None else tuple(states)
+    if (unknown := set(wanted) - set(labels)) and set(labels) - set(wanted):
+        raise DataError(
+            f"The data have no state {listed(map(repr, unknown))}. They have {listed(map(repr, labels), 12)}."
+        )
     if at is None:
         at = np.unique(rows.event_times)
         at = at[np.unique(np.linspace(0, len(at) - 1, min(len(at), 1000)).astype(int))]

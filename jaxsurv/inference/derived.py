@@ -21,6 +21,8 @@ from jaxsurv.tables import Summarised, Table
 
 def tail_probability(level: float) -> float:
     """What a two-sided interval leaves out on each side."""
+    if isinstance(level, str):
+        raise ValueError(f"level must be a number such as 0.95. Pass {level!r} by name, as kind= or method=.")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
     return (1 - level) / 2

@@ -18,6 +18,9 @@ from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.programs import is_small, quickly_if
 from jaxsurv.runtime import Array, Floats, namespace, to_host
 
+# So many times the reach of the probes is made four times as long. Beyond that the hazard is taken to be smooth.
+MOST_EXTENSIONS = 10
+
 
 def check_indirect(form: Form, data: Data, time_weight: object) -> None:
     """Refuse the models and options that have no meaning for such data."""
@@ -96,15 +99,35 @@ def _for_intervals(form: ParametricForm, x: Floats, rows: Rows, grid: Grid, effo
     return dataclasses.replace(grid, error=np.max([grid.error, errors.max(), beyond, tail]))
 
 
+@quickly_if(is_small)
+def _terms(intervals: Intervals, x: Array) -> Array:
+    return intervals.terms(x)
+
+
+def _reach(form: ParametricForm, x: Floats, rows: Rows, chosen: Rows) -> float:
+    """How far the intervals matter: until those that go on have all but surely held their event."""
+    assert chosen.upper is not None
+    reach = 2 * rows.time[rows.live].max()
+    for _ in range(MOST_EXTENSIONS):
+        going_on = chosen.live & (chosen.upper > reach)
+        if not going_on.any():
+            break
+        cut = dataclasses.replace(chosen, upper=np.minimum(chosen.upper, reach))
+        rough = Grid.between(0, reach, panels=16, breaks=form.known_breaks)
+        if not (np.asarray(_terms(Intervals.of(form, cut, rough.edges), x))[going_on] < -1e-11).any():
+            break
+        reach *= 4
+    return reach
+
+
 def indirect_refined(form: ParametricForm, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
     """`Form.refined`, for the likelihood above."""
     if rows.upper is None or rows.lower is None:
         return form.refined(x, _known_alive(rows), grid, effort)
-    # The curves are probed for spikes and jumps over the intervals too, as far as is usual among them.
-    alive, reach = _known_alive(rows), np.minimum(rows.upper, 2 * rows.time[rows.live].max())
-    spanned = rows.ending_at(reach, alive.event, rows.live)
+    # The curves are probed for spikes and jumps over the intervals too.
+    alive, chosen = _known_alive(rows), rows.select(rows.in_interval).rows
+    spanned = rows.ending_at(np.minimum(rows.upper, _reach(form, x, rows, chosen)), alive.event, rows.live)
     spanned.__dict__["lowest"] = min(spanned.lowest, alive.lowest)
-    chosen = rows.select(rows.in_interval).rows
     finer, jumpy = form.refined(x, spanned, grid, effort)
     assert finer is not None
     finer = _for_intervals(form, x, chosen, finer, effort)

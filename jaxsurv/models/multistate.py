@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.data.histories import START, check_histories, stay_starts, who
+from jaxsurv.data.histories import START, check_histories, check_whole_stays, on_own_clock, stay_starts, who
 from jaxsurv.errors import DataError, ModelError, listed, one_of
 from jaxsurv.models.model import Form, Model
 from jaxsurv.models.sharing import join
@@ -116,6 +116,8 @@ class MultiState(Model):
             )
         if is_traced(data):
             return
+        if "reset" in self._clocks.values():
+            check_whole_stays(data)
         if data.state_labels is None or data.origin is None or data.to is None:
             return check_histories(data)
         labels, leaving = data.state_labels, {origin for origin, _ in self.transitions}
@@ -158,8 +160,9 @@ class MultiState(Model):
         if self._clocks[move] == "reset" and data.entry is not None:
             here, there = (xp.zeros(len(data), int) if state is None else state for state in (data.origin, data.to))
             person = xp.arange(len(data)) if data.cluster is None else data.cluster
-            zero = stay_starts(data.entry, data.time, data.event != 0, here, there, person, data.time > data.entry)
-            own = own._with(time=data.time - zero, entry=data.entry - zero)
+            zero = stay_starts(data.entry, data.event != 0, here, there, person, data.time > data.entry)
+            entry, time = on_own_clock(xp.stack([data.entry, data.time]), zero, ())
+            own = own._with(time=time, entry=entry)
         return own
 
     def _adapt(self, data: Data) -> Self:
@@ -167,6 +170,14 @@ class MultiState(Model):
         adapted.transitions = {
             move: model._adapt(self._seen_by(data, move)) for move, model in self.transitions.items()
         }
+        for move, model in self.transitions.items():
+            own = model.baseline if hasattr(model, "baseline") else model
+            for key, moves in self._shared.items() if adapted.transitions[move] is not model else ():
+                if key in getattr(own, "init", ()) and (moves is None or move in moves):
+                    raise ModelError(
+                        f"{key!r} cannot be shared while {name_of(move)} takes its breaks or knots from its own "
+                        "events: it would mean something else in each transition. Give the family the times."
+                    )
         return self if adapted.transitions == self.transitions else adapted
 
     def _bind(self, data: Data) -> Form:

@@ -15,6 +15,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.core import primitives
 
 from jaxsurv.runtime import Array, pytree, static
 
@@ -59,6 +60,21 @@ def open_jaxpr(function: Callable[..., Array], *examples: Any) -> tuple[Any, lis
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), list(closed.consts)
 
 
+def _without_log_of_exp(jaxpr: Any) -> Any:
+    """With log(exp(a)) as a. A positive parameter is an exp, which may overflow where its logarithm does not."""
+    exponents = {e.outvars[0]: e.invars for e in jaxpr.eqns if e.primitive is primitives.exp_p}
+
+    def simplified(equation: Any) -> Any:
+        if equation.primitive is not primitives.log_p or isinstance(equation.invars[0], core.Literal):
+            return equation
+        exponent = exponents.get(equation.invars[0])
+        return (
+            equation if exponent is None else equation.replace(primitive=primitives.copy_p, invars=exponent, params={})
+        )
+
+    return jaxpr.replace(eqns=[*map(simplified, jaxpr.eqns)])
+
+
 @pytree
 class Traced:
     """A function of arrays with one result, as a pytree."""
@@ -70,7 +86,7 @@ class Traced:
     def of(cls, function: Callable[..., Array], *examples: Any) -> Self:
         """Trace the function on arguments shaped like the examples."""
         jaxpr, constants = open_jaxpr(function, *examples)
-        return cls(constants, Program.of(jaxpr))
+        return cls(constants, Program.of(_without_log_of_exp(jaxpr)))
 
     def __call__(self, *arguments: Array) -> Array:
         return run(self.program.jaxpr, *self.constants, *arguments)[0]

@@ -1,11 +1,11 @@
 """The form of a multi-state model: a form for each transition, on the rows that are at risk of it."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsurv.data.histories import on_own_clock
 from jaxsurv.data.rows import Rows, Selection, Subjects
 from jaxsurv.errors import DataError
 from jaxsurv.grid.grid import Grid
@@ -53,18 +53,21 @@ class Transition:
         """With its covariates alone."""
         return dataclasses.replace(subjects, z=subjects.z[..., np.array(self.columns, int)])
 
-    def select(self, rows: Rows) -> Selection:
+    def select(self, rows: Rows, weight: Weight | None = None) -> Selection:
         """The rows at risk of it, on its clock, with every other move as a censoring."""
-        if self.name not in rows.selections:
-            plain = rows.origin is None or rows.to is None
-            at_risk, moves = (
-                (rows.live, rows.event) if plain else (rows.origin == self.origin, rows.event & (rows.to == self.to))
-            )
+        key = self.name, weight is None
+        if key not in rows.selections:
+            at_risk, moves = rows.live, rows.event
+            if rows.origin is not None:
+                at_risk, moves = at_risk & (rows.origin == self.origin), moves & (rows.to == self.to)
             own = dataclasses.replace(rows, event=moves, subjects=self.subjects(rows.subjects), origin=None, to=None)
             if self.resets:
-                own = dataclasses.replace(own, time=rows.time - rows.stay_starts, entry=rows.start - rows.stay_starts)
-            rows.selections[self.name] = own.select(at_risk & rows.live)
-        return rows.selections[self.name]
+                breaks = [*self.form.known_breaks, *(() if weight is None else weight.breaks)]
+                times = namespace(rows.time).stack([rows.start, rows.time])
+                entry, time = on_own_clock(times, rows.stay_starts, breaks)
+                own = dataclasses.replace(own, time=time, entry=entry)
+            rows.selections[key] = own.select(at_risk)
+        return rows.selections[key]
 
 
 @pytree
@@ -79,43 +82,45 @@ class TransitionsForm(Form):
         names = {move.form.ratio for move in self.transitions if move.form.is_effect.any()}
         return names.pop() if len(names) == 1 else "ratio"
 
-    def _parts(self, x: Array, rows: Rows) -> Iterator[tuple[Form, Array, Rows]]:
-        return ((move.form, move.own(x), move.select(rows).rows) for move in self.transitions)
+    def _parts(self, x: Array, rows: Rows, weight: Weight | None = None) -> Iterator[tuple[Form, Array, Rows]]:
+        return ((move.form, move.own(x), move.select(rows, weight).rows) for move in self.transitions)
 
-    def _joint(self, rows: Rows, make: Callable[[Form, Rows], Any]) -> Joint:
-        chosen = [move.select(rows) for move in self.transitions]
-        pairs = zip(self.transitions, chosen, strict=True)
-        return Joint(tuple(Term(make(move.form, own.rows), own, np.array(move.index)) for move, own in pairs))
+    def _joint(self, rows: Rows, grid: Grid | None, weight: Weight | None) -> Joint:
+        terms = []
+        for move in self.transitions:
+            form, own = move.form, move.select(rows, weight)
+            part = (
+                form.likelihood(own.rows, grid) if weight is None else form.weighted_likelihood(own.rows, grid, weight)
+            )
+            terms.append(Term(part, own, np.array(move.index)))
+        return Joint(tuple(terms))
 
     def likelihood(self, rows: Rows, grid: Grid | None) -> Joint:
-        return self._joint(rows, lambda form, own: form.likelihood(own, grid))
+        return self._joint(rows, grid, None)
 
     def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Joint:
-        return self._joint(rows, lambda form, own: form.weighted_likelihood(own, grid, weight))
+        return self._joint(rows, grid, weight)
 
-    def _in_turn(
-        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, refine: Callable[..., Refined]
-    ) -> Refined:
+    def _in_turn(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None) -> Refined:
         """One grid for all: each transition refines what the one before it left."""
         errors, jumpy = [], None
-        for move, (form, own, chosen) in zip(self.transitions, self._parts(x, rows), strict=True):
+        for move, (form, own, chosen) in zip(self.transitions, self._parts(x, rows, weight), strict=True):
+            given = own, chosen, grid, effort._replace(psi=None if effort.psi is None else move.own(effort.psi))
             try:
-                finer, trouble = refine(
-                    form, own, chosen, grid, effort._replace(psi=None if effort.psi is None else move.own(effort.psi))
-                )
+                finer, trouble = form.refined(*given) if weight is None else form.weighted_refined(*given, weight)
             except Unusable as error:
                 raise Unusable(f"for {move.name}, {error.problem}", error.remedy, too_large=error.too_large) from None
             if finer is not None:
                 grid = finer if grid is None or effort.afresh else Grid.union([grid, finer])
-                errors.append(0.0 if form.is_exact else finer.error)
+                errors.append(0.0 if form.is_exact and weight is None else finer.error)
                 effort, jumpy = effort._replace(afresh=False), jumpy or trouble
         return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy)
 
     def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
-        return self._in_turn(x, rows, grid, effort, lambda form, *rest: form.refined(*rest))
+        return self._in_turn(x, rows, grid, effort, None)
 
     def weighted_refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight) -> Refined:
-        return self._in_turn(x, rows, grid, effort, lambda form, *rest: form.weighted_refined(*rest, weight))
+        return self._in_turn(x, rows, grid, effort, weight)
 
     def check_events(self, rows: Rows) -> None:
         for move in self.transitions:

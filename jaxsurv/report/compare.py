@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from jaxsurv.errors import ConvergenceWarning, DataError, ModelError
 from jaxsurv.inference.fit import Fit, fit
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.model import Model
-from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.numerics.linear import inverse
 from jaxsurv.runtime import Array, on_host
 from jaxsurv.tables import Table
@@ -39,35 +38,50 @@ def _named(candidates: tuple[Any, ...]) -> dict[str, Any]:
 def _outcomes(result: Fit) -> Array:
     """What the likelihood is of, in an order that does not depend on that of the rows."""
     rows = result._estimate.problem.rows
-    states = [] if rows.to is None else [np.argsort(np.argsort([*map(str, result.data.state_labels or ())]))[rows.to]]
-    table = np.stack([*rows.outcomes, *states])[:, rows.live]
+    columns = rows.outcomes
+    if rows.to is not None:
+        columns.append(np.argsort(np.argsort([*map(str, result.data.state_labels or ())]))[rows.to])
+    return _sorted(columns, rows.live)
+
+
+def _sorted(columns: list[Array], live: Array) -> Array:
+    table = np.stack(columns)[:, live]
     return table[:, np.lexsort(table)]
+
+
+def _partial(result: Fit) -> tuple[dict[Any, str], Array]:
+    """The rules for ties of any Cox parts, and then each row's stratum, by a mark that ignores its label."""
+    rows, models = result._estimate.problem.rows, getattr(result.model, "transitions", {None: result.model})
+    ties, stratum = {move: m.ties for move, m in models.items() if isinstance(m, Cox)}, rows.subjects.stratum
+    marks = np.bincount(stratum, np.sqrt(rows.time) * rows.live)[stratum] * bool(ties)
+    return ties, _sorted([marks, rows.time], rows.live)
+
+
+def _weight(result: Fit) -> tuple[Any, Array]:
+    """The estimated factors of the time weight, and the others at the events."""
+    weight, times = result._estimate.problem.weight, result._estimate.problem.rows.event_times
+    return ((), np.ones(len(times))) if weight is None else (sorted(weight.estimated), np.asarray(weight.smooth(times)))
 
 
 def _refuse_unlike(fits: dict[str, Fit]) -> None:
     (first_name, first), *others = fits.items()
-    outcomes = _outcomes(first)
 
-    def partial(result: Fit) -> Any:
-        rows, models = result._estimate.problem.rows, getattr(result.model, "transitions", {None: result.model})
-        ties = {move: model.ties for move, model in models.items() if isinstance(model, Cox)}
-        return ties and (ties, np.bincount(rows.subjects.stratum[rows.live]).tolist())
-
-    def weight(result: Fit) -> str | None:
-        return result._options.time_weight and as_time_weight(result._options.time_weight)._title
+    def differ(describe: Callable[[Fit], tuple[Any, Array]], other: Fit) -> bool:
+        (label, values), (own_label, own) = describe(first), describe(other)
+        return label != own_label or values.shape != own.shape or not np.allclose(values, own, rtol=1e-9, atol=0)
 
     for name, other in others:
         pair = f"{first_name!r} and {name!r}"
-        if (own := _outcomes(other)).shape != outcomes.shape or not np.allclose(own, outcomes, rtol=1e-9, atol=0):
+        if differ(lambda result: (result.n, _outcomes(result)), other):
             raise DataError(
-                f"{pair} were fitted to different data, so their likelihoods cannot be compared. Use the same "
-                "rows, times, weights and horizon; rows dropped for missing values must be the same too."
+                f"{pair} were fitted to different data, so their likelihoods cannot be compared. Use the same rows, "
+                "times, weights, clusters and horizon; rows dropped for missing values must be the same too."
             )
-        if partial(first) != partial(other):
+        if differ(_partial, other):
             raise ModelError(
                 f"{pair} cannot be compared: a partial likelihood needs another with the same strata and ties."
             )
-        if weight(first) != weight(other):
+        if differ(_weight, other):
             raise ModelError(f"{pair} have different time weights, so their likelihoods cannot be compared.")
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import families
+from jaxsurv.data.covariates import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.errors import ModelError
 from jaxsurv.inference.aalen_johansen import aalen_johansen
@@ -34,17 +35,22 @@ def _span(fit: Fit) -> tuple[float, float]:
     return float(first.min()), float(last.max())
 
 
-def _groups(fit: Fit, covariates: Any) -> list[tuple[str, Any, Data | None]]:
+def _groups(fit: Fit) -> list[tuple[str, Any, Data | None]]:
     """For each curve to come: its name, its population, and the rows to estimate it from without a model."""
     data = fit.data
-    if covariates is not None:
-        return [("", covariates, None)]
     if data.strata_labels is None:
         return [("", data, data)]
     if len(data.strata_labels) > MOST_CURVES:
         raise ModelError(f"{len(data.strata_labels)} strata are too many to plot. Pass covariates for a few rows.")
     parts = [data._take(np.flatnonzero(data.strata == k)) for k in range(len(data.strata_labels))]
     return [(f"Stratum {label}: ", part, part) for label, part in zip(data.strata_labels, parts, strict=True)]
+
+
+def _described(covariates: Any, row: int) -> str:
+    """A row by the few columns in which the rows differ, or else by its number."""
+    table = {name: np.ravel(column) for name, column in (named_columns(covariates) or {}).items()}
+    parts = [f"{name} = {column[row]}" for name, column in table.items() if len(set(column.tolist())) > 1]
+    return ", ".join(parts) if 0 < len(parts) <= 3 else f"Row {row}"
 
 
 def _pooled(data: Data) -> Data:
@@ -59,15 +65,30 @@ def draw_band(ax: Any, times: Floats, found: Derived, k: Any, label: str, steps:
     return colour
 
 
+def _alone(curve: Derived, quantity: str, ax: Any, label: Any) -> Any:
+    """A nonparametric curve with its band, for each stratum."""
+    strata, start = curve.labels.get("stratum", np.zeros(len(curve.value))), float(quantity == "survival")
+    for stratum in dict.fromkeys(strata.tolist()):
+        own = strata == stratum
+        value, lower, upper = (np.append(start, figure[own]) for figure in (curve.value, curve.lower, curve.upper))
+        name = f"Stratum {stratum}" if "stratum" in curve.labels else label or ""
+        draw_band(ax, np.append(0, curve.labels["time"][own]), Derived(value, None, lower, upper), ..., name, True)
+    ax.set(xlim=(0, None), ylim=(0, None))
+    return finish(ax, "Time", quantity.replace("_", " ").capitalize())
+
+
 def _draw(
     result: Any, quantity: str, covariates: Any, ax: Any, label: Any, options: dict[str, Any], beside: Any
 ) -> Any:
+    if isinstance(result, Derived) and "time" in result.labels and np.ndim(result.value) == 1:
+        return _alone(result, quantity, axes(ax), label)
     fit, ax = fit_of(result), axes(ax)
     (first, last), steps = _span(fit), not fit._estimate.problem.form.needs_grid
     times = np.linspace(first, last, POINTS + 1)[int(quantity == "hazard") :]
     if steps and len(events := np.unique(fit._estimate.problem.rows.event_times)) < 2 * POINTS:
         times = np.concatenate([[first], events, [last]])
-    groups = _groups(fit, covariates)
+    chosen = covariates is not None or not {"strata", "offset", "versus"}.isdisjoint(options)
+    groups = [("", covariates, None)] if chosen else _groups(fit)
     for name, population, observed in groups:
         own = {"given": first} | options
         if observed is not None:
@@ -79,11 +100,15 @@ def _draw(
             raise ModelError(f"{len(rows)} curves are too many to plot. Pass fewer rows, or average=True.")
         labels = [label] if isinstance(label, str) else label
         for j, k in enumerate(rows):
-            default = fit.model._title if len(rows) == 1 else f"row {k}"
+            default = fit.model._title if len(rows) == 1 else _described(covariates, j)
             colour = draw_band(ax, times, found, k, name + (str(labels[j % len(labels)]) if labels else default), steps)
         if observed is not None and "given" not in options and not fit._estimate.problem.rows.is_indirect:
             beside(ax, _pooled(observed), times, GREY if len(groups) == 1 else colour, name)
     ax.set_xlim(first, last)
+    if options.get("versus") is not None:
+        return finish(
+            ax, "Time", f"{options.get('contrast', 'difference').capitalize()} of {quantity.replace('_', ' ')}"
+        )
     ax.set_ylim(bottom=0)
     return finish(ax, "Time", quantity.replace("_", " ").capitalize())
 
@@ -110,12 +135,12 @@ def _steps(estimator: Any, title: str, start: float) -> Any:
 
 
 def survival(
-    result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = None, label: Any = None, **options: Any
+    result: Fit | Bootstrap | Derived, covariates: Any = None, *, ax: Any = None, label: Any = None, **options: Any
 ) -> Any:
     """The fitted survival curve and its band, over Kaplan-Meier.
 
     Args:
-        result: A fit or a bootstrap.
+        result: A fit or a bootstrap; or the result of `kaplan_meier`, to draw that alone.
         covariates: Rows to draw a curve each for. By default the curve is the mean over the fit's own rows, in
             each stratum; only that one has a nonparametric estimate beside it.
         ax: The Axes to draw on. By default a new figure's.
@@ -126,7 +151,7 @@ def survival(
 
 
 def cumulative_hazard(
-    result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = None, label: Any = None, **options: Any
+    result: Fit | Bootstrap | Derived, covariates: Any = None, *, ax: Any = None, label: Any = None, **options: Any
 ) -> Any:
     """The fitted cumulative hazard and its band, over Nelson-Aalen. Arguments are those of `survival`."""
     return _draw(result, "cumulative_hazard", covariates, ax, label, options, _steps(nelson_aalen, "Nelson-Aalen", 0))
@@ -159,7 +184,8 @@ def hazard(
     ax = _draw(result, "hazard", covariates, ax, label, options, local)
     # A hazard that is infinite at 0 would flatten all the rest.
     highest = max(np.nanquantile(line.get_ydata(), 0.97) for line in ax.get_lines())
-    ax.set_ylim(0, min(ax.get_ylim()[1], 1.8 * highest))
+    if options.get("versus") is None:
+        ax.set_ylim(0, min(ax.get_ylim()[1], 1.8 * highest))
     return ax
 
 

@@ -54,7 +54,7 @@ def influence(
         ax.set_aspect("equal", adjustable="datalim")
     else:
         x, y = np.arange(len(values)), np.linalg.norm(values, axis=1)
-        distance, titles = y, ["Unit", "Length of the sphered influence"]
+        distance, titles = y, ["Unit, in the order of the data", "Length of the sphered influence"]
     ax.scatter(x, y, s=12, color=COLOURS[0], alpha=0.5, linewidths=0, rasterized=len(x) > MOST_DOTS)
     furthest = np.argsort(-distance)[:outliers]
     ax.scatter(x[furthest], y[furthest], s=22, color=COLOURS[1], linewidths=0)
@@ -144,7 +144,7 @@ def ellipse(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, leve
     pair = _pair(fit, names)
     if isinstance(result, Bootstrap):
         dots = result.coef[result.converged][:MOST_DOTS, pair]
-        ax.scatter(*dots.T, s=5, color="0.7", linewidths=0, label="Replicates")
+        ax.scatter(*dots.T, s=5, color="0.7", linewidths=0, label="Replicates (grey)")
     for kind, title, colour, style in KINDS:
         region = fit.ellipsoid(level, kind, names=[fit.names[j] for j in pair])
         ax.plot(*region.boundary().T, style, color=colour, label=f"{100 * level:g}%, {title}")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsurv.data.data import COLUMNS, Data
 from jaxsurv.data.frames import Encoding, python_factors
 from jaxsurv.errors import DataError
+from jaxsurv.numerics.linear import irregular
 from jaxsurv.runtime import Array
 
 _PLAIN_NODES = (
@@ -62,6 +63,12 @@ def _check_formula(stored: str, columns: list[str], formula: str | None, context
         )
 
 
+def _check_sums(encoding: Encoding) -> list[float]:
+    """What the formula makes of the rows that it saw, in brief."""
+    columns = () if encoding.formula is None else encoding.covariates().values()
+    return [float(column @ (2 + irregular(len(column)))) for column in columns]
+
+
 def _pack_encoding(encoding: Encoding, arrays: dict[str, Array]) -> dict[str, Any]:
     levels: dict[str, Any] = {}
     for k, (name, series) in enumerate(encoding.seen.items()):
@@ -72,7 +79,7 @@ def _pack_encoding(encoding: Encoding, arrays: dict[str, Array]) -> dict[str, An
             levels[name], values = None, series.to_numpy()
             arrays[f"seen.{k}"] = values if values.dtype.kind in "biuf" else values.astype(float)
     names = {"formula": encoding.formula, "strata": encoding.strata, "offset": encoding.offset}
-    return names | {"levels": levels, "context": list(encoding.context)}
+    return names | {"levels": levels, "check": _check_sums(encoding)}
 
 
 def _unpack_encoding(
@@ -88,7 +95,13 @@ def _unpack_encoding(
         )
     if stored["formula"] is not None:
         _check_formula(stored["formula"], list(seen), formula, context)
-    return Encoding(stored["formula"], pd.DataFrame(seen), tuple(stored["strata"]), stored["offset"], dict(context))
+    encoding = Encoding(stored["formula"], pd.DataFrame(seen), tuple(stored["strata"]), stored["offset"], dict(context))
+    sums = _check_sums(encoding)
+    if len(sums) != len(stored["check"]) or not np.allclose(sums, stored["check"], rtol=1e-8):
+        raise DataError(
+            f"The formula {encoding.formula!r} gives other covariates than it did. Pass the context= that it had."
+        )
+    return encoding
 
 
 def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:

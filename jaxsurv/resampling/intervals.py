@@ -74,6 +74,11 @@ class Sample:
             return z * np.full(len(value), np.inf)
         if method == "band":
             return _band(draws.reshape(len(draws), self.curves, -1), level).reshape(2, -1)
+        endless = np.isinf(draws).any(axis=0) | np.isinf(value)
+        if method in ("normal", "basic", "studentized") and endless.any():
+            # These reflect or scale the draws, which has no meaning for an infinite one.
+            finite = dataclasses.replace(self, value=np.where(endless, 0, value), draws=np.where(endless, 0, draws))
+            return np.where(endless, _quantiles(draws, shares), finite.limits(level, method))
         if method == "normal":
             return value + z * spread(draws)
         if method == "basic":

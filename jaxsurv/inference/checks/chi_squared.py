@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.errors import ModelError, one_of
+from jaxsurv.errors import AccuracyWarning, ModelError, one_of, warn
 from jaxsurv.inference.derived import linearised, trace_quantity
 from jaxsurv.inference.fitted import KINDS, Fitted
 from jaxsurv.runtime import Array, Floats, PyTree, to_host
@@ -63,6 +63,16 @@ def kind_under_hypothesis(fit: Fitted, kind: str | None) -> str:
     return kind
 
 
+def warn_if_few_units(fit: Fitted, kind: str, df: int) -> None:
+    """A robust score statistic cannot exceed the number of units."""
+    if kind == "robust" and fit.n < 8 * df:
+        warn(
+            f"With {fit.n} independent units for {df} degrees of freedom, the robust test can hardly reject. "
+            'Test fewer things at once, or pass kind="model" if the rows are independent.',
+            AccuracyWarning,
+        )
+
+
 def wald(
     fit: Fitted, hypothesis: Callable[[PyTree], Any] | Iterable[str] | str | None, value: Any, kind: str
 ) -> ChiSquared:
@@ -84,8 +94,8 @@ def wald(
         raise ValueError(f"value must be one finite number, or {len(estimate)}: one for each restriction.")
     cov = jacobian @ fit._free_cov(kind) @ jacobian.T
     statistic, df = quadratic_form(estimate - null, cov, np.diag(cov), 1e-10) if np.isfinite(cov).all() else (0.0, 0)
-    if not df:
-        raise ModelError("The hypothesis does not depend smoothly on the parameters, so it cannot be tested.")
+    if not df or np.isnan(statistic):
+        raise ModelError("The hypothesis is NaN at the estimate or does not depend on it, so it cannot be tested.")
     details = {
         "restriction": list(names),
         "estimate": estimate,

@@ -16,7 +16,7 @@ from jaxsurv.errors import AccuracyWarning, DataError, ModelError, warn, whole_n
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrate import GAUSS_NODES, GAUSS_WEIGHTS, clipped
-from jaxsurv.inference.checks.chi_squared import ChiSquared, kind_under_hypothesis, quadratic_form
+from jaxsurv.inference.checks.chi_squared import ChiSquared, kind_under_hypothesis, quadratic_form, warn_if_few_units
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.rowwise import in_blocks
 from jaxsurv.models.model import Effort
@@ -100,6 +100,7 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
         raise DataError(
             f"The model can fit these {len(due)} cells exactly, so there is nothing to test. Pass more cells."
         )
+    warn_if_few_units(fit, kind, len(due) - 1)
     if (fewest := (units.counts @ expected).min()) < FEWEST_EXPECTED:
         warn(f"A cell expects only {fewest:.2g} events, so the p-value is rough. Pass fewer cells.", AccuracyWarning)
     details = {"from": np.append(first, cuts), "to": np.append(cuts, last), "observed": seen, "expected": due}

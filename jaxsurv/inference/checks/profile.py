@@ -82,8 +82,9 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
             return point[j]
         if root < target:
             inside, x = steps, point
-            far = abs(point[j] - estimate.x[j]) > 6 * STRIDE if fit._parameters.is_bounded[j] else steps > FURTHEST
-            if far and np.isinf(outside):
+            moved = abs(point[j] - estimate.x[j])
+            far = moved > 6 * STRIDE if fit._parameters.is_bounded[j] else steps > FURTHEST
+            if far and np.isinf(outside) and abs(local.gradient[j]) * moved < 1e-3 * (target**2 - root**2):
                 return np.sign(path[j]) * np.inf
         else:
             outside = steps

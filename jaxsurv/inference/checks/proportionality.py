@@ -12,7 +12,13 @@ from jaxsurv.data.rows import Rows, Units
 from jaxsurv.errors import ModelError, one_of
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.search import search
-from jaxsurv.inference.checks.chi_squared import ChiSquared, chi_squared_p, kind_under_hypothesis, quadratic_form
+from jaxsurv.inference.checks.chi_squared import (
+    ChiSquared,
+    chi_squared_p,
+    kind_under_hypothesis,
+    quadratic_form,
+    warn_if_few_units,
+)
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.models.cox import Cox
@@ -79,6 +85,7 @@ def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], 
         cov = own - mixed @ inverse(cox._curvature) @ mixed
     else:
         cov = outer_sum(rows.units.totals(scores)[: cox._unit_count] - cox._sandwich.shifts @ mixed, cox._multiplicity)
+    warn_if_few_units(cox, kind, len(score))
     each = score**2 / np.diag(cov)
     details = {"covariate": cox.names, "trend": np.where(score > 0, "rising", "falling"), "χ²": each}
     name = transform if isinstance(transform, str) else "a function of"

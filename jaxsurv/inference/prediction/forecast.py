@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.inference.prediction.people import HUGE, Lives, People, pool
+from jaxsurv.inference.prediction.smooth import SmoothLives, area_under
 from jaxsurv.runtime import Array, PyTree, pytree, static
 
 QUANTITIES = ("survival", "hazard", "cumulative_hazard", "density", "quantile", "rmst", "mean")
@@ -84,6 +85,7 @@ class Forecast:
         at: The times; for a quantile, the cumulative hazards to be reached.
         quantity: One of `QUANTITIES`.
         pooled: Whether the people are one population.
+        as_one: Whether its rmst is one integral of its survival, and not the mean of the people's own.
     """
 
     lives: Lives
@@ -91,6 +93,7 @@ class Forecast:
     at: Array
     quantity: str = static()
     pooled: bool = static()
+    as_one: bool = static(default=False)
 
     @property
     def work(self) -> int:
@@ -109,6 +112,8 @@ class Forecast:
             return self._quantile(x)
         if self.quantity == "hazard":
             return curves.log_hazard(times)
+        if self.as_one:
+            return jnp.log(self._pooled_area(x)[0])[None]
         if self.quantity in ("rmst", "mean"):
             return jnp.log(curves.average(lambda block: block.area(times) if self.quantity == "rmst" else block.mean()))
         gain = curves.gain(times)
@@ -117,9 +122,22 @@ class Forecast:
             return jnp.where(gain < np.inf, curves.log_hazard(times) - gain, -np.inf)
         return -gain if self.quantity == "survival" else jnp.log(gain)
 
+    def _pooled_area(self, x: Array) -> tuple[Array, Array]:
+        lives, curves = self.lives, self.curves(x)
+        assert isinstance(lives, SmoothLives)
+        first, last = (limit[0, 0] for limit in curves.limits())
+        return area_under(lambda s: curves.gain(s.reshape(1, -1)).reshape(s.shape), lives.edges, first, last, self.at)
+
+    def area_errors(self, x: Array) -> Array:
+        """The relative error of a parametric rmst or mean: below its panels, and in each."""
+        if self.as_one:
+            return self._pooled_area(x)[1]
+        return self.curves(x).each(lambda block: block.area_errors(self.quantity, self.at)).max(axis=0)
+
     def badness(self, x: Array) -> Array:
         """The relative error at x, which is at least 1 if the curves stop short."""
-        return self.curves(x).each(lambda block: block.badness(self.quantity, self.at)).max()
+        worst = self.curves(x).each(lambda block: block.badness(self.quantity, self.at)).max()
+        return worst if getattr(self.lives, "edges", None) is None else jnp.maximum(worst, self.area_errors(x).max())
 
     def _quantile(self, x: Array) -> Array:
         fixed = self.curves(jax.lax.stop_gradient(x))

@@ -39,6 +39,8 @@ def _step_basis(fit: Fitted, quantity: str, at: Floats, audience: Audience) -> S
 def lifetime_request(fit: Fitted, question: Question) -> Request:
     """What `predict` computes for any model but `MultiState`."""
     quantity, form = question.quantity, fit._estimate.problem.form
+    if quantity == "median":
+        raise ValueError('For the median, write predict("quantile", 0.5).')
     one_of("quantity", quantity, QUANTITIES)
     if quantity == "mean" and question.at is not None:
         raise ValueError('"mean" takes no times: pass at=None. For the mean up to a time, ask for "rmst".')

@@ -1,6 +1,7 @@
 """`Question`: the arguments of `predict`, checked, and the people that they describe."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.newcomers import Newcomers, read_newcomers
-from jaxsurv.errors import DataError, one_of
+from jaxsurv.errors import DataError, one_of, warn
 from jaxsurv.inference.prediction.people import People
 from jaxsurv.limits import check_memory
 from jaxsurv.runtime import Array, Floats
@@ -54,12 +55,18 @@ class Question:
             raise DataError(
                 f"{self.quantity!r} needs at=: " + ("probabilities." if self.quantity == "quantile" else "times.")
             )
+        if isinstance(self.at, Mapping) or hasattr(self.at, "columns"):
+            raise DataError("The second argument is at, the times. Pass the rows after it, or as covariates=.")
         values = columns.non_negative("at", np.ravel(self.at))
         if not len(values):
             raise DataError("at is empty. Give at least one value.")
         if self.quantity == "quantile":
             remedy = "Give the shares who have had the event, as 0.5 for the median."
             columns.refuse("at", (values <= 0) | (values >= 1), "is not strictly between 0 and 1", remedy)
+        elif self.given is not None and values.max() < columns.non_negative("given", np.ravel(self.given)).min():
+            warn(
+                "Every time in at is before given. They are on one scale: for t after it, pass given + t.", UserWarning
+            )
         return values.reshape(np.shape(self.at))
 
     def _people(self, found: Newcomers, count: int, pooled: bool) -> People:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv.errors import AccuracyWarning, warn
+from jaxsurv.errors import AccuracyWarning, ModelError, warn
 from jaxsurv.inference.derived import Derived, critical_value, log_limits
 from jaxsurv.inference.prediction.basis import Basis, inspected
 from jaxsurv.runtime import Array, Floats, PyTree, to_host
@@ -76,6 +76,10 @@ class Request:
         reverse = self.basis.reader is not None and len(point) > 4 * np.prod(part.shape)
         mode = None if not slopes else "reverse" if reverse else "forward"
         logs, jacobians, badness = zip(*(to_host(inspected(f, point, mode=mode)) for f in forecasts), strict=True)
+        if any(np.isnan(part.trim(values)).any() for values in logs):
+            raise ModelError(
+                "The fitted hazard is negative or NaN at some of these times or covariates. Stay nearer the data."
+            )
         warn_of_error(max(badness))
         return self.combine([part.trim(v) for v in logs], [part.trim(j) if slopes else None for j in jacobians])
 

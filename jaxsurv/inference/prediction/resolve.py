@@ -16,7 +16,7 @@ from jaxsurv.inference.prediction.smooth import SmoothLives
 from jaxsurv.models.parametric import ParametricForm
 from jaxsurv.models.profiles import Resolver
 from jaxsurv.programs import quickly_if
-from jaxsurv.runtime import Array, Floats
+from jaxsurv.runtime import Floats
 
 # With this cumulative hazard, too few are left to matter to a quantile or a mean.
 EXTINCT = 40.0
@@ -68,9 +68,7 @@ def _follow_to_the_end(resolver: Resolver, begin: Floats) -> None:
             return
 
 
-@quickly_if(is_little_work)
-def _area_errors(forecast: Forecast, x: Array) -> Array:
-    return forecast.curves(x).each(lambda block: block.area_errors(forecast.quantity, forecast.at)).max(axis=0)
+_area_errors = quickly_if(is_little_work)(Forecast.area_errors)
 
 
 def _with_area_panels(forecast: Forecast, x: Floats, resolver: Resolver) -> Forecast:
@@ -81,7 +79,7 @@ def _with_area_panels(forecast: Forecast, x: Floats, resolver: Resolver) -> Fore
     even = np.geomspace(lowest, highest, int(np.log(highest / lowest) / 3) + 2)
     edges = np.union1d(resolver.grid.edges[resolver.grid.edges > lowest], even[:-1])
     for _ in range(40):
-        padded = pad(edges, max(1 << (len(edges) - 2).bit_length(), 64) + 1, edges[-1])
+        padded = pad(edges, max(1 << (len(edges) - 2).bit_length(), 32) + 1, edges[-1])
         forecast = dataclasses.replace(forecast, lives=dataclasses.replace(forecast.lives, edges=padded))  # type: ignore[type-var]
         below, *panels = np.asarray(_area_errors(forecast, x))[: len(edges)]
         errors = np.array(panels)
@@ -125,5 +123,6 @@ def smooth_forecast(
         ):
             raise resolver.refusal(resolver.obstacle, x)
     lives = SmoothLives(form, resolver.profiles, None, overflows, open_ended)
-    forecast = Forecast(lives, blocks, at, quantity, pooled)
+    as_one = pooled and quantity == "rmst" and form.is_proportional and not (overflows or np.ptp(people.given))
+    forecast = Forecast(lives, blocks, at, quantity, pooled, as_one)
     return _with_area_panels(forecast, x, resolver) if quantity in ("rmst", "mean") else forecast

@@ -1,5 +1,6 @@
 """The curves of a parametric fit, in traced code."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import jax
@@ -16,6 +17,23 @@ from jaxsurv.runtime import Array, pytree, static
 
 # A time this little past the end of a curve is there by rounding.
 ROUNDING = 1e-9
+
+
+def area_under(
+    gain: Callable[[Array], Array], panels: Array, start: Array, last: Array, times: Array
+) -> tuple[Array, Array]:
+    """The integral of exp(−gain) from `start` to some times; and its relative error below the panels and in each."""
+    edges = clipped(panels, start, last)
+    log_survival, below = -gain(quadrature.nodes(edges)), jnp.where(start == 0, edges[0], 0)
+    within = jnp.where(times > last * (1 + ROUNDING), last, times)
+    area = Table.of(edges, log_survival[None], np.False_).between(None, within, np.int32(0))
+    area = jnp.where(times > start, area + jnp.minimum(below, times), 0)
+    integrand, mass = quadrature.masses(edges, log_survival)
+    scale = jnp.maximum(jnp.cumsum(mass), jnp.where(times > start, area, np.inf).min())
+    errors = jnp.append(-below * jnp.expm1(log_survival[0, 0]), quadrature.roughness(integrand))
+    # Survival may also fall so fast that the first node already misses it.
+    missed = (log_survival[:, 0] < -0.5) & (edges[:-1] == start) & (edges[1:] > start)
+    return area, errors / jnp.append(scale[0], scale).clip(1e-300) + jnp.append(0, missed)
 
 
 @pytree
@@ -97,18 +115,9 @@ class SmoothBlock(Block):
         panels = self.lives.edges
 
         def one(curve: Array, factor: Array, start: Array, last: Array, times: Array) -> tuple[Array, Array]:
-            edges = clipped(panels, start, last)
-            log_survival = -factor * self.table.between(start, quadrature.nodes(edges), curve)
-            within = jnp.where(times > last * (1 + ROUNDING), last, times)
-            below = jnp.where(start == 0, edges[0], 0)
-            area = Table.of(edges, log_survival[None], np.False_).between(None, within, np.int32(0))
-            area = jnp.where(times > start, area + jnp.minimum(below, times), 0)
-            integrand, mass = quadrature.masses(edges, log_survival)
-            scale = jnp.maximum(jnp.cumsum(mass), jnp.where(times > start, area, np.inf).min())
-            errors = jnp.append(-below * jnp.expm1(log_survival[0, 0]), quadrature.roughness(integrand))
-            # Survival may also fall so fast that the first node already misses it.
-            missed = (log_survival[:, 0] < -0.5) & (edges[:-1] == start) & (edges[1:] > start)
-            return area, errors / jnp.append(scale[0], scale).clip(1e-300) + jnp.append(0, missed)
+            return area_under(
+                lambda nodes: factor * self.table.between(start, nodes, curve), panels, start, last, times
+            )
 
         speed = self.speed[:, None]
         scaled = (self.curve, jnp.exp(self.log_factor), self.people.given * self.speed, self.last, times * speed)
@@ -142,8 +151,6 @@ class SmoothBlock(Block):
             return jnp.zeros(())
         early = self.people.given * self.speed < take(self.profiles.first, self.curve) * (1 - ROUNDING)
         errors = [self.profiles.errors(self.x).max(), early.any() * 1.0]
-        if quantity in ("rmst", "mean"):
-            errors.append(self.area_errors(quantity, at).max())
         if quantity == "mean":
             errors.append(self._tail[2].max())
         elif quantity == "quantile":

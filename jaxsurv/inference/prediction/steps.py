@@ -65,7 +65,7 @@ class StepBlock(Block):
         self.knots, self.people, subjects, width = lives.knots, people, people.subjects, people.subjects.z.shape[1]
         centre, self.curve = take(lives.centre, subjects.stratum), take(lives.slot, subjects.stratum)
         offset = 0 if subjects.offset is None else subjects.offset
-        self.eta = (subjects.z - centre[:, :-1]) @ x[:width] + offset - centre[:, -1]
+        self.eta = jnp.minimum((subjects.z - centre[:, :-1]) @ x[:width] + offset - centre[:, -1], 300)
         self.base = jnp.pad(x[width:].reshape(lives.baselines, -1), ((0, 0), (1, 0)))
         self.begin = self.base[self.curve, self._reached(people.given)]
 
