@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jaxsurv
 
-ORDER = """errors runtime programs arrays limits tables archive numerics special data datasets grid likelihoods models
-families time_weights estimation inference population resampling report plot __init__""".split()  # noqa: SIM905
+ORDER = """errors runtime programs arrays threads limits tables archive numerics special data datasets grid likelihoods
+models families time_weights estimation inference population resampling report plot __init__""".split()  # noqa: SIM905
 
 
 def test_imports_point_only_up_the_list():

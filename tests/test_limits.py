@@ -6,6 +6,7 @@ import weakref
 import numpy as np
 import pytest
 from helpers import constant_hazard, exponential, sample, weibull_hazard
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxsurv as js
 from jaxsurv import limits, programs
@@ -46,3 +47,9 @@ def test_a_loop_of_fits_with_new_lambdas_keeps_no_model_data_or_program():
     gc.collect()
     assert [reference() for reference in kept] == [None] * 36
     assert counts[0] == counts[-1]
+
+
+def test_numpy_has_its_threads_back_after_a_fit():
+    with threadpool_limits(2, "blas"):
+        js.fit(exponential(), js.Data(*sample(3000))).se()
+        assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}

@@ -27,6 +27,7 @@ from jaxsurv.inference.summary import summarise
 from jaxsurv.models.model import Model
 from jaxsurv.runtime import Floats, PyTree, in_float64, on_host, to_host
 from jaxsurv.tables import Summarised, Table
+from jaxsurv.threads import one_blas_thread
 
 
 class Fit(Fitted, Summarised):
@@ -236,10 +237,11 @@ def fit(
     problem = options.problem(model, data)
     if problem.weight is not None:
         check_weight(problem.weight, problem.rows, warns=problem.weight.moving is None)
-    if start is None:
-        estimate = search(problem, np.asarray(problem.form.starts))
-    else:
-        estimate = maximise(problem, problem.form.parameters.checked_start(start))
+    with one_blas_thread(len(data), len(problem.form.parameters.names)):
+        if start is None:
+            estimate = search(problem, np.asarray(problem.form.starts))
+        else:
+            estimate = maximise(problem, problem.form.parameters.checked_start(start))
     if problem.weight is not None and problem.weight.moving is not None and estimate.status == Status.CONVERGED:
         check_weight(problem.weight.with_pilot(estimate.x), problem.rows, warns=True)
     result = Fit(model, data, options, estimate)

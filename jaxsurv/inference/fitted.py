@@ -25,6 +25,7 @@ from jaxsurv.models.transitions import TransitionsForm
 from jaxsurv.numerics.linear import inverse, least_eigenvalue, unknown_covariance
 from jaxsurv.programs import compiled
 from jaxsurv.runtime import Array, Floats, PyTree, in_float64
+from jaxsurv.threads import one_blas_thread
 
 KINDS = ("robust", "model")
 
@@ -148,7 +149,9 @@ class Fitted:
         self._check_room()
         bread = inverse(self._curvature) if self._has_errors else np.eye(p)
         rows = estimate.problem.rows
-        parts = sandwich(rows.units, bread, *estimate.likelihood.filling_on_host(estimate.x, rows), self._unit_count)
+        with one_blas_thread(len(self.data), p):
+            scores, variance = estimate.likelihood.filling_on_host(estimate.x, rows)
+            parts = sandwich(rows.units, bread, scores, variance, self._unit_count)
         if self._has_errors:
             return parts
         if self.converged:

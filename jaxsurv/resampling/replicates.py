@@ -20,6 +20,7 @@ from jaxsurv.resampling.batches import Shape, run_chunks
 from jaxsurv.resampling.plan import Plan, Refit
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.threads import one_blas_thread
 
 # After this many doubtful replicates it pays to compile the whole of Newton's method.
 RETRIES_ON_HOST = 300
@@ -55,7 +56,8 @@ class Replicates:
     @cached_property
     def plan(self) -> Plan:
         """For compiled code."""
-        return Plan.of(self.fit, self.scheme, self.seed)
+        with one_blas_thread(len(self.fit.data), len(self.fit.names)):
+            return Plan.of(self.fit, self.scheme, self.seed)
 
     @property
     def width(self) -> int:

@@ -18,6 +18,8 @@ from jaxsurv.runtime import Array, PyTree, pytree, static
 
 # With more units than this for each row, counts are drawn from binomials and not one unit at a time.
 MOST_EXPANSION = 200
+# A row that stands for this many units is drawn 256 times with a chance below 1e-130.
+MOST_FOR_A_BYTE = 30
 
 
 @pytree
@@ -108,10 +110,13 @@ class Multinomial(Reweighting):
     """The nonparametric bootstrap of 4C: units are drawn with replacement."""
 
     picks: Picks
+    # Whether no unit can be drawn 256 times. Counts of one byte stay in cache.
+    is_sparse: bool = static()
 
     def draw(self, seed: Array, b: Array) -> Array:
-        real = (jnp.arange(self.picks.slots) < self.picks.count).astype(np.int32)
-        taken = jnp.zeros(len(self.original.counts), np.int32).at[self.picks(random.stream(seed, b))]
+        dtype = np.uint8 if self.is_sparse else np.int32
+        real = (jnp.arange(self.picks.slots) < self.picks.count).astype(dtype)
+        taken = jnp.zeros(len(self.original.counts), dtype).at[self.picks(random.stream(seed, b))]
         return taken.add(real, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -203,4 +208,4 @@ def nonparametric(units: Units, groups: Array | None) -> Reweighting:
     multiplicity = units.multiplicity
     if multiplicity.sum() > min(MOST_EXPANSION * np.count_nonzero(multiplicity), 5e7) and multiplicity.max() > 1:
         return Binomials.of(units, groups)
-    return Multinomial(units, Picks.of(multiplicity, groups))
+    return Multinomial(units, Picks.of(multiplicity, groups), bool(multiplicity.max() <= MOST_FOR_A_BYTE))

@@ -82,7 +82,7 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
     kind, cuts = kind_under_hypothesis(fit, kind), _cuts(rows, cells)
     first, last = rows.spans[0].min(), rows.spans[1].max()
     cuts = cuts[(cuts > first) & (cuts < last)]
-    curves = form.sampled_curves(rows, None)
+    curves = form.curves(x, rows, None) if form.is_proportional else form.sampled_curves(rows, None)
     grid = form.refined_for(x, curves._replace(lowest=cuts.min(initial=rows.lowest)), None, Effort(1e-7)).grid
     assert grid is not None
     edges, each = Grid.of(grid.edges, cuts, grid.from_zero).padded_edges(), np.eye(len(cuts) + 1)
