@@ -37,13 +37,13 @@ def rejections(truth, regression, kind, runs):
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 4000
+    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 3000
     kinds = ("model", "robust")
     for truth, regression, count in [
         (weibull, 0, runs),
         (weibull, 1, runs),
-        (lognormal, 0, runs // 8),
-        (bathtub, 0, runs // 8),
+        (lognormal, 0, runs // 6),
+        (bathtub, 0, runs // 6),
     ]:
         shares = rejections(truth, regression, kinds, count)
         figures = [

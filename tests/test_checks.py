@@ -183,3 +183,8 @@ def test_a_covariate_far_from_0_leaves_a_family_s_coefficient_and_its_profile_as
     with pytest.warns(js.AccuracyWarning, match="beyond the range of floating point"):
         far = js.fit(model, js.Data(time, event, covariates=3 * z[:, :1] + 20_000))
     assert_allclose(3 * far.coef[2], 10 * near.coef[2], rtol=1e-6)
+
+
+def test_the_default_cells_even_out_the_expected_events_not_the_observed():
+    details = js.fit(exponential(), js.Data(*sample(shape=3))).goodness_of_fit().details
+    assert np.ptp(details["expected"]) < 0.2 * details["expected"].mean() < np.ptp(details["observed"])

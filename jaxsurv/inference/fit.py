@@ -114,7 +114,7 @@ class Fit(Fitted, Summarised):
         """Test a parametric hazard by observed less expected events in cells of time, allowing for θ̂.
 
         Args:
-            cells: A number of cells with equally many events, or the times between them. By default 3 to 8.
+            cells: A number of cells of about equal size, or the times between them. By default 3 to 8.
             kind: The variance. By default `"model"`, since the hypothesis is that the model is right; but
                 `"robust"` with weights, clusters, a time weight or a penalty.
         """

@@ -70,6 +70,19 @@ def _cuts(rows: Rows, cells: Any) -> Floats:
     return np.unique(np.quantile(rows.time[rows.event], shares, weights=weights, method="inverted_cdf"))
 
 
+def _evened(rows: Rows, cuts: Floats, expected: Floats) -> Floats:
+    """Cuts with about equally many expected events between them.
+
+    The test keeps its level best if the cuts fix the numbers that its variance is made of. The model-based one is
+    made of the expected events, and the robust one mostly of the observed.
+    """
+    times, reached = rows.event_times, np.append(0, np.cumsum(expected))
+    ends = np.concatenate([[rows.spans[0].min()], cuts, times[-1:]])
+    even = np.interp(np.linspace(0, reached[-1], len(reached))[1:-1], reached, ends)
+    # Rounded times stand for stretches that end at them, so a cut must not fall inside one.
+    return np.unique(times[np.searchsorted(times, even)] if len(np.unique(times)) < 0.9 * len(times) else even)
+
+
 def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
     """See `Fit.goodness_of_fit`."""
     fit._require_errors("goodness_of_fit")
@@ -81,13 +94,23 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
         )
     kind, cuts = kind_under_hypothesis(fit, kind), _cuts(rows, cells)
     first, last = rows.spans[0].min(), rows.spans[1].max()
-    cuts = cuts[(cuts > first) & (cuts < last)]
     curves = form.curves(x, rows, None) if form.is_proportional else form.sampled_curves(rows, None)
-    grid = form.refined_for(x, curves._replace(lowest=cuts.min(initial=rows.lowest)), None, Effort(1e-7)).grid
+    grid = form.refined_for(
+        x, curves._replace(lowest=cuts.min(where=cuts > first, initial=rows.lowest)), None, Effort(1e-7)
+    ).grid
     assert grid is not None
-    edges, each = Grid.of(grid.edges, cuts, grid.from_zero).padded_edges(), np.eye(len(cuts) + 1)
-    expected, slopes, information = to_host(_expectations(form, x, rows, edges, each[np.searchsorted(cuts, edges[1:])]))
-    observed, units = each[np.searchsorted(cuts, rows.time)] * rows.event[:, None], rows.units
+
+    def in_cells(cuts: Floats) -> tuple[Floats, ...]:
+        cuts = cuts[(cuts > first) & (cuts < last)]
+        edges = Grid.of(grid.edges, cuts, grid.from_zero).padded_edges()
+        return cuts, *to_host(
+            _expectations(form, x, rows, edges, np.eye(len(cuts) + 1)[np.searchsorted(cuts, edges[1:])])
+        )
+
+    units, (cuts, expected, slopes, information) = rows.units, in_cells(cuts)
+    if kind == "model" and not np.ndim(cells):
+        cuts, expected, slopes, information = in_cells(_evened(rows, cuts, units.counts @ expected))
+    observed = np.eye(len(cuts) + 1)[np.searchsorted(cuts, rows.time)] * rows.event[:, None]
     seen, due = units.case_weights @ observed, units.case_weights @ expected
     if kind == "model":
         cov, scale = np.diag(due) - slopes @ inverse(information) @ slopes.T, due
