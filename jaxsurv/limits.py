@@ -9,6 +9,7 @@ from jaxsurv.errors import TooLargeError
 
 MOST_ROWS = 500_000_000
 MOST_PARAMETERS = 1_000_000
+MOST_BREAKS = 100_000
 MOST_REPLICATES = 1_000_000_000
 
 

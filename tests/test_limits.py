@@ -17,7 +17,10 @@ from jaxsurv import limits, programs
     [
         (lambda: js.Data(np.broadcast_to(1.0, 10**9)), "1,000,000,000 rows are more than the limit of 500,000,000"),
         (lambda: js.Hazard(constant_hazard, np.broadcast_to(1.0, 10**9)), "parameters are more than the limit"),
-        (lambda: js.Hazard(constant_hazard, 1.0, breaks=np.arange(1, 5000)), "4,999 breaks are more than the limit"),
+        (
+            lambda: js.Hazard(constant_hazard, 1.0, breaks=np.arange(1, 200_000)),
+            "199,999 breaks are more than the limit",
+        ),
         (lambda: js.Grid.between(0, 1, panels=5000), "between 2 and 4096"),
     ],
 )

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.errors import ModelError, listed
-from jaxsurv.grid.grid import MOST_PANELS
-from jaxsurv.limits import check_count
+from jaxsurv.limits import MOST_BREAKS, check_count
 from jaxsurv.models import derived, vetting
 from jaxsurv.models.baselines import Baselines
 from jaxsurv.models.forms import GeneralForm, ProportionalForm
@@ -216,5 +215,5 @@ def _checked_breaks(breaks: Iterable[float]) -> tuple[float, ...]:
         raise ModelError(f"breaks must be times, not {breaks!r}.") from None
     if not (times >= 0).all():
         raise ModelError(f"breaks must be times, but include {times[~(times >= 0)][0]}. Remove it.")
-    check_count("breaks", len(times), MOST_PANELS, "Each starts a panel of the grid: use fewer.")
+    check_count("breaks", len(times), MOST_BREAKS, "Each starts a panel of the grid: use fewer.")
     return tuple(times[(times > 0) & np.isfinite(times)].tolist())
