@@ -82,9 +82,16 @@ def check_histories(data: Any) -> None:
         )
 
 
-def stay_starts(start: Array, event: Array, origin: Array, to: Array, person: Array, live: Array) -> Array:
-    """When each row's stay began: a stay is a person's rows in one state, up to a move."""
+def stay_starts(
+    start: Array, event: Array, origin: Array | None, to: Array | None, person: Array | None, live: Array
+) -> Array:
+    """When each row's stay began: a stay is a person's rows in one state, up to a move.
+
+    Without states all rows are in one; without `person` each row is a person.
+    """
     xp = namespace(start, person, live)
+    origin, to = (xp.zeros(len(start), int) if state is None else state for state in (origin, to))
+    person = xp.arange(len(start)) if person is None else person
     order = xp.lexsort((start, person, ~live))
     before = xp.roll(order, 1)
     follows = (take(person, before) == take(person, order)) & (take(to, before) == take(origin, order))

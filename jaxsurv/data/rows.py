@@ -104,10 +104,7 @@ class Rows:
     @cached_property
     def stay_starts(self) -> Array:
         """When each row's state was entered."""
-        xp, n = namespace(self.time), len(self.time)
-        origin, to = (xp.zeros(n, int) if column is None else column for column in (self.origin, self.to))
-        person = xp.arange(n) if self.units.cluster is None else self.units.cluster
-        return histories.stay_starts(self.start, self.event, origin, to, person, self.live)
+        return histories.stay_starts(self.start, self.event, self.origin, self.to, self.units.cluster, self.live)
 
     @cached_property
     def selections(self) -> dict[Hashable, "Selection"]:

@@ -22,8 +22,7 @@ class _Efron(NamedTuple):
     members: Array
     slot: Array
     closings: Array
-    dying: Floats  # their share of the risk set
-    dying_z: Floats  # the same, times their covariates
+    dying_z: Floats  # their share of the risk set, times their covariates
     log: Floats  # the mean of log(left), where left = 1 − f × dying
     first: Floats  # the means of (1, f) / left
     second: Floats  # the means of (1, f, f²) / left²
@@ -55,7 +54,7 @@ def _efron(partial: "Partial", totals: "Totals", weighted: Floats, at_risk: Floa
     left = 1 - f * dying[group]
     terms = [np.log(left), 1 / left, f / left, left**-2, f / left**2, (f / left) ** 2]
     means = np.array([sum_by(term, group, len(groups)) for term in terms]) / deaths
-    return _Efron(members, slot, closings, dying, dying_z, means[0], means[1:3], means[3:])
+    return _Efron(members, slot, closings, dying_z, means[0], means[1:3], means[3:])
 
 
 def _at(partial: "Partial", totals: "Totals", x: Floats) -> _Point:

@@ -158,9 +158,7 @@ class MultiState(Model):
                 weights=data.case_weights * (data.origin == origin), counts=None, event=data.event * (data.to == to)
             )
         if self._clocks[move] == "reset" and data.entry is not None:
-            here, there = (xp.zeros(len(data), int) if state is None else state for state in (data.origin, data.to))
-            person = xp.arange(len(data)) if data.cluster is None else data.cluster
-            zero = stay_starts(data.entry, data.event != 0, here, there, person, data.time > data.entry)
+            zero = stay_starts(data.entry, data.event != 0, data.origin, data.to, data.cluster, data.time > data.entry)
             entry, time = on_own_clock(xp.stack([data.entry, data.time]), zero, ())
             own = own._with(time=time, entry=entry)
         return own

@@ -148,7 +148,7 @@ class StepBasis(Basis):
         """A matrix whose rows' products are the functions' covariances."""
         cov = self.fit._free_cov(kind)
         if kind == "robust":
-            return self.shifts(gradients).T * np.sqrt(self._inputs[2].multiplicity[: self.fit._unit_count])
+            return self.shifts(gradients).T * np.sqrt(self.fit._multiplicity)
         slopes, terms = self._pull(gradients, robust=False)
         return np.hstack([terms, slopes @ np.linalg.cholesky(cov)])
 
