@@ -41,7 +41,7 @@ def cox(ties="efron"):
 
 def closed_form(quantity, at, shape, scale, given=0.0):
     """For a Weibull. Scales and `given` may be columns."""
-    gain = ((np.maximum(at, given) / scale) ** shape - (given / scale) ** shape) if at is not None else None
+    gain = None if at is None else np.where(at > given, (at / scale) ** shape - (given / scale) ** shape, 0)
     if quantity in ("rmst", "mean"):
         lived = special.gammaincc(1 / shape, (given / scale) ** shape)
         if at is not None:

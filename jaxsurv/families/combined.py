@@ -40,7 +40,7 @@ class _Sum(Family):
 
 
 def _log_of_sum(parts: dict[str, Hazard], s: Array, theta: PyTree) -> Array:
-    terms = [part._log_hazard(s, functools.partial(theta.get, name)) for name, part in parts.items()]
+    terms = [part._log_hazard(s, theta[name]) for name, part in parts.items()]
     return functools.reduce(jnp.logaddexp, terms)
 
 
@@ -117,7 +117,7 @@ def _own(uncured: Hazard, theta: PyTree) -> PyTree:
 
 def _cure(uncured: Hazard, s: Array, theta: PyTree) -> Array:
     own, odds = _own(uncured, theta), jnp.log(theta["cure"]) - jnp.log1p(-theta["cure"])
-    return uncured._log_hazard(s, lambda: own) - softplus(odds + uncured._cumulative_at(s, own))
+    return uncured._log_hazard(s, own) - softplus(odds + uncured._cumulative_at(s, own))
 
 
 def _cure_cumulative(uncured: Hazard, t: Array, theta: PyTree) -> Array:

@@ -46,13 +46,14 @@ class AcceleratedForm(ParametricForm):
     """α(s e^−η, θ) e^−η."""
 
     ratio: ClassVar[str] = "time ratio"
+    in_log_time = True
 
     def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
         eta = self.eta(x, subject)
-        return self.baselines.at(x, jnp.exp(jnp.log(s) - eta), subject.stratum) - eta
+        return self.baselines.at(x, jnp.log(s) - eta, subject.stratum) - eta
 
     def closed_form(self, x: Array, t: Array, subject: Subjects) -> Array:
-        return self.baselines.closed_form(x, jnp.exp(jnp.log(t) - self.eta(x, subject)), subject.stratum)
+        return self.baselines.closed_form(x, jnp.log(t) - self.eta(x, subject), subject.stratum)
 
     def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
         return subjects.stratum, 0.0, self.eta(x, bases)[0] - self.eta(x, subjects)
@@ -92,10 +93,11 @@ class AcceleratedForm(ParametricForm):
 
     def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
         curves = self.curves(x, rows, grid)
-        finer, jumpy = self.refined_for(x, curves, grid, effort)
+        finer, jumpy, onset = self.refined_for(x, curves, grid, effort)
         assert finer is not None
         if len(finer.breaks) and (self.effects or self.breaks):
-            sizes = jump_sizes(self.integrand_for(x, curves, np.zeros(len(x))), finer.breaks)
+            sizes, continuous = jump_sizes(self.integrand_for(x, curves, np.zeros(len(x))), finer.breaks)
+            sizes[continuous] = 0
             if self.effects and sizes.max() > 1e-6:
                 time = finer.breaks[sizes.argmax()] * np.exp(-self.eta(x, curves.subjects)[0])
                 raise ModelError(
@@ -106,7 +108,7 @@ class AcceleratedForm(ParametricForm):
         # Breaks move with β. They are put back at each evaluation.
         moving = np.isin(finer.edges, curves.breaks)
         moving[[0, -1]] = False
-        return Refined(Grid.of(finer.edges[~moving], (), finer.from_zero, error=finer.error), jumpy)
+        return Refined(Grid.of(finer.edges[~moving], (), finer.from_zero, error=finer.error), jumpy, onset)
 
     def likelihood(self, rows: Rows, grid: Grid | None) -> Likelihood:
         assert grid is not None

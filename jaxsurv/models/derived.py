@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.arrays import capacity, pad
+from jaxsurv.data.columns import plain_times
 from jaxsurv.data.rows import Subjects
 from jaxsurv.errors import AccuracyWarning, DataError, ModelError, warn
 from jaxsurv.grid.grid import TOLERANCE, Grid
@@ -21,7 +22,7 @@ from jaxsurv.grid.integrate import integrate
 from jaxsurv.grid.refine import refine
 from jaxsurv.models.parametric import Curves, ParametricForm
 from jaxsurv.programs import compiled
-from jaxsurv.runtime import Array, PyTree, in_float64, namespace, under_transformation
+from jaxsurv.runtime import Array, PyTree, in_float64, is_traced, namespace, under_transformation
 
 # From the names and the number of the covariates to the model for one subject.
 Single: TypeAlias = Callable[[tuple[str, ...] | None, int], ParametricForm]
@@ -41,7 +42,10 @@ def _prepare(single: Single, times: Any, theta: PyTree, z: Any) -> tuple[Paramet
     xp = jnp if under_transformation() else np
     names = tuple(map(str, z.keys())) if isinstance(z, Mapping) or hasattr(z, "keys") else None
     row = xp.asarray([] if z is None else z if names is None else [z[key] for key in z.keys()], float).ravel()  # noqa: SIM118
-    form, times = single(names, len(row)), xp.asarray(times, float)
+    form, times = (
+        single(names, len(row)),
+        jnp.asarray(times, float) if is_traced(times) else xp.asarray(plain_times("The time", times)),
+    )
     if xp is np and not ((times >= 0) & np.isfinite(times)).all():
         raise DataError(
             f"Times must be finite and not negative, but include {times[~(times >= 0) | np.isinf(times)][0]}."
@@ -85,14 +89,15 @@ def _cumulative(form: ParametricForm, x: Array, subject: Subjects, edges: Array 
     def one(t: Array) -> Array:
         end = jnp.where(t > 0, t, 1 if edges is None else edges[-1])
         if form.exact:
-            return jnp.where(t > 0, form.closed_form(x, end, subject), 0)
+            return jnp.where(t > 0, form.closed_form(x, end, subject), jnp.where(t == 0, 0, np.nan))
         # No grid can be refined under a trace, so each time gets a fine fixed one.
         own = (
             edges
             if edges is not None
             else jnp.sort(jnp.append(jax.lax.stop_gradient(end) * Grid.between(0, 1).edges, jnp.array(form.breaks)))
         )
-        return jnp.where(t > 0, integrate(lambda s: form.log_hazard(x, s, subject), 0 * end, end, own), 0)
+        integral = integrate(lambda s: form.log_hazard(x, s, subject), 0 * end, end, own)
+        return jnp.where(t > 0, integral, jnp.where(t == 0, 0, np.nan))
 
     return jax.lax.map(one, times, batch_size=256)
 

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.data.columns import plain_times
 from jaxsurv.data.data import Data
 from jaxsurv.errors import ModelError, listed
 from jaxsurv.limits import MOST_BREAKS, check_count
@@ -13,12 +15,11 @@ from jaxsurv.models import derived, vetting
 from jaxsurv.models.baselines import Baselines
 from jaxsurv.models.forms import GeneralForm, ProportionalForm
 from jaxsurv.models.layout import lay_out
-from jaxsurv.models.logarithm import logarithm_of
 from jaxsurv.models.model import Form, Model
 from jaxsurv.models.parameters import Limits, Parameters
 from jaxsurv.models.parametric import ParametricForm
-from jaxsurv.models.tracing import Traced, surroundings
-from jaxsurv.runtime import Array, PyTree, float_type, is_traced, namespace, under_transformation
+from jaxsurv.models.tracing import Traced
+from jaxsurv.runtime import Array, PyTree, float_type, is_traced, namespace
 
 F = TypeVar("F", bound=ParametricForm)
 
@@ -70,7 +71,7 @@ class Hazard(Model):
         self._init = self._parameters.flatten(init)
         self._parameters.check(self._init, "The starting value")
         self._breaks = _checked_breaks(breaks)
-        self._traces: dict[Any, tuple[Any, tuple[Traced, Traced | None]]] = {}
+        self._traces: dict[Any, tuple[Traced, Traced | None]] = {}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -103,37 +104,34 @@ class Hazard(Model):
         """A, the integral of α from 0 to a time or an array of times."""
         return derived.cumulative(self._single, t, theta, z)
 
-    def _log_hazard(self, s: Array, theta: Callable[[], PyTree], *z: Any) -> Array:
-        """log α. θ is made inside, so that the logarithm can undo the exp of a positive parameter."""
+    def _log_hazard(self, s: Array, theta: PyTree) -> Array:
+        """log α inside another hazard."""
         if self._log:
-            return vetting.scalar("The hazard", self._fn, s, theta(), *z)
-        return logarithm_of(lambda s: vetting.scalar("The hazard", self._fn, s, theta(), *z), s)
+            return vetting.scalar("The hazard", self._fn, s, theta)
+        return Traced.of(lambda s: vetting.scalar("The hazard", self._fn, s, theta), s, logarithm=True, pure=True)(s)
 
-    def _trace(self, parameters: Parameters, names: tuple[str, ...] | None, width: int) -> tuple[Traced, Traced | None]:
-        """log α and A as functions of (s, x, z). They are traced again if anything that they read has changed."""
-        key, functions = (float_type(), parameters, names, width), (self._fn, self._cumulative)
-        if not under_transformation() and key in self._traces and self._traces[key][0] == surroundings(functions)[2]:
-            return self._traces[key][1]
+    def _trace(
+        self, parameters: Parameters, names: tuple[str, ...] | None, width: int, log_time: bool = False
+    ) -> tuple[Traced, Traced | None]:
+        """log α and A as they are now, as functions of (s, x, z) or of (log s, x, z)."""
+        key = float_type(), parameters, names, width, log_time
+        if key in self._traces:
+            return self._traces[key]
 
-        def row(z: Array) -> tuple[Any, ...]:
-            if not self._reads_covariates:
-                return ()
-            return (z if names is None else {name: z[j] for j, name in enumerate(names)},)
+        def trace(what: str, function: Callable[..., Any], logarithm: bool) -> Traced:
+            def value(s: Array, x: Array, z: Array) -> Array:
+                row = [z if names is None else {name: z[j] for j, name in enumerate(names)}] * self._reads_covariates
+                return vetting.scalar(what, function, jnp.exp(s) if log_time else s, parameters.theta(x), *row)
 
-        def log_hazard(s: Array, x: Array, z: Array) -> Array:
-            return self._log_hazard(s, lambda: parameters.theta(x), *row(z))
+            examples = [jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (len(self.names),), (width,))]
+            traced = Traced.of(value, *examples, logarithm=logarithm, pure=self._trusted)
+            vetting.check_derivatives(what, traced.program, argument=-2)
+            return traced
 
-        def cumulative(t: Array, x: Array, z: Array) -> Array:
-            assert self._cumulative is not None
-            return vetting.scalar("cumulative", self._cumulative, t, parameters.theta(x), *row(z))
-
-        examples = [jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (len(self.names),), (width,))]
-        traces = (Traced.of(log_hazard, *examples), self._cumulative and Traced.of(cumulative, *examples))
-        for what, traced in zip(("The hazard", "cumulative"), traces, strict=True):
-            if traced:
-                vetting.check_derivatives(what, traced, *examples, argument=1)
-        if not under_transformation():
-            self._traces[key] = (surroundings(functions)[2], traces)
+        log_hazard = trace("The hazard", self._fn, not self._log)
+        traces = log_hazard, None if self._cumulative is None else trace("cumulative", self._cumulative, False)
+        if self._trusted:  # The library's own formulas read nothing that could change.
+            self._traces[key] = traces
         return traces
 
     def _single(self, names: tuple[str, ...] | None, width: int) -> ParametricForm:
@@ -163,7 +161,7 @@ class Hazard(Model):
         """This hazard in each stratum of the data, with a coefficient for each of `effects`."""
         parameters, index = lay_out(self._parameters, data.strata_labels, effects)
         reads = (data.covariate_names, len(data.names)) if self._reads_covariates else (None, 0)
-        baselines = Baselines(*self._trace(self._parameters, *reads), index, self._trusted)
+        baselines = Baselines(*self._trace(self._parameters, *reads, kind.in_log_time), index, self._trusted)
         own = [self._parameters.free(start) for start in self._starts(data)]
         xp, places = namespace(*own), np.argsort(index, axis=None) % len(self.names)
         start = xp.concatenate([xp.stack(own)[:, places], xp.zeros((len(own), len(effects)))], axis=1)
@@ -209,10 +207,7 @@ def check_baseline(user: str, baseline: Any) -> Hazard:
 def _checked_breaks(breaks: Iterable[float]) -> tuple[float, ...]:
     if is_traced(breaks):
         raise ModelError("breaks place the grid's edges, so they cannot be traced. Pass plain numbers.")
-    try:
-        times = np.unique(np.asarray(list(breaks) if isinstance(breaks, Iterable) else breaks, float))
-    except (TypeError, ValueError):
-        raise ModelError(f"breaks must be times, not {breaks!r}.") from None
+    times = np.unique(plain_times("breaks", breaks))
     if not (times >= 0).all():
         raise ModelError(f"breaks must be times, but include {times[~(times >= 0)][0]}. Remove it.")
     check_count("breaks", len(times), MOST_BREAKS, "Each starts a panel of the grid: use fewer.")

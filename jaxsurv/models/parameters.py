@@ -168,11 +168,16 @@ class Parameters:
     def flatten(self, theta: PyTree) -> Array:
         """`coef` from θ."""
         leaves, _ = _leaves(theta)
+        if not leaves and not self.leaves:
+            return np.zeros(0)
         if {name: leaf.shape for name, leaf in leaves.items()} != dict(self.leaves):
+            # A list may stand for an array, and JAX may have sorted the keys.
             given = Parameters.like(theta).names
             if sorted(given) != sorted(self.names):
                 raise ModelError(f"theta holds {listed(given, 12)}, but the model needs {listed(self.names, 12)}.")
-            return namespace(*leaves.values()).concatenate([leaf.ravel() for leaf in leaves.values()])
+            flat = namespace(*leaves.values()).concatenate([leaf.ravel() for leaf in leaves.values()])
+            places = {name: j for j, name in enumerate(given)}
+            return flat[np.array([places[name] for name in self.names])]
         return namespace(*leaves.values()).concatenate([leaves[name].ravel() for name, _ in self.leaves])
 
     def _parts(self) -> Iterable[tuple[slice, tuple[int, ...]]]:

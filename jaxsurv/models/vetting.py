@@ -1,5 +1,6 @@
 """Calling a user's function under a trace, and saying what to write instead when that fails."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsurv.errors import ModelError, listed
-from jaxsurv.models.tracing import Traced
+from jaxsurv.models.jaxprs import Program, shapes
+from jaxsurv.programs import MOST_PROGRAMS
 from jaxsurv.runtime import Array, float_type
 
 _BRANCH = (
@@ -29,8 +31,8 @@ _WITHOUT_DERIVATIVES = {
     "Use jaxsurv.special.log_gammaincc, or jaxsurv.families.gamma().",
     "regularized_incomplete_beta": "JAX has no derivative of betainc in a or b. "
     "Use jaxsurv.special.log_betainc, or jaxsurv.families.genf().",
-    "while[": "Reverse-mode derivatives do not pass through lax.while_loop. Use lax.scan, or a fixed number of steps.",
-    "callback": "A callback has no derivative. Write the function with jax.numpy.",
+    "while": "Reverse-mode derivatives do not pass through lax.while_loop. Use lax.scan, or a fixed number of steps.",
+    "pure_callback": "A callback has no derivative. Write the function with jax.numpy.",
 }
 
 
@@ -91,12 +93,13 @@ def scalar(what: str, function: Callable[..., Any], *arguments: Any) -> Array:
     return result.astype(float_type())
 
 
-def check_derivatives(what: str, traced: Traced, *examples: Any, argument: int) -> None:
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def check_derivatives(what: str, program: Program, argument: int) -> None:
     """Refuse a function that JAX cannot differentiate twice in one of its arguments."""
-    text = str(traced.program.jaxpr)
-    remedies = [remedy for operation, remedy in _WITHOUT_DERIVATIVES.items() if operation in text]
+    remedies = [remedy for operation, remedy in _WITHOUT_DERIVATIVES.items() if operation in program.operations]
     if remedies:
+        examples = shapes(program.jaxpr.jaxpr.invars)
         try:
-            jax.eval_shape(jax.hessian(traced.__call__, argument), *examples)
+            jax.eval_shape(jax.hessian(program.__call__, argument % len(examples)), *examples)
         except (NotImplementedError, ValueError) as error:
             raise ModelError(f"{what} cannot be differentiated twice in theta. {' '.join(remedies)}") from error
