@@ -3,20 +3,45 @@
 import contextlib
 import json
 import os
+import stat
+import struct
+import sys
 import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
 from jaxsurv.errors import DataError
 from jaxsurv.runtime import Array
 
-FORMAT, VERSION = "jaxsurv", 1
+FORMAT, VERSION = "jaxsurv", 2
 FilePath: TypeAlias = str | os.PathLike[str]
+
+
+def _like(old: Path, new: Path) -> BinaryIO:
+    """A new file that is never open to more people than the one that it will replace."""
+    if not old.exists():
+        return open(new, "xb")
+    status, file = old.stat(), open(new, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
+    if sys.platform != "win32":
+        for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(new, *owner)
+    # Another group must not inherit the rights of the old one.
+    with contextlib.suppress(OSError):
+        new.chmod(stat.S_IMODE(status.st_mode) & ~(0 if new.stat().st_gid == status.st_gid else stat.S_IRWXG))
+    return file
+
+
+def _is_whole(archive: zipfile.ZipFile, file: BinaryIO) -> bool:
+    """Whether every checksum is right, and the directory lists as many members as its last record counts."""
+    file.seek(-22, os.SEEK_END)
+    mark, count = struct.unpack("<4s6xH10x", file.read(22))
+    return (mark != b"PK\x05\x06" or count == min(len(archive.infolist()), 0xFFFF)) and archive.testzip() is None
 
 
 def write(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
@@ -29,7 +54,7 @@ def write(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[
     )
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
-        with open(temporary, "xb") as file:
+        with _like(path, temporary) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 for name, values in {"header": np.frombuffer(text.encode(), np.uint8), **arrays}.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -51,8 +76,8 @@ def read(path: FilePath, kinds: tuple[str, ...]) -> tuple[dict[str, Any], dict[s
             raise foreign
         try:
             with zipfile.ZipFile(file) as archive:
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("a checksum is wrong")
+                if not _is_whole(archive, file):
+                    raise zipfile.BadZipFile("a checksum or its directory is wrong")
                 if "header.npy" not in archive.namelist():
                     raise foreign
                 arrays = {}
