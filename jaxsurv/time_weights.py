@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.data.columns import plain_times
 from jaxsurv.errors import ModelError
 from jaxsurv.models.time_weight import TimeWeight, as_time_weight
 from jaxsurv.numerics.kernels import Kernel, kernel_named
@@ -34,6 +35,7 @@ def _window(limits: Floats, s: Array) -> Array:
 
 def window(a: float, b: float) -> TimeWeight:
     """1 on (a, b] and 0 elsewhere. `b` may be infinite."""
+    a, b = float(plain_times("a", a)), float(plain_times("b", b))
     if not 0 <= a < b:
         raise ModelError(f"A window needs 0 <= a < b, not a = {a} and b = {b}.")
     # Numbers held in an array are inputs of the compiled program, so a new window compiles nothing.
@@ -54,6 +56,7 @@ def kernel(centre: float, bandwidth: float, kernel: str = "epanechnikov") -> Tim
         bandwidth: Half its width, or for `"gaussian"` its standard deviation.
         kernel: `"epanechnikov"`, `"biweight"`, `"triangular"`, `"uniform"` or `"gaussian"`.
     """
+    centre, bandwidth = float(plain_times("centre", centre)), float(plain_times("bandwidth", bandwidth))
     if not (0 <= centre < np.inf and 0 < bandwidth < np.inf):
         raise ModelError(f"A kernel needs a time as its centre and a positive bandwidth, not {centre} and {bandwidth}.")
     shape, numbers = kernel_named(kernel), np.array([centre, bandwidth], float)
@@ -73,4 +76,4 @@ def function(fn: Callable[..., Any], *, breaks: Iterable[float] = ()) -> TimeWei
             estimating equation with its own weight.
         breaks: Times at which it jumps or has a kink. `fit` finds jumps without this.
     """
-    return TimeWeight("a function", as_time_weight(fn)._functions, (), tuple(map(float, breaks)))
+    return TimeWeight("a function", as_time_weight(fn)._functions, (), tuple(plain_times("breaks", breaks).tolist()))

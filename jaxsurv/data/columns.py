@@ -3,12 +3,14 @@
 import datetime
 import decimal
 import numbers
+from collections.abc import Iterator, Set
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.errors import DataError, listed, which_rows
+from jaxsurv.errors import DataError, ModelError, listed, which_rows
+from jaxsurv.limits import check_rows
 from jaxsurv.runtime import Array, is_traced
 
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
@@ -17,6 +19,7 @@ _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 def as_column(name: str, values: Any, length: int | None = None) -> Array:
     """One value a row, in the order given. A pandas index plays no part. A single value is repeated."""
     column: Array
+    check_rows(values)
     if is_traced(values):
         column = jnp.asarray(values)
     elif np.ma.isMaskedArray(values):
@@ -107,6 +110,16 @@ def non_negative(name: str, values: Any, length: int | None = None) -> Array:
     column = numeric(name, values, length)
     refuse(name, column < 0, "is negative", "Correct or drop those rows.")
     return column
+
+
+def plain_times(name: str, values: Any) -> Array:
+    """Times that are arguments of a model, in their own shape. Dates and durations have no unit to go by."""
+    check_rows(values)
+    column = np.asarray(list(values) if isinstance(values, Iterator | Set) else values)
+    try:
+        return _floats(name, column.ravel(), "Give numbers.").reshape(column.shape)
+    except DataError as error:
+        raise ModelError(str(error)) from None
 
 
 def whole(name: str, values: Any, length: int) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsurv.data.columns import numeric
 from jaxsurv.errors import DataError, listed
+from jaxsurv.limits import check_rows
 from jaxsurv.runtime import Array, is_traced, namespace
 
 _CATEGORIES = 'For categories, give Data.from_frame a formula, such as covariates="age + C(stage)".'
@@ -41,6 +42,7 @@ def covariate_matrix(table: Any, length: int) -> tuple[Array | None, tuple[str, 
     """Rows by covariates, and the covariates' names if they have any."""
     columns = named_columns(table)
     names = None if columns is None else tuple(columns)
+    check_rows(*((table, 1) if columns is None else (range(length), len(columns))))
     if columns is None:
         try:
             matrix = jnp.asarray(table, float) if is_traced(table) else np.asanyarray(table)

@@ -1,7 +1,7 @@
 """`Data`: survival data as the user gave them, checked."""
 
 import copy
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -14,21 +14,16 @@ from jaxsurv.data.histories import check_histories, read_states, without_label
 from jaxsurv.data.intervals import read_intervals, typical_times
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError, listed
-from jaxsurv.limits import MOST_ROWS, check_count, check_memory
 from jaxsurv.runtime import Array, is_traced, namespace
 
 COMMON = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
 COLUMNS = (*COMMON, "upper", "background", "origin", "to")
 _STATIC = ("covariate_names", "strata_labels", "state_labels")
-FEWER_ROWS = "Merge equal rows with counts=, or fit to a sample with weights=."
+NO_TIME_AT_RISK = (
+    "An event needs some time at risk before it. Drop those rows or, if the times were rounded, move them on by "
+    "half a unit."
+)
 _CODED = ("strata", "origin", "to")
-
-
-def _check_size(time: Any) -> None:
-    """Before anything is copied."""
-    rows = len(time) if isinstance(time, Sized) and getattr(time, "ndim", 1) > 0 else 0
-    check_count("rows", rows, MOST_ROWS, FEWER_ROWS)
-    check_memory(f"Holding {rows:,} rows", 48 * rows, FEWER_ROWS)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -95,7 +90,6 @@ class Data:
         origin: Any = None,
         to: Any = None,
     ) -> None:
-        _check_size(time)
         self.time = columns.non_negative("time" if upper is None else "lower", time)
         n = len(self.time)
         if n == 0:
@@ -238,13 +232,10 @@ class Data:
             columns.refuse(
                 "entry", self.entry > self.time, f"is after {'time' if self.upper is None else 'lower'}", remedy
             )
-        remedy = (
-            "An event needs some time at risk before it. Drop those rows or, if the times were rounded, "
-            "move them on by half a unit."
-        )
-        columns.refuse("event", self.event & (end == 0), "is at time 0", remedy)
         if self.entry is not None:
-            columns.refuse("event", self.event & (end == self.entry), "is at the entry time", remedy)
+            columns.refuse("event", self.event & (end == self.entry), "is at the entry time", NO_TIME_AT_RISK)
+        elif self.upper is not None:
+            columns.refuse("event", self.event & (end == 0), "is at time 0", NO_TIME_AT_RISK)
 
     def _require_plain(self, what: str, states: bool = False) -> None:
         """Refuse intervals and a background, and states unless they are allowed, where they would be misread."""

@@ -40,9 +40,9 @@ class Ordering:
         """Sort these rows."""
         xp, n = namespace(rows.time), len(rows.time)
         # Rows that add nothing come last, where they tie with no event.
-        times = xp.where(rows.live, rows.time, 0)
+        times = xp.where(rows.live, rows.time, -1)
         if rows.entry is not None:
-            times = xp.concatenate([times, xp.where(rows.live, rows.entry, 0)])
+            times = xp.concatenate([times, xp.where(rows.live, rows.entry, -1)])
         order = np.argsort(-times) if xp is np else jnp.argsort(-jax.lax.stop_gradient(times))
         stratum = None
         if by_stratum and rows.strata > 1:
@@ -50,13 +50,13 @@ class Ordering:
             regrouped = xp.argsort(stratum, stable=True)
             order, stratum = take(order, regrouped), take(stratum, regrouped)
         row, times = xp.where(order < n, order, order - n).astype(np.int32), take(times, order)
-        apart = times[:-1] - times[1:] > TIE * times[:-1]
+        apart = times[:-1] - times[1:] > TIE * abs(times[:-1])
         closes = xp.append(apart if stratum is None else apart | (stratum[:-1] != stratum[1:]), True)
         sign = xp.where(order < n, 1, -1).astype(np.int8) * take(rows.live, row)
         is_event = take(rows.event, row) & (order < n)
         backwards = xp.where(closes, xp.arange(len(row), dtype=np.int32), len(row))[::-1]
         closing = (np.minimum.accumulate(backwards) if xp is np else jax.lax.cummin(backwards))[::-1]
-        return cls(row, times, sign, is_event, closes, closing, stratum)
+        return cls(row, xp.where(times < 0, 0, times), sign, is_event, closes, closing, stratum)
 
     def at_risk(self, values: Array) -> Array:
         """Sums over the risk set, at each group's closing end, from a value for each end."""

@@ -30,6 +30,10 @@ class Subjects:
         """Whether anything but the stratum does."""
         return self.offset is not None or self.z.shape[-1] > 0
 
+    def less(self, origin: Array | None) -> Self:
+        """With the covariates measured from an origin, if there is one."""
+        return self if origin is None else dataclasses.replace(self, z=self.z - origin)
+
 
 @pytree
 class Units:
@@ -57,6 +61,12 @@ class Units:
         return own if self.copies is None else own * self.copies
 
     @property
+    def weighty(self) -> Array:
+        """`multiplicity`, with 0 for the units that have no weight."""
+        weights = self.weights if self.cluster is None else sum_by(self.case_weights, self.cluster, len(self.cluster))
+        return self.multiplicity * (weights > 0)
+
+    @property
     def mean_weight(self) -> Array:
         """The mean sampling weight. Over this, the log-likelihood does not depend on the weights' scale."""
         return self.case_weights.sum() / self.counts.sum()
@@ -75,7 +85,8 @@ class Units:
 class Rows:
     """A row that adds nothing is not `live`. It keeps harmless times, so that no NaN reaches a gradient.
 
-    An event that is only known to lie in (lower, upper] has a typical time within that as its `time`.
+    An event that is only known to lie in (lower, upper] has a typical time within that as its `time`. Where only the
+    order of the times matters, the rows may be at risk from just before 0, so that an event can come at 0.
     """
 
     time: Array
@@ -90,6 +101,12 @@ class Rows:
     background: Array | None = None
     origin: Array | None = None
     to: Array | None = None
+    includes_zero: bool = static(default=False)
+
+    @property
+    def beginning(self) -> float:
+        """When a row without a delayed entry comes at risk."""
+        return -1e-300 if self.includes_zero else 0.0
 
     @property
     def is_indirect(self) -> bool:
@@ -123,17 +140,17 @@ class Rows:
         rows = jax.tree.map(lambda column: take(column, row), dataclasses.replace(self, units=units))
         for column in (rows.live, rows.event, rows.units.counts):
             column[len(index) :] = 0
-        return Selection(rows if rows.start.any() else dataclasses.replace(rows, entry=None), row, real)
+        return Selection(rows if (rows.start > 0).any() else dataclasses.replace(rows, entry=None), row, real)
 
     @property
     def start(self) -> Array:
-        """The entry times, with 0 where there is no delayed entry."""
-        return namespace(self.time).zeros_like(self.time) if self.entry is None else self.entry
+        """The entry times, with `beginning` where there is no delayed entry."""
+        return namespace(self.time).full_like(self.time, self.beginning) if self.entry is None else self.entry
 
     def ending_at(self, time: Array, event: Array, wanted: Array, units: Units | None = None) -> Self:
         """These rows with other ends. Those that are not wanted, or have no time at risk, are made harmless."""
         xp = namespace(time, wanted)
-        live = wanted & (time > (0 if self.entry is None else self.entry))
+        live = wanted & (time >= 0 if self.includes_zero else time > (0 if self.entry is None else self.entry))
         harmless = xp.where(live, time, 0).max()
         harmless = xp.where(harmless > 0, harmless, 1)
         entry = None if self.entry is None else xp.where(live, self.entry, harmless)
@@ -145,7 +162,7 @@ class Rows:
         """The first entry and the last time in each stratum."""
         xp, stratum = namespace(self.time), self.subjects.stratum
         first = -max_by(xp.where(self.live, -self.start, -np.inf), stratum, self.strata)
-        return first, max_by(xp.where(self.live, self.time, 0.0), stratum, self.strata)
+        return xp.maximum(first, 0), max_by(xp.where(self.live, self.time, 0.0), stratum, self.strata)
 
     @cached_property
     def lowest(self) -> float:
@@ -192,7 +209,7 @@ def straddles(lower: Array, upper: Array, horizon: Array) -> Array:
     return (lower < horizon * (1 - TIE)) & (upper > horizon * (1 + TIE))
 
 
-def _rows(data: Data, horizon: Array | None, live: Array) -> Rows:
+def _rows(data: Data, horizon: Array | None, live: Array, includes_zero: bool) -> Rows:
     xp = namespace(data.time)
     time, event, entry = data._typical_times, data.event.astype(bool), data.entry
     limits = (None, None) if data.upper is None else (data.time, data.upper)
@@ -209,7 +226,12 @@ def _rows(data: Data, horizon: Array | None, live: Array) -> Rows:
         data.cluster,
     )
     strata, others = len(data.strata_labels or (None,)), (*limits, data.background, data.origin, data.to)
-    return Rows(time, entry, event, live, subjects, units, strata, *others).ending_at(time, event, live)
+    return Rows(time, entry, event, live, subjects, units, strata, *others, includes_zero).ending_at(time, event, live)
+
+
+def events_at_zero(data: Data, live: Array) -> Array:
+    """Which of the live rows have an event without any time before it."""
+    return data.event & live & ((data.time if data.upper is None else data.upper) == 0)
 
 
 def padded_rows(data: Data, horizon: float | None = None) -> Rows:
@@ -217,7 +239,8 @@ def padded_rows(data: Data, horizon: float | None = None) -> Rows:
     if horizon is not None and data.upper is not None:
         remedy = "It is not known whether those events came before it. Choose a horizon that no interval spans."
         refuse("The horizon", straddles(data.time, data.upper, horizon), "lies inside the interval", remedy)
-    rows = _rows(data, horizon, data.case_weights > 0)
+    live = data.case_weights > 0
+    rows = _rows(data, horizon, live, bool(events_at_zero(data, live).any()))
     size, model_row = capacity("rows", len(data), spare=64), np.argmax(rows.live)
     rows = jax.tree.map(lambda column: pad(column, size, column[model_row]), rows)
     for column in (rows.live, rows.event, rows.units.counts):
@@ -225,6 +248,14 @@ def padded_rows(data: Data, horizon: float | None = None) -> Rows:
     return rows
 
 
-def traced_rows(data: Data, horizon: Array | None = None) -> Rows:
-    """Rows under a trace. A row of weight 0 stays live, because the derivative in its weight is not 0."""
-    return _rows(data, horizon, jnp.ones(len(data), bool))
+def traced_rows(data: Data, horizon: Array | None, ordinal: bool) -> Rows:
+    """Rows under a trace. A row of weight 0 stays live, because the derivative in its weight is not 0.
+
+    `ordinal` says that only the order of the times matters.
+    """
+    rows = _rows(data, horizon, jnp.ones(len(data), bool), ordinal and data.entry is None)
+    if data.cluster is None:
+        return rows
+    # Rows that were picked from larger data keep codes beyond their own number.
+    cluster = jnp.searchsorted(jnp.sort(data.cluster), data.cluster).astype(np.int32)
+    return dataclasses.replace(rows, units=dataclasses.replace(rows.units, cluster=cluster))

@@ -16,11 +16,11 @@ def _columns(data: Data) -> dict[str, Array]:
     return {name: jnp.asarray(getattr(data, name), float) for name in _HARMLESS if getattr(data, name) is not None}
 
 
-def is_valid(data: Data, horizon: Array | None) -> Array:
-    """Whether `fit` would accept these values on the host."""
+def is_valid(data: Data, horizon: Array | None, ordinal: bool) -> Array:
+    """Whether `fit` would accept these values on the host, for a model that is `ordinal` or needs the times."""
     columns = _columns(data)
     checks = [jnp.isfinite(values) & ((name in _SIGNED) | (values >= 0)) for name, values in columns.items()]
-    time, event, entry = columns["time"], columns["event"], columns.get("entry", 0)
+    time, event, entry = columns["time"], columns["event"], columns.get("entry", -1 if ordinal else 0)
     upper = columns.get("upper", time)
     checks.append((entry <= time) & (time <= upper) & ((event == 0) | ((event == 1) & (entry < upper))))
     if horizon is not None and "upper" in columns:

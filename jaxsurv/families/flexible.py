@@ -7,30 +7,46 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.data.columns import plain_times
 from jaxsurv.data.data import Data
 from jaxsurv.errors import DataError, ModelError, whole_number
 from jaxsurv.families.family import Family, Sketch
+from jaxsurv.limits import MOST_BREAKS, check_count
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.runtime import Array, Floats, PyTree, is_traced
 
 
 def _times(name: str, values: Iterable[float], least: int) -> tuple[float, ...]:
-    times = np.asarray(list(values), float)
-    if (
-        times.ndim != 1
-        or len(times) < least
-        or not (np.isfinite(times).all() and (np.diff(times, prepend=0) > 0).all())
-    ):
+    times = plain_times(name, values)
+    if times.ndim != 1 or len(times) < least or not (np.isfinite(times) & (np.diff(times, prepend=0) > 0)).all():
         raise ModelError(f"{name} must be at least {least} positive times in increasing order, not {times}.")
     return tuple(times.tolist())
 
 
-class _Unplaced(Family):
-    """A family whose knots are quantiles of the event times, and so not known until it meets data."""
+def _apart(places: np.ndarray, count: int) -> np.ndarray:
+    """Rising positions among `count`, each moved as little as makes them all differ."""
+    ranks = np.arange(len(places))
+    return np.minimum(np.maximum.accumulate(places - ranks), count - len(places)) + ranks
 
-    def __init__(self, like: Hazard, place: Callable[[Floats], Hazard], shares: Floats) -> None:
+
+class _Unplaced(Family):
+    """A family whose knots are quantiles of the event times, and so not known until it meets data.
+
+    Args:
+        place: Makes the family from its knots.
+        shares: From a number of knots to the shares of the events before each.
+        counts: The numbers of knots that will do. The largest is used that the distinct times allow.
+        open_ended: Whether some events must come after the last knot.
+    """
+
+    def __init__(
+        self, place: Callable[[Floats], Hazard], shares: Callable[[int], Floats], counts: range, open_ended: bool
+    ) -> None:
+        check_count("knots", counts[-1], MOST_BREAKS, "Use fewer.")
+        like = place(1.0 + np.arange(counts[-1]))
         super().__init__(like._title, {"make": None}, self._refuse, like.init, like._starts)
         self._parameters, self._place, self._shares = like._parameters, place, shares
+        self._counts, self._open_ended = counts, open_ended
 
     def _refuse(self, s: Array = None, theta: PyTree = None) -> Array:
         raise ModelError(
@@ -44,12 +60,21 @@ class _Unplaced(Family):
         weights = data.case_weights * data.event
         if not weights.any():
             raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
-        times = np.quantile(
-            data._typical_times[weights > 0], self._shares, weights=weights[weights > 0], method="inverted_cdf"
-        )
-        if (np.diff(times) == 0).any():
-            raise ModelError(f"The events have too few distinct times for {len(times)} knots. Ask for fewer.")
-        return self._place(times)
+        times, weights = data._typical_times[weights > 0], weights[weights > 0]
+        distinct = np.unique(times)[: -1 if self._open_ended else None]
+        count = min(self._counts[-1], len(distinct))
+        if count not in self._counts:
+            raise ModelError(f"The events have too few distinct times for {self._counts[0]} knots. Ask for fewer.")
+        quantiles = np.quantile(times, self._shares(count), weights=weights, method="inverted_cdf")
+        return self._place(distinct[_apart(np.searchsorted(distinct, quantiles), len(distinct))])
+
+
+def _inner_shares(count: int) -> Floats:
+    return np.arange(1, count + 1) / (count + 1)
+
+
+def _even_shares(count: int) -> Floats:
+    return np.linspace(0, 1, count)
 
 
 def _piecewise(breaks: tuple[float, ...], s: Array, theta: PyTree) -> Array:
@@ -65,16 +90,17 @@ def _piecewise_starts(pieces: int, data: Data) -> list[Any]:
     return [[Sketch(data).rate] * pieces]
 
 
-def piecewise(breaks: Iterable[float] | None = None, *, pieces: int = 4) -> Hazard:
+def piecewise(breaks: Iterable[float] | None = None, *, pieces: int | None = None) -> Hazard:
     """A constant rate between breaks. A time on a break belongs to the piece that ends there.
 
     Args:
         breaks: The times between the pieces.
-        pieces: Without `breaks`, the number of pieces, with about as many events in each.
+        pieces: Without `breaks`, the number of pieces, with about as many events in each. By default 4,
+            or as many as there are distinct times of events.
     """
     if breaks is None:
-        shares = np.arange(1, whole_number("pieces", pieces, 2)) / pieces
-        return _Unplaced(piecewise(shares), piecewise, shares)
+        counts = range(1, 4) if pieces is None else range(whole_number("pieces", pieces, 2) - 1, int(pieces))
+        return _Unplaced(piecewise, _inner_shares, counts, open_ended=True)
     if not isinstance(breaks, Iterable):
         raise ModelError(f"breaks must be a list of times. For a number of pieces, write pieces={breaks!r}.")
     times = _times("breaks", breaks, 1)
@@ -108,7 +134,7 @@ def _spline_starts(knots: int, data: Data) -> list[Any]:
     return [[sketch.xp.log(sketch.rate), np.zeros(knots - 1)]]
 
 
-def spline(knots: Iterable[float] | None = None, *, k: int = 2) -> Hazard:
+def spline(knots: Iterable[float] | None = None, *, k: int | None = None) -> Hazard:
     """log α is a natural cubic spline in log s, in Royston and Parmar's (2002) basis.
 
     Outside the knots the hazard is a power of s.
@@ -116,11 +142,11 @@ def spline(knots: Iterable[float] | None = None, *, k: int = 2) -> Hazard:
     Args:
         knots: The times of all the knots, the two at the boundaries included.
         k: Without `knots`, the number of inner knots. They lie at even quantiles of the event times, and
-            the boundary knots at the first and the last event.
+            the boundary knots at the first and the last event. By default 2, or as many as ties allow.
     """
     if knots is None:
-        shares = np.linspace(0, 1, whole_number("k", k, 0) + 2)
-        return _Unplaced(spline(1 + shares), spline, shares)
+        counts = range(2, 5) if k is None else range(whole_number("k", k, 0) + 2, int(k) + 3)
+        return _Unplaced(spline, _even_shares, counts, open_ended=False)
     if not isinstance(knots, Iterable):
         raise ModelError(f"knots must be a list of times. For a number of inner knots, write k={knots!r}.")
     times = _times("knots", knots, 2)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from jaxsurv.arrays import capacity, pad, take
+from jaxsurv.data.columns import plain_times
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.runtime import Array, Floats, namespace, pytree, static
 
@@ -73,6 +74,7 @@ class Grid:
             panels: About how many panels to use. Half are even in time and half in log time.
             breaks: The model's jumps and kinks, such as `model.breaks`.
         """
+        lower, upper = float(plain_times("lower", lower)), float(plain_times("upper", upper))
         if not 0 <= lower < upper < np.inf:
             raise ValueError(f"A grid needs 0 <= lower < upper < inf, not lower = {lower} and upper = {upper}.")
         if not 2 <= panels <= MOST_PANELS:
@@ -85,7 +87,7 @@ class Grid:
         widths = np.geomspace(1, max(depth, 1) / 2 + 0.5, count)
         below = edges[0] * np.exp(-np.cumsum(widths * depth / widths.sum()))[::-1]
         below[0] = lower or below[0]
-        return cls.of(np.concatenate([below, edges]), breaks, from_zero=lower == 0)
+        return cls.of(np.concatenate([below, edges]), plain_times("breaks", breaks), from_zero=lower == 0)
 
     @property
     def breaks(self) -> Floats:

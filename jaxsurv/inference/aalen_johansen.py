@@ -11,7 +11,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.data.ties import TIE
 from jaxsurv.errors import DataError, listed
-from jaxsurv.inference.derived import Derived, log_limits
+from jaxsurv.inference.derived import Derived, Shown, log_limits
 from jaxsurv.runtime import Array, Floats, in_float64
 
 
@@ -95,4 +95,4 @@ def aalen_johansen(data: Data, at: Any = None, *, states: Any = None, level: flo
     names = {"time": times.reshape(*np.shape(at), 1), "state": np.fromiter(wanted, object)}
     if data.strata_labels is not None:
         names = {"stratum": np.array(data.strata_labels).reshape(-1, *[1] * (len(shape) - 1))} | names
-    return Derived(value, se, np.exp(-most), np.exp(-least), names)
+    return Derived(value, se, np.exp(-most), np.exp(-least), names, _shows=Shown("occupation", steps=True))

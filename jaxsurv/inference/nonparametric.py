@@ -11,7 +11,7 @@ from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.data.ties import TIE
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.inference.derived import Derived, log_limits
+from jaxsurv.inference.derived import Derived, Shown, log_limits
 from jaxsurv.numerics.kernels import kernel_named
 from jaxsurv.runtime import Array, Floats, in_float64
 
@@ -102,7 +102,7 @@ def nelson_aalen(data: Data, at: Any = None, *, level: float = 0.95) -> Derived:
     """
     value, se, labels = _cumulative(data, at, "lifetime", product=False)
     lower, upper = log_limits(value, se, level)
-    return Derived(value, se, lower, upper, labels)
+    return Derived(value, se, lower, upper, labels, _shows=Shown("cumulative_hazard", steps=True))
 
 
 @in_float64
@@ -116,8 +116,11 @@ def kaplan_meier(data: Data, at: Any = None, *, of: str = "lifetime", level: flo
     """
     one_of("of", of, ("lifetime", "censoring"))
     value, se, labels = _cumulative(data, at, of, product=True)
-    least, most = log_limits(value, se, level)
-    return Derived(np.exp(-value), np.exp(-value) * se, np.exp(-most), np.exp(-least), labels)
+    # Greenwood's formula has no value once the curve has reached 0.
+    least, most = np.where(np.isinf(value), np.nan, log_limits(value, se, level))
+    se = np.where(np.isinf(value), np.nan, np.exp(-value) * se)
+    quantity = "survival" if of == "lifetime" else "chance of being uncensored"
+    return Derived(np.exp(-value), se, np.exp(-most), np.exp(-least), labels, _shows=Shown(quantity, steps=True))
 
 
 @in_float64
@@ -142,4 +145,4 @@ def smoothed_hazard(
     mass = bandwidth * (below[1] - below[0])
     value, se = sums[:, 0] / mass, np.sqrt(sums[:, 1]) / mass
     lower, upper = log_limits(value, se, level)
-    return Derived(value, se, lower, upper, {"time": at})
+    return Derived(value, se, lower, upper, {"time": at}, _shows=Shown("hazard"))

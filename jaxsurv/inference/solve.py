@@ -79,8 +79,9 @@ def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: A
 
 def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
     """The rows, and what is wrong with them as a status. Invalid data are replaced, so that they spread no NaN."""
-    valid = is_valid(data, horizon)
-    rows = traced_rows(made_harmless(data, valid), horizon)
+    ordinal = not problem.form.needs_grid
+    valid = is_valid(data, horizon, ordinal)
+    rows = traced_rows(made_harmless(data, valid), horizon, ordinal)
     status = jnp.where((rows.units.case_weights * rows.event).sum() > 0, Status.CONVERGED, Status.NO_EVENTS)
     if grid is not None and problem.form.needs_grid:
         status = jnp.where(problem.replace(rows=rows).is_covered(grid), status, Status.OUTSIDE_GRID)

@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from jaxsurv.arrays import take
 from jaxsurv.data.rows import Units
 from jaxsurv.likelihoods.partial import Partial, Totals
 from jaxsurv.likelihoods.weighting import Weighted
@@ -34,7 +35,8 @@ class WeightedPartial(Weighted):
 
     def value(self, x: Array, totals: tuple[Totals, Array], power: int = 1) -> Array:
         (plain, steps), ordering = totals, self.partial.ordering
-        smooth = self.weighting.weight.smooth(jnp.where(ordering.time > 0, ordering.time, ordering.time.max()))
+        at_event = take(self.partial.scored, ordering.closing)
+        smooth = self.weighting.weight.smooth(jnp.where(at_event, ordering.time, ordering.time.max()))
         return (steps * smooth) ** power @ self.partial.terms(x, plain)
 
     def error(self, x: Array, totals: tuple[Totals, Array]) -> Array:

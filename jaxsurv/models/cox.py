@@ -40,13 +40,13 @@ class Cox(Model):
         ties: `"efron"`, as in R's `coxph`, or `"breslow"`, as in the paper.
     """
 
+    _needs_times = False
+
     def __init__(self, ties: str = "efron") -> None:
         one_of("ties", ties, ("efron", "breslow"), ModelError)
         self.ties = ties
 
     def _bind(self, data: Data) -> Form:
-        if data.covariates is None:
-            raise ModelError("Cox needs covariates. Pass covariates= to Data.")
         parameters, _ = lay_out(Parameters.like({}), None, data.names)
         return CoxForm(np.zeros((1, len(data.names))), parameters, len(data.names), self.ties == "efron")
 

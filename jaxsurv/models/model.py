@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Subjects
-from jaxsurv.errors import ModelError
+from jaxsurv.errors import DataError, ModelError
 from jaxsurv.grid.grid import MOST_PANELS, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
@@ -37,10 +37,11 @@ class Effort(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """A grid, or None for a model that needs none; and why the likelihood is not smooth, if it is not."""
+    """A grid, or None for a model that needs none, and what was seen of the hazard on the way."""
 
     grid: Grid | None
-    jumpy: str | None
+    jumpy: str | None  # why the likelihood is not smooth, if it is not
+    onset: bool = False  # whether the hazard rises from 0 at a time that moves with the parameters
 
 
 @pytree
@@ -78,8 +79,10 @@ class Form(ABC):
         """`refined`, for that likelihood."""
         return Refined(None, None)
 
-    def check_events(self, rows: Rows) -> None:  # noqa: B027
-        """Refuse rows that leave a part of the model without events."""
+    def check_events(self, rows: Rows) -> None:
+        """Refuse rows that leave the model, or a part of it, without events."""
+        if not rows.event.any():
+            raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
 
     @property
     def needs_grid(self) -> bool:
@@ -141,6 +144,8 @@ class Model(ABC):
     """What a user passes to `fit`."""
 
     _takes_covariates = True
+    # Whether more than the order of the times matters.
+    _needs_times = True
 
     def start(self, data: Data) -> PyTree:
         """Starting values for these data, shaped like the `theta` of a fit to them."""

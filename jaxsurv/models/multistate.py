@@ -61,6 +61,7 @@ class MultiState(Model):
         if len({*map(name_of, transitions)}) < len(transitions):
             raise ModelError("Two transitions have the same name. Give the states labels that differ as text.")
         self.transitions = dict(transitions)
+        self._needs_times = any(model._needs_times for model in transitions.values())
         clocks = self._by_move("clock", clock) if isinstance(clock, Mapping) else dict.fromkeys(transitions, clock)
         self._clocks = {move: clocks.get(move, "forward") for move in transitions}
         for each in self._clocks.values():
