@@ -83,11 +83,11 @@ def ridge_or_runaway(
 
 def explain(
     form: Form, rows: Rows, grid: Grid | None, status: Status, heading: Array, path: list[Floats], detail: str
-) -> tuple[Status, str]:
-    """The final status and its message, from the solver's status and the points at which it paused."""
+) -> tuple[Status, Array, str]:
+    """The final status, heading and message, from the solver's status and the points at which it paused."""
     parameters = form.parameters
     if status == Status.CONVERGED:
-        return status, status.message
+        return status, 0 * heading, status.message
     one_time = len(rows.event_times) > 0 and rows.event_times[0] == rows.event_times[-1]
     if status in (
         Status.OUT_OF_STEPS,
@@ -112,13 +112,15 @@ def explain(
         )
         if form.is_effect[heading != 0].any():
             detail += ", as with constant or collinear covariates"
+        elif rows.subjects.z.size and not form.is_effect.any():
+            detail += ", as with covariates that are collinear, or that vary little for their size and need centring"
     elif status == Status.GRID_TOO_COARSE and grid is not None:
         detail = f"the integration error left is {grid.error:.1e}, at {parameters.describe(path[-1])}"
     else:
         detail = f"{detail or 'it stopped'} at {parameters.describe(path[-1])}"
     if one_time and rows.upper is None:
         detail += f"; all events are at one time, {rows.event_times[0]:g}"
-    return status, f"Not converged: {detail}. {status.message}"
+    return status, heading, f"Not converged: {detail}. {status.message}"
 
 
 def why_not_finite(form: Form, rows: Rows, x: Floats) -> Unusable:

@@ -31,9 +31,27 @@ def _optimiser(choice: Any) -> Any:
     return optax.with_extra_args_support(optax.lbfgs(memory_size=30) if choice == "lbfgs" else choice)
 
 
+def _packing(choice: Any, parameters: Parameters) -> tuple[Callable[[Array], PyTree], Callable[[PyTree], Array]]:
+    """To and from what the optimiser sees.
+
+    A user's own sees the free coordinates shaped like θ, so that it can treat the parts differently. L-BFGS sees
+    one vector, since its program grows with the number of leaves.
+    """
+    return (jnp.asarray, jnp.asarray) if choice == "lbfgs" else (parameters.unflatten, parameters.flatten)
+
+
+def _line_search(state: PyTree) -> Any:
+    """The part of the state that holds the last value and gradient, if any. optax would also find a key of θ."""
+
+    def holds(node: Any) -> bool:
+        return {"value", "grad"} <= set(getattr(node, "_fields", ()))
+
+    return next(filter(holds, jax.tree.leaves(state, is_leaf=holds)), None)
+
+
 @compiled
 def _first_state(x: Array, *, choice: Any, parameters: Parameters) -> PyTree:
-    state = _optimiser(choice).init(parameters.unflatten(x))
+    state = _optimiser(choice).init(_packing(choice, parameters)[0](x))
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
 
 
@@ -50,24 +68,24 @@ def _descend(
 ) -> tuple[Array, PyTree]:
     import optax
 
-    # The optimiser sees the free coordinates shaped like θ, so that it can treat the parts differently.
-    optimiser, totals = _optimiser(choice), likelihood.totals(units)
+    optimiser, totals, (pack, unpack) = _optimiser(choice), likelihood.totals(units), _packing(choice, parameters)
 
     @jax.jit
     def loss(theta: PyTree) -> Array:
-        return -likelihood.value(parameters.flatten(theta), totals) / units.case_weights.sum()
+        return -likelihood.value(unpack(theta), totals) / units.case_weights.sum()
 
     def step(_: Array, carried: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         theta, state = carried
-        if all(optax.tree.get(state, key) is not None for key in ("value", "grad")):
-            value, gradient = optax.value_and_grad_from_state(loss)(theta, state=state)
+        if (last := _line_search(state)) is not None:
+            known = jnp.isfinite(last.value)
+            value, gradient = jax.lax.cond(known, lambda _: (last.value, last.grad), jax.value_and_grad(loss), theta)
         else:
             value, gradient = jax.value_and_grad(loss)(theta)
         updates, state = optimiser.update(gradient, state, theta, value=value, grad=gradient, value_fn=loss)
         return optax.apply_updates(theta, updates), state
 
-    theta, state = jax.lax.fori_loop(0, steps, step, (parameters.unflatten(x), state))
-    return parameters.flatten(theta), state
+    theta, state = jax.lax.fori_loop(0, steps, step, (pack(x), state))
+    return unpack(theta), state
 
 
 @compiled

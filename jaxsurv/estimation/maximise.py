@@ -33,7 +33,14 @@ WORST_ERROR = 1e-5
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """Where a fit ended, in free coordinates, with the grid that it ended on."""
+    """Where a fit ended, in free coordinates, with the grid that it ended on.
+
+    Attributes:
+        heading: ±1 for each parameter at fault in a fit that failed, by the way that it was moving.
+        held: The same for those that are held at their limits, if the others have a maximum then.
+        onset: Whether the hazard rises from 0 at a time that moves with the parameters.
+        centred_loglik: With far covariates centred, if the baseline cannot absorb that.
+    """
 
     problem: Problem
     grid: Grid | None
@@ -44,6 +51,10 @@ class Estimate:
     status: Status
     message: str
     steps: int
+    heading: Array | None = None
+    held: Array | None = None
+    onset: bool = False
+    centred_loglik: float | None = None
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -104,7 +115,7 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
     """From x, on a first grid."""
     form, rows, settings = problem.form, problem.rows, problem.settings(x, can_refine=True)
     effort, path, steps = Effort(problem.tolerance), [x], 0
-    grid, jumpy = first
+    grid, jumpy, onset = first
     likelihood, detail, stuck, unchanged = problem.likelihood(grid), "", False, True
     for _ in range(MOST_ROUNDS):
         budget = settings._replace(
@@ -119,7 +130,7 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         try:
             # What a poor start needed is no use later, so a long grid is made anew.
             afresh = on_the_way and grid is not None and len(grid.edges) > 24
-            finer, jumpy = problem.refined(
+            finer, jumpy, onset = problem.refined(
                 result.x, grid, effort._replace(afresh=afresh, psi=_sizes_of_psi(problem, result))
             )
         except Unusable as unusable:
@@ -149,8 +160,9 @@ def _climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
     heading = result.heading
     if problem.optimizer is None and problem.penalty is None:
         status, heading = diagnosis.ridge_or_runaway(form, rows, likelihood, status, x, result)
-    status, message = diagnosis.explain(form, rows, grid, status, heading * 1, path, detail)
-    estimate = Estimate(problem, grid, result.x, float(result.loglik), result.curvature, error, status, message, steps)
+    status, heading, message = diagnosis.explain(form, rows, grid, status, heading * 1, path, detail)
+    figures = result.x, float(result.loglik), result.curvature, error
+    estimate = Estimate(problem, grid, *figures, status, message, steps, heading, onset=onset)
     if unchanged:
         estimate.__dict__["likelihood"] = likelihood
     return estimate
@@ -185,6 +197,43 @@ def _from_users_start(problem: Problem, x: Floats) -> Estimate:
         raise ModelError(f"At the starting values {values}, {error.problem}. {error.remedy}") from None
 
 
+def _following_onset(estimate: Estimate) -> Estimate:
+    """The last steps for a hazard that rises from 0 at a moving time, with a grid for each point.
+
+    The second derivative of such a hazard need not be integrable, so the curvature comes from differences.
+    """
+    problem, x = estimate.problem, estimate.x
+    units, effort = problem.rows.units, Effort(problem.tolerance)
+    spread = np.sqrt(
+        units.case_weights @ estimate.likelihood.filling_on_host(x, problem.rows)[0] ** 2 / units.mean_weight
+    )
+    if not (np.isfinite(spread) & (spread > 0)).all():
+        return estimate
+
+    def on_own_grid(x: Floats) -> Local:
+        try:
+            return problem.likelihood(problem.refined(x, None, effort).grid).on_host(units)(x)
+        except Unusable:
+            return Local(np.float64(-np.inf), 0 * x, np.eye(len(x)), np.float64(0))
+
+    def local(x: Floats) -> Local:
+        here = on_own_grid(x)
+        if not np.isfinite(here.value):
+            return here
+        changes = [on_own_grid(x - step).gradient - on_own_grid(x + step).gradient for step in np.diag(1e-3 / spread)]
+        curvature = np.array(changes) * spread[:, None] / 2e-3
+        return here._replace(curvature=(curvature + curvature.T) / 2)
+
+    result = newton(local, x, problem.settings(x, can_refine=False)._replace(max_steps=np.int32(20)))
+    grid = problem.refined(result.x, None, effort).grid if np.isfinite(result.loglik) else None
+    if grid is None or result.status != Status.CONVERGED or grid.error > max(WORST_ERROR, problem.tolerance):
+        status = Status.GRID_TOO_COARSE if estimate.status == Status.CONVERGED else estimate.status
+        message = f"Not converged: the hazard rises too steeply from 0. {status.message}"
+        return estimate if status == estimate.status else dataclasses.replace(estimate, status=status, message=message)
+    figures = result.x, float(result.loglik), result.curvature, float(grid.error)
+    return Estimate(problem, grid, *figures, Status.CONVERGED, Status.CONVERGED.message, estimate.steps, onset=True)
+
+
 def _maximum(problem: Problem, start: Floats) -> Estimate:
     estimate = _from_users_start(problem, start)
     cut_short = estimate.status == Status.OUT_OF_STEPS and (problem.max_steps < MAX_STEPS or problem.optimizer)
@@ -201,10 +250,11 @@ def _maximum(problem: Problem, start: Floats) -> Estimate:
         closed is not None
         and problem.weight is None
         and estimate.status not in (Status.AT_BOUND, Status.AT_INFINITY)
-        and estimate.error > problem.tolerance
+        and (estimate.error > problem.tolerance or (estimate.onset and not problem.is_exact))
     ):
         return _from_users_start(problem.replace(form=closed), estimate.x)
-    return estimate
+    follows = estimate.onset and not problem.is_exact and problem.optimizer is None and not cut_short
+    return _following_onset(estimate) if follows else estimate
 
 
 def _own_pilot(estimate: Estimate) -> Estimate:

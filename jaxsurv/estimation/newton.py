@@ -259,6 +259,9 @@ def _advance(evaluate: Callable[[Array], Local], settings: Settings, strides: Ar
 
 def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings) -> Result:
     """Maximise a likelihood. `AT_INFINITY` is in free coordinates, and so includes a bound."""
+    if not len(start):
+        value, _, curvature, error = evaluate(start)
+        return Result(start, value, curvature, error, np.int32(Status.CONVERGED), np.zeros(0, int), np.int32(1))
     # The first pass takes a step of 0 from a blank point, so that the likelihood is compiled only once.
     zero, one, count = start.dtype.type(0), start.dtype.type(1), np.int32(0)
     ones, identity = np.ones(len(start), start.dtype), np.eye(len(start), dtype=start.dtype)
@@ -280,3 +283,20 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
     heading = np.zeros(len(x), int) if settled else _heading(state, settings)
     loglik, curvature = point.value * settings.unit, point.curvature * settings.unit
     return Result(x, loglik, curvature, point.error, state.status, heading, state.steps)
+
+
+def newton_among(evaluate: Callable[[Array], Local], start: Array, free: np.ndarray, settings: Settings) -> Result:
+    """`newton` on the host, with the parameters that are not `free` held. The curvature is that of the free ones."""
+
+    def placed(part: Array, others: Array) -> Array:
+        whole = others.copy()
+        whole[free] = part
+        return whole
+
+    def local(part: Array) -> Local:
+        value, gradient, curvature, error = evaluate(placed(part, start))
+        return Local(value, gradient[free], curvature[np.ix_(free, free)], error)
+
+    own = {"origin": settings.origin[free], "is_effect": settings.is_effect[free], "strides": settings.strides[free]}
+    result = newton(local, start[free], settings._replace(**own))
+    return result._replace(x=placed(result.x, start), heading=placed(result.heading, np.zeros(len(start), int)))

@@ -7,21 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.data.data import FEWER_ROWS, Data
-from jaxsurv.data.rows import padded_rows
+from jaxsurv.data.columns import refuse
+from jaxsurv.data.data import NO_TIME_AT_RISK, Data
+from jaxsurv.data.rows import events_at_zero, padded_rows
 from jaxsurv.errors import DataError, ModelError, whole_number
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.grid.grid import TOLERANCE
-from jaxsurv.limits import check_memory
+from jaxsurv.limits import FEWER_ROWS, check_memory
 from jaxsurv.models import vetting
 from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import PyTree, float_type
+from jaxsurv.runtime import PyTree, float_type, is_traced
 
-MOST_FOR_NEWTON = 400
+# The default is Newton's method up to so many parameters in the hazard itself, and so many with the coefficients.
+MOST_FOR_NEWTON, MOST_WITH_EFFECTS = 400, 2000
 MAX_FIRST_ORDER_STEPS = 5000
 
 
@@ -40,6 +42,9 @@ def check_arguments(model: object, data: object) -> None:
             "Data.from_frame(frame, time=..., event=...)."
         )
     model._check_data(data)
+    if model._needs_times and not is_traced(data) and data.time.ndim == 1 and not data.time.all():
+        remedy = f"{NO_TIME_AT_RISK} Cox and the nonparametric curves take them as they are."
+        refuse("event", events_at_zero(data._on_host(), data.case_weights > 0), "is at time 0", remedy)
 
 
 def trace_penalty(penalty: Callable[[PyTree], Any] | None, parameters: Parameters) -> Traced | None:
@@ -86,15 +91,17 @@ class Options:
         form = model._bind(data)
         form.check_events(rows)
         check_indirect(form, data, self.time_weight)
-        optimizer = self.optimizer or ("newton" if len(form.parameters.names) <= MOST_FOR_NEWTON else "lbfgs")
+        p = len(form.parameters.names)
+        few = p - form.is_effect.sum() <= MOST_FOR_NEWTON and p <= MOST_WITH_EFFECTS
+        optimizer = "newton" if not p else self.optimizer or ("newton" if few else "lbfgs")
         if optimizer == "newton":
-            p = len(form.parameters.names)
             check_memory(f"Newton's method for {p:,} parameters", 100 * p * p, 'Pass optimizer="lbfgs".')
         return Problem(
             form,
             rows,
             bind_weight(self.time_weight, form, data),
             trace_penalty(self.penalty, form.parameters),
+            None,
             float(self.tolerance),
             int(self.max_steps or (MAX_STEPS if optimizer == "newton" else MAX_FIRST_ORDER_STEPS)),
             None if optimizer == "newton" else optimizer,

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsurv.data.rows import Rows
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.estimation.newton import Settings
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
@@ -32,12 +33,16 @@ class Slope:
 
 @pytree
 class Problem:
-    """A model and rows, with the options of the fit. Without an optimizer, Newton's method is used."""
+    """A model and rows, with the options of the fit. Without an optimizer, Newton's method is used.
+
+    If there is an `origin`, it has been subtracted from the rows' covariates, and the baseline is that at it.
+    """
 
     form: Form
     rows: Rows
     weight: Weight | None = None
     penalty: Traced | None = None
+    origin: Array | None = None
     tolerance: float = static(default=TOLERANCE)
     max_steps: int = static(default=MAX_STEPS)
     optimizer: Any = static(default=None)
@@ -88,6 +93,18 @@ class Problem:
         """For the solver."""
         form, units, limits = self.form, self.rows.units, (np.int32(self.max_steps), np.bool_(can_refine))
         return Settings(origin, form.is_effect, form.strides(self.rows), units.mean_weight, units.counts.sum(), *limits)
+
+    def with_data(self, data: Data, horizon: float | None) -> Self:
+        """For other data with the same columns."""
+        return self.replace(rows=padded_rows(data, horizon), origin=None).measured_from(self.origin)
+
+    def measured_from(self, origin: Floats | None) -> Self:
+        """With an origin, for a problem that has none yet."""
+        if origin is None:
+            return self
+        return self.replace(
+            rows=dataclasses.replace(self.rows, subjects=self.rows.subjects.less(origin)), origin=origin
+        )
 
     def replace(self, **fields: Any) -> Self:
         """With other fields."""

@@ -18,24 +18,33 @@ if TYPE_CHECKING:
     from jaxsurv.models.parametric import Curves, ParametricForm
 
 
-def jump_sizes(integrand: Integrand, times: Floats) -> Floats:
-    """The largest jump of log α at each time, among the curves."""
-    sides = np.clip(integrand(times[:, None] * np.array([1 - 1e-13, 1 + 1e-13]))[0], -1e4, 1e4)
-    return np.nan_to_num(abs(sides[..., 1] - sides[..., 0])).max(axis=0)
+def jump_sizes(integrand: Integrand, times: Floats) -> tuple[Floats, np.ndarray]:
+    """The largest jump of log α at each time, among the curves; and where the hazard itself does not jump.
+
+    One that rises continuously from 0 jumps only in its logarithm, which then keeps falling towards that time.
+    """
+    values = integrand(times[:, None] * (1 + np.array([-1e-10, -1e-13, 1e-13, 1e-10])))[0]
+    before, left, right, after = np.moveaxis(np.clip(values, -1e4, 1e4), -1, 0)
+    sizes, near, far = np.nan_to_num(abs(right - left)), np.maximum(left, right), np.maximum(before, after)
+    vanishes = (near + np.log(times) < -30) | ((np.minimum(left, right) == -1e4) & (far > near + 0.1))
+    return sizes.max(axis=0), (vanishes | (sizes <= 1e-6)).all(axis=0)
 
 
-def moving_jump(form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid) -> str | None:
-    """Why the likelihood is not smooth, if the time of a jump depends on the parameters."""
+def moving_breaks(
+    form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid
+) -> tuple[str | None, bool]:
+    """`Refined.jumpy` and `Refined.onset`."""
     found = np.setdiff1d(grid.breaks, curves.breaks) if grid.evaluates_events else np.zeros(0)
     if not len(found):
-        return None
+        return None, False
     # A jump that is gone after a small change of the parameters has moved.
-    nudged = form.integrand_for(
-        x + 1e-4 * np.where(form.parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x)), curves, np.zeros(len(x))
-    )
-    here, there = jump_sizes(integrand, found), jump_sizes(nudged, found)
-    moved = found[(here > 1e-6) & (there < 1e-4 * here)]
-    return f"the hazard jumps at s = {moved[0]:.6g}, a time that depends on the parameters" if len(moved) else None
+    nudge = 1e-4 * np.where(form.parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
+    nudged = form.integrand_for(x + nudge, curves, np.zeros(len(x)))
+    (here, continuous), (there, _) = jump_sizes(integrand, found), jump_sizes(nudged, found)
+    moved = (here > 1e-6) & (there < 1e-4 * here)
+    jumps = found[moved & ~continuous]
+    reason = f"the hazard jumps at s = {jumps[0]:.6g}, a time that depends on the parameters" if len(jumps) else None
+    return reason, bool((moved & continuous).any())
 
 
 def check_closed_form(form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid) -> None:

@@ -128,7 +128,7 @@ def indirect_refined(form: ParametricForm, x: Floats, rows: Rows, grid: Grid | N
     alive, chosen = _known_alive(rows), rows.select(rows.in_interval).rows
     spanned = rows.ending_at(np.minimum(rows.upper, _reach(form, x, rows, chosen)), alive.event, rows.live)
     spanned.__dict__["lowest"] = min(spanned.lowest, alive.lowest)
-    finer, jumpy = form.refined(x, spanned, grid, effort)
+    finer, jumpy, onset = form.refined(x, spanned, grid, effort)
     assert finer is not None
     finer = _for_intervals(form, x, chosen, finer, effort)
     if not form.is_proportional and alive.live.any():
@@ -136,4 +136,4 @@ def indirect_refined(form: ParametricForm, x: Floats, rows: Rows, grid: Grid | N
         own = form.refined(x, alive, finer, effort._replace(afresh=False)).grid
         assert own is not None
         finer = Grid.union([finer, own])
-    return Refined(finer, jumpy)
+    return Refined(finer, jumpy, onset)

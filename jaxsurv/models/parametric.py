@@ -21,7 +21,7 @@ from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight, unusable_weight
 from jaxsurv.models.baselines import Baselines
-from jaxsurv.models.hazard_checks import check_closed_form, moving_jump
+from jaxsurv.models.hazard_checks import check_closed_form, moving_breaks
 from jaxsurv.models.model import Effort, Form, Refined
 from jaxsurv.numerics.linear import irregular
 from jaxsurv.programs import Tuning, bind, compiled
@@ -64,6 +64,8 @@ class ParametricForm(Form):
 
     # Whether all subjects of a stratum follow one curve, scaled.
     shares_curves: ClassVar[bool] = True
+    # Whether the baselines are functions of log s, which stays in range where a rescaled s does not.
+    in_log_time: ClassVar[bool] = False
 
     @abstractmethod
     def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
@@ -128,7 +130,7 @@ class ParametricForm(Form):
         unchecked = self.baselines.cumulative is not None and not self.baselines.trusted
         if unchecked and weight is None and grid.error <= 100 * TOLERANCE:
             check_closed_form(self, x, integrand, curves, grid)
-        return Refined(grid, moving_jump(self, x, integrand, curves, grid))
+        return Refined(grid, *moving_breaks(self, x, integrand, curves, grid))
 
     def sampled_curves(self, rows: Rows, badness: Floats | None) -> Curves:
         """Rows spread over the data, those at risk the longest, and those that the grid serves worst."""

@@ -103,18 +103,20 @@ class TransitionsForm(Form):
 
     def _in_turn(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None) -> Refined:
         """One grid for all: each transition refines what the one before it left."""
-        errors, jumpy = [], None
+        errors, jumpy, onset = [], None, False
         for move, (form, own, chosen) in zip(self.transitions, self._parts(x, rows, weight), strict=True):
             given = own, chosen, grid, effort._replace(psi=None if effort.psi is None else move.own(effort.psi))
             try:
-                finer, trouble = form.refined(*given) if weight is None else form.weighted_refined(*given, weight)
+                finer, trouble, rises = (
+                    form.refined(*given) if weight is None else form.weighted_refined(*given, weight)
+                )
             except Unusable as error:
                 raise Unusable(f"for {move.name}, {error.problem}", error.remedy, too_large=error.too_large) from None
             if finer is not None:
                 grid = finer if grid is None or effort.afresh else Grid.union([grid, finer])
                 errors.append(0.0 if form.is_exact and weight is None else finer.error)
-                effort, jumpy = effort._replace(afresh=False), jumpy or trouble
-        return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy)
+                effort, jumpy, onset = effort._replace(afresh=False), jumpy or trouble, onset or rises
+        return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy, onset)
 
     def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
         return self._in_turn(x, rows, grid, effort, None)

@@ -14,6 +14,13 @@ def inverse(matrix: Array) -> Array:
     return xp.linalg.inv(matrix * scale * scale[:, None]) * scale * scale[:, None]
 
 
+def inverse_among(matrix: Floats, chosen: np.ndarray) -> Floats:
+    """The inverse of the chosen rows and columns, with zeros in the others."""
+    result, square = np.zeros_like(matrix), np.ix_(chosen, chosen)
+    result[square] = inverse(matrix[square])
+    return result
+
+
 def inverse_root(matrix: Floats) -> Floats:
     """R with R Rᵗ the inverse of a positive definite matrix's symmetric part."""
     scale = np.sqrt(np.diag(matrix))

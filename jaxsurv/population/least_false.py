@@ -134,7 +134,7 @@ def _maximum(problem: Problem, population: Population, x: Floats) -> tuple[Float
         x,
         problem.settings(x, can_refine=False)._replace(unit=np.float64(1e-3), size=np.float64(1e3)),
     )
-    status, message = diagnosis.explain(
+    status, _, message = diagnosis.explain(
         problem.form, problem.rows, None, Status(int(result.status)), result.heading, [x, result.x], ""
     )
     if status != Status.CONVERGED:

@@ -115,8 +115,10 @@ class Replicates:
             clear = result.status in (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED)
             if clear and result.error <= plan.allowed_error:
                 return result.x, int(bound_or_infinity(fit._parameters, result.status, result.heading))
+        problem = fit._estimate.problem.with_data(self.scheme.data(draw, fit.data), fit._options.horizon)
         try:
-            estimate = maximise(fit._options.problem(fit.model, self.scheme.data(draw, fit.data)), plan.x)
+            problem.form.check_events(problem.rows)
+            estimate = maximise(problem, plan.x)
         except DataError:
             return plan.x, Status.NO_EVENTS
         except ModelError:

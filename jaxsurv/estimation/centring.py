@@ -1,0 +1,105 @@
+"""Covariates far from 0, such as calendar year, which form a long and curved valley with the baseline.
+
+The fit starts with them centred, and moves them back in growing steps. If the baseline absorbs the move, the
+coefficients and their errors must stay what they were. Where floating point does not allow that, the centred fit
+is kept.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsurv.errors import ModelError
+from jaxsurv.estimation.maximise import Estimate, maximise
+from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.status import Status
+from jaxsurv.numerics.linear import inverse
+from jaxsurv.runtime import Floats
+
+# In standard deviations from 0.
+FAR = 25.0
+
+
+def _moments(problem: Problem) -> tuple[Floats, Floats]:
+    """The covariates' means, and how many standard deviations those are from 0."""
+    rows = problem.rows
+    mean = rows.mean(rows.subjects.z)
+    squares = np.einsum("i,ij,ij->j", rows.live / rows.live.sum(), rows.subjects.z, rows.subjects.z)
+    distance = np.zeros(len(mean))
+    # The sum of squares rules most columns out, but has too few digits for the others.
+    for j in np.flatnonzero(squares < mean**2 * (1 + 2 / FAR**2)):
+        spread = rows.subjects.z[rows.live, j].std()
+        distance[j] = abs(mean[j]) / spread if spread > 1e-14 * abs(mean[j]) else 0
+    return mean, distance
+
+
+def far_origin(problem: Problem) -> Floats | None:
+    """Round numbers near the means of the far covariates, and 0 for the others; or None if none is far."""
+    effects = problem.form.is_effect
+    if effects.all() or not effects.any():
+        return None
+    mean, distance = _moments(problem)
+    if not distance.max() > FAR:
+        return None
+    digits = -np.floor(np.log10(abs(mean) / distance))
+    return np.array([round(m, int(d)) if far else 0.0 for m, d, far in zip(mean, digits, distance > FAR, strict=True)])
+
+
+def _extrapolated(problem: Problem, earlier: Floats, later: Floats, ahead: float) -> Floats:
+    """Along a straight line; but by a factor for an unbounded baseline parameter that changes as a scale does."""
+    form = problem.form
+    line = later + ahead * (later - earlier)
+    scales = ~form.parameters.is_bounded & ~form.is_effect & (earlier * later > 0)
+    curve = np.where(scales, later * (later / earlier) ** ahead, line)
+    return min((line, curve), key=lambda x: form.wildness(x, problem.rows))
+
+
+def _agree(centred: Estimate, other: Estimate) -> bool:
+    """Whether two fits have the same likelihood, coefficients and errors."""
+    unit, effects = centred.problem.rows.units.mean_weight, centred.problem.form.is_effect
+    if other.status != Status.CONVERGED or abs(other.loglik - centred.loglik) > 1e-5 * unit + 1e-9 * abs(other.loglik):
+        return False
+    if centred.curvature is None or other.curvature is None:
+        return True
+    errors, own = (np.sqrt(inverse(curvature / unit).diagonal()) for curvature in (centred.curvature, other.curvature))
+    return bool((np.maximum(abs(own - errors), abs(other.x - centred.x) / 10) < 5e-7 * errors)[effects].all())
+
+
+def _way_back(problem: Problem, centred: Estimate) -> list[Estimate]:
+    """The fits from the centred one towards the problem itself, up to the first that fails."""
+    origin, distance, path = centred.problem.origin, _moments(problem)[1].max(), [centred]
+    assert origin is not None
+    shares = [0.0, *np.geomspace(1 / distance, 1, 2 + int(np.log10(distance)))]
+    with contextlib.suppress(ModelError):
+        for k, share in enumerate(shares[1:], 1):
+            step, start = problem.measured_from(None if k == len(shares) - 1 else (1 - share) * origin), path[-1].x
+            if k >= 2:
+                start = _extrapolated(
+                    step, path[-2].x, start, (share - shares[k - 1]) / (shares[k - 1] - shares[k - 2])
+                )
+            if (estimate := maximise(step, start)).status != Status.CONVERGED:
+                break
+            path.append(estimate)
+    return path
+
+
+def from_the_centre(
+    problem: Problem, origin: Floats, start: Floats, solver: Callable[[Problem, Floats], Estimate]
+) -> Estimate:
+    """The fit of a problem whose covariates lie near `origin`."""
+    try:
+        centred = solver(problem.measured_from(origin), start)
+    except ModelError:
+        return solver(problem, start)
+    if centred.status in (Status.AT_BOUND, Status.AT_INFINITY, Status.UNIDENTIFIED):
+        # There is no maximum to follow, and far covariates would take the blame for that.
+        return centred
+    path = _way_back(problem, centred) if centred.status == Status.CONVERGED else [centred]
+    arrived = path[-1].problem.origin is None
+    if len(path) > 1 and _agree(centred, path[1]):
+        return path[-1] if arrived and _agree(centred, path[-1]) else centred
+    estimate = path[-1] if arrived else solver(problem, start)
+    differs = centred.status == Status.CONVERGED and problem.penalty is None
+    return dataclasses.replace(estimate, centred_loglik=centred.loglik) if differs else estimate

@@ -1,0 +1,57 @@
+"""A fit in which some parameters run to a limit: the maximum over the others, with those held there."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsurv.estimation.maximise import WORST_ERROR, Estimate
+from jaxsurv.estimation.newton import newton_among
+from jaxsurv.estimation.status import Status
+from jaxsurv.models.model import STRIDE
+from jaxsurv.numerics.linear import inverse_among
+from jaxsurv.runtime import Floats
+
+# A limit counts as reached if another natural step towards it gains less log-likelihood than this.
+LEAST_GAIN = 1e-4
+
+
+def _natural_steps(estimate: Estimate) -> Floats:
+    """One e-fold in each parameter, or in the relative risk that it sets."""
+    strides = estimate.problem.form.strides(estimate.problem.rows)
+    return np.where(np.isfinite(strides), strides / STRIDE, np.maximum(abs(estimate.x), 1e-300))
+
+
+def held_at_limits(estimate: Estimate) -> Estimate:
+    """The estimate with as few parameters held as leave the others a maximum; or as it is, if there is none.
+
+    Where several run away together, as the levels of a factor do from a reference without events, one is held. Their
+    differences are then still estimated, and the other parameters' errors allow for that.
+    """
+    problem, x = estimate.problem, estimate.x
+    ran_away = estimate.status in (Status.AT_BOUND, Status.AT_INFINITY) and estimate.error <= WORST_ERROR
+    if not ran_away or estimate.heading is None or estimate.curvature is None or estimate.likelihood.has_pilot:
+        return estimate
+    settings = problem.settings(x, can_refine=False)._replace(max_steps=np.int32(50))
+    evaluate, steps = estimate.likelihood.on_host(problem.rows.units), _natural_steps(estimate)
+    heading, curvature, held = estimate.heading, estimate.curvature, np.zeros(len(x), int)
+    while heading.any():
+        flat = (heading != 0) & (abs(curvature.diagonal()) * steps**2 < LEAST_GAIN * settings.unit)
+        held = np.where(flat if flat.any() else np.arange(len(x)) == np.flatnonzero(heading)[-1], heading, held)
+        result = newton_among(evaluate, x, held == 0, settings)
+        if result.status not in (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED):
+            break
+        x, heading = result.x, np.where(estimate.heading != 0, estimate.heading, result.heading) * abs(result.heading)
+        value, gradient, curvature, error = evaluate(x)
+        if result.status == Status.CONVERGED:
+            reached = (abs(gradient * steps)[held != 0] < LEAST_GAIN * settings.unit).all() and error <= WORST_ERROR
+            if reached and np.isfinite(curvature).all():
+                return dataclasses.replace(estimate, x=x, loglik=float(value), curvature=curvature, held=held)
+    return estimate
+
+
+def escapes(estimate: Estimate) -> Floats:
+    """A natural step along each direction in which the estimate runs away, as (held, parameters)."""
+    if estimate.held is None or estimate.curvature is None:
+        return np.zeros((0, len(estimate.x)))
+    steps = np.diag(estimate.held * _natural_steps(estimate))[estimate.held != 0]
+    return steps - steps @ estimate.curvature @ inverse_among(estimate.curvature, estimate.held == 0)
