@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,14 @@ def two_sided_p(z: Floats) -> Floats:
     return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
 
 
+class Shown(NamedTuple):
+    """What a curve is of, so that no plot draws it as something else."""
+
+    quantity: str
+    steps: bool = False
+    title: str | None = None  # for its axis, if the quantity alone does not say it
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Derived(Summarised):
     """Estimates with standard errors and interval limits, all of one shape.
@@ -63,6 +71,7 @@ class Derived(Summarised):
     upper: Array
     labels: dict[str, Array] = dataclasses.field(default_factory=dict)
     monte_carlo_error: Array | None = None
+    _shows: Shown | None = None
 
     def summary(self) -> Table:
         """One line for each entry."""

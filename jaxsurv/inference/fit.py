@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
+from jaxsurv.estimation.holding import held_at_limits
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.search import search
@@ -23,7 +24,7 @@ from jaxsurv.inference.derived import Derived, critical_value, delta_se, lineari
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.prediction.predict import predict
 from jaxsurv.inference.prediction.question import Question
-from jaxsurv.inference.summary import summarise
+from jaxsurv.inference.summary import at_origin, summarise
 from jaxsurv.models.model import Model
 from jaxsurv.runtime import Floats, PyTree, in_float64, on_host, to_host
 from jaxsurv.tables import Summarised, Table
@@ -48,7 +49,7 @@ class Fit(Fitted, Summarised):
             kind: `"robust"` or `"model"`.
         """
         value, jacobian = to_host(linearised(trace_quantity(fn, self._parameters), self._estimate.x))
-        se = delta_se(jacobian, self._free_cov(kind))[()]
+        se = np.where(self._runs_away(jacobian), np.inf, delta_se(jacobian, self._free_cov(kind)))[()]
         half = critical_value(level) * se
         return Derived(np.array(value)[()], se, value - half, value + half)
 
@@ -160,17 +161,29 @@ class Fit(Fitted, Summarised):
         return baseline(self)
 
 
-def check_fit(user: str, fit: object) -> None:
-    """Refuse what is not a fit with errors."""
+def check_fit(user: str, fit: object, of_all: bool = True) -> None:
+    """Refuse what is not a fit with errors, of all its parameters or else of some."""
     if not isinstance(fit, Fit):
         raise ModelError(f"{user} takes the result of fit(model, data), not {type(fit).__name__}.")
-    fit._require_errors(user)
+    fit._require_errors(user, of_all)
 
 
 def _warn_of_trouble(result: Fit) -> None:
+    estimate = result._estimate
+    if estimate.centred_loglik is not None:
+        warn(
+            "The baseline is that at covariates of 0, which is far from the data, and it cannot absorb the distance. "
+            f"With the covariates centred the model is another, whose log-likelihood is {estimate.centred_loglik:.3f} "
+            f"and not {estimate.loglik:.3f}. If 0 has no meaning, write center(year) in the formula.",
+            AccuracyWarning,
+        )
     if not result.converged:
-        warn(result.message, ConvergenceWarning)
+        warn(" ".join([result.message, *at_origin(result)]), ConvergenceWarning)
         return
+    for note in at_origin(result):
+        warn(
+            f"{note} At 0 it is beyond floating point. Coefficients and predictions are not affected.", AccuracyWarning
+        )
     if result.integration_error > result._options.tolerance:
         remedy = "Declare the hazard's breaks, or give its cumulative."
         if result.grid is None:
@@ -222,7 +235,8 @@ def fit(
         penalty: A smooth function of `theta` to subtract from the log-likelihood.
         start: Starting values shaped like the fit's `theta`, in place of the model's own.
         optimizer: `"newton"`, `"lbfgs"` or an optax optimiser. By default Newton's method up to 400
-            parameters, and beyond that L-BFGS, which forms no p × p matrix.
+            parameters in the hazard and 2,000 with the coefficients, and beyond that L-BFGS, which forms no
+            p × p matrix.
         tolerance: The relative error to which the hazard is integrated.
         max_steps: The most steps that the solver may take. By default 500 for Newton, otherwise 5,000.
 
@@ -242,6 +256,7 @@ def fit(
             estimate = search(problem, np.asarray(problem.form.starts))
         else:
             estimate = maximise(problem, problem.form.parameters.checked_start(start))
+        estimate = held_at_limits(estimate)
     if problem.weight is not None and problem.weight.moving is not None and estimate.status == Status.CONVERGED:
         check_weight(problem.weight.with_pilot(estimate.x), problem.rows, warns=True)
     result = Fit(model, data, options, estimate)

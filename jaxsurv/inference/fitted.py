@@ -1,20 +1,22 @@
 """`Fitted`: an estimate and its errors, on the scale that the user wrote. `Fit` adds the questions."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
-from jaxsurv.errors import AccuracyWarning, ModelError, one_of, warn
+from jaxsurv.errors import AccuracyWarning, ModelError, listed, one_of, warn
+from jaxsurv.estimation.holding import escapes
 from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
-from jaxsurv.inference.derived import critical_value, tail_probability
+from jaxsurv.inference.derived import critical_value, delta_se, tail_probability
 from jaxsurv.inference.ellipsoid import Ellipsoid
 from jaxsurv.inference.sandwich import Sandwich, sandwich
 from jaxsurv.likelihoods.likelihood import Likelihood
@@ -22,7 +24,7 @@ from jaxsurv.limits import check_memory
 from jaxsurv.models.model import Model
 from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.transitions import TransitionsForm
-from jaxsurv.numerics.linear import inverse, least_eigenvalue, unknown_covariance
+from jaxsurv.numerics.linear import inverse_among, least_eigenvalue, unknown_covariance
 from jaxsurv.programs import compiled
 from jaxsurv.runtime import Array, Floats, PyTree, in_float64
 from jaxsurv.threads import one_blas_thread
@@ -139,15 +141,52 @@ class Fitted:
     @cached_property
     @in_float64
     def _has_errors(self) -> bool:
+        if self._estimate.held is not None:
+            return True
         # Newton's verdict covers J. Another optimiser's does not.
         return self.converged and (self._estimate.curvature is not None or least_eigenvalue(self._curvature) > 1e-10)
+
+    @property
+    def _free(self) -> np.ndarray:
+        """Which parameters are not held at a limit."""
+        held = self._estimate.held
+        return np.ones(len(self._estimate.x), bool) if held is None else held == 0
+
+    @cached_property
+    @in_float64
+    def _bread(self) -> Floats:
+        """The inverse of n J, with zeros for the parameters that are held."""
+        return inverse_among(self._curvature, self._free)
+
+    @cached_property
+    @in_float64
+    def _escapes(self) -> Floats:
+        return escapes(self._estimate)
+
+    def _runs_away(self, jacobian: Floats) -> np.ndarray:
+        """Which functions with these gradients move with the parameters that have no finite estimate."""
+        if not len(self._escapes):
+            return np.zeros(jacobian.shape[:-1], bool)
+        se = delta_se(jacobian, self._bread * self._estimate.problem.rows.units.mean_weight)
+        return abs(jacobian @ self._escapes.T).max(axis=-1) > 1e-3 * se
+
+    @cached_property
+    def _lost(self) -> np.ndarray:
+        """Which parameters are held, or run away with those."""
+        return self._runs_away(np.eye(len(self._free))) if len(self._escapes) else ~self._free
+
+    def _require_finite(self, what: str, chosen: list[int]) -> None:
+        if lost := [self.names[j] for j in chosen if self._lost[j]]:
+            raise ModelError(
+                f"{what} cannot include {listed(lost)}, with no finite estimate. Name the other parameters."
+            )
 
     @cached_property
     @in_float64
     def _sandwich(self) -> Sandwich:
         estimate, p = self._estimate, len(self._estimate.x)
         self._check_room()
-        bread = inverse(self._curvature) if self._has_errors else np.eye(p)
+        bread = self._bread if self._has_errors else np.eye(p)
         rows = estimate.problem.rows
         with one_blas_thread(len(self.data), p):
             scores, variance = estimate.likelihood.filling_on_host(estimate.x, rows)
@@ -167,8 +206,8 @@ class Fitted:
         what = f"Forming the errors of {p:,} parameters on {n:,} rows"
         check_memory(what, 8 * p * (8 * p + 2 * n), "Use fewer parameters, or the estimates alone.")
 
-    def _require_errors(self, what: str) -> None:
-        if not self._has_errors:
+    def _require_errors(self, what: str, of_all: bool = False) -> None:
+        if not self._has_errors or (of_all and not self.converged):
             reason = "J is singular. Add a penalty." if self.converged else self.message
             raise ModelError(f"{what} needs a fit that converged, with every parameter determined. {reason}")
 
@@ -195,21 +234,26 @@ class Fitted:
         """K̂ of (2.7): the mean outer product of the units' scores."""
         return self._sandwich.meat / self._slope / self._slope[:, None] / self.n
 
+    def _free_se(self, kind: str) -> Floats:
+        return np.where(self._lost, np.inf, np.sqrt(np.diag(self._free_cov(kind))))
+
     @in_float64
     def cov(self, kind: str = "robust") -> Floats:
-        """J⁻¹KJ⁻¹/n for `"robust"`, or J⁻¹/n for `"model"`. Variances are infinite if the fit failed."""
-        cov = self._free_cov(kind)
-        return cov * np.outer(self._slope, self._slope) if self._has_errors else cov.copy()
+        """J⁻¹KJ⁻¹/n for `"robust"`, or J⁻¹/n for `"model"`. A parameter without an estimate has infinite variance."""
+        cov, lost = self._free_cov(kind), self._lost
+        cov = cov * np.outer(self._slope, self._slope) if self._has_errors else cov
+        return np.where(lost | lost[:, None], unknown_covariance(len(cov)), cov)
 
     @in_float64
     def se(self, kind: str = "robust") -> Floats:
         """The standard errors, `"robust"` or `"model"`."""
-        return np.sqrt(np.diag(self._free_cov(kind))) * (self._slope if self._has_errors else 1)
+        se = self._free_se(kind)
+        return np.where(np.isinf(se), np.inf, se * self._slope)
 
     @in_float64
     def interval(self, level: float = 0.95, kind: str = "robust") -> Floats:
         """Normal intervals, as (parameters, 2). Those of a bounded parameter are even on a log or logit scale."""
-        half = critical_value(level) * np.sqrt(np.diag(self._free_cov(kind)))
+        half = critical_value(level) * self._free_se(kind)
         return self._parameters.coef(self._estimate.x + np.stack([-half, half])).T
 
     @in_float64
@@ -222,8 +266,8 @@ class Fitted:
         Args:
             sphered: Multiply by the inverse square root of their covariance, which makes that the identity.
         """
-        self._require_errors("influence")
-        values = self._sandwich.shifts * self._slope * self.n
+        self._require_errors("influence", of_all=sphered)
+        values = np.where(self._lost, np.nan, self._sandwich.shifts * self._slope * self.n)
         if not sphered:
             return values
         cov = self._free_cov("robust")
@@ -244,21 +288,54 @@ class Fitted:
         from scipy.special import chdtri
 
         self._require_errors("A confidence region")
-        chosen = self._positions(names)
+        self._require_finite("A confidence region", chosen := self._positions(names))
         radius = float(np.sqrt(chdtri(len(chosen), 2 * tail_probability(level))))
         cov = self.cov(kind)[np.ix_(chosen, chosen)]
         return Ellipsoid(tuple(self.names[j] for j in chosen), self.coef[chosen], cov, radius)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Nothing in it can change, and tracing the model again could give another.
+        return copy.copy(self)
+
+    def __copy__(self) -> Self:
+        return type(self)(self.model, self.data, self._options, self._estimate)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Traced programs cannot be pickled, so the model is traced again.
         estimate = {f.name: getattr(self._estimate, f.name) for f in dataclasses.fields(Estimate)[1:]}
-        exact = self._estimate.problem.form.is_exact
-        return type(self)._restore, (self.model, self.data, self._options, estimate, exact)
+        problem = self._estimate.problem
+        return type(self)._restore, (
+            self.model,
+            self.data,
+            self._options,
+            estimate,
+            problem.form.is_exact,
+            problem.origin,
+        )
 
     @classmethod
     @in_float64
-    def _restore(cls, model: Model, data: Data, options: Options, estimate: dict[str, Any], exact: bool = False) -> Any:
-        problem = options.problem(model, data).with_pilot(estimate["x"])
+    def _restore(
+        cls,
+        model: Model,
+        data: Data,
+        options: Options,
+        fields: dict[str, Any],
+        exact: bool = False,
+        origin: Floats | None = None,
+    ) -> Self:
+        """From the fields of an estimate, if the model still gives the log-likelihood that it had."""
+        problem = options.problem(model, data).with_pilot(fields["x"]).measured_from(origin)
         if exact:
             problem = problem.replace(form=problem.form.in_closed_form() or problem.form)
-        return cls(model, data, options, Estimate(problem, **estimate))
+        estimate = Estimate(problem, **fields)
+        if np.isfinite(estimate.loglik) and estimate.status != Status.NOT_FINITE:
+            found = estimate.likelihood.value_on_host(estimate.x, problem.rows.units)
+            slack = 1e-9 if estimate.status == Status.CONVERGED else 1e-3
+            if not abs(found - estimate.loglik) <= (slack + 10 * estimate.error) * (abs(estimate.loglik) + 1):
+                raise ModelError(
+                    f"This is not the model that was fitted: its log-likelihood at the stored estimate is "
+                    f"{found:.10g}, not {estimate.loglik:.10g}. Use the model, penalty and time weight that the fit "
+                    "was made with, and give whatever they read the values that it had then."
+                )
+        return cls(model, data, options, estimate)

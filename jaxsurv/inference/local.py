@@ -10,19 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv import time_weights
+from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.errors import ConvergenceWarning, DataError, ModelError, listed, warn
 from jaxsurv.estimation.diagnosis import bound_or_infinity
 from jaxsurv.estimation.newton import Settings, newton
-from jaxsurv.estimation.options import Options
+from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.search import search
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
-from jaxsurv.inference.derived import Derived, log_limits
+from jaxsurv.grid.integrate import integrate
+from jaxsurv.inference.derived import Derived, Shown, log_limits
 from jaxsurv.inference.fit import fit
 from jaxsurv.likelihoods.local import Kernelled
+from jaxsurv.models.baselines import Baselines
 from jaxsurv.models.hazard import Hazard, check_baseline
 from jaxsurv.models.model import Model
 from jaxsurv.numerics.kernels import Kernel, kernel_named
@@ -61,6 +64,16 @@ def _covariances(likelihood: Kernelled, units: Units, centres: Array, xs: Array,
     return jax.lax.map(one, (centres, xs, curvatures), batch_size=int(np.clip(2**19 // likelihood.width, 1, 8)))
 
 
+@compiled
+def _gains(baselines: Baselines, xs: Array, limits: Array, edges: Array) -> Array:
+    """Each centre's own cumulative hazard between each two of its limits."""
+
+    def gain(x: Array, start: Array, end: Array) -> Array:
+        return integrate(lambda s: baselines.at(x, s, 0), start, end, edges)
+
+    return jax.vmap(jax.vmap(gain, (None, 0, 0)))(xs, limits[:, :-1], limits[:, 1:])
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class LocalFit(Summarised):
     """The fits at all centres. Every figure is NaN at a centre that did not converge.
@@ -82,7 +95,7 @@ class LocalFit(Summarised):
     se: Floats
     status: Array
     hazard: Derived
-    _origin: float
+    _cumulative: Floats
 
     @property
     def converged(self) -> np.ndarray:
@@ -91,11 +104,8 @@ class LocalFit(Summarised):
 
     @property
     def survival(self) -> Floats:
-        """From the first entry, by the trapezoid rule over the centres that converged. They must lie close."""
-        time, hazard = self.time[self.converged], self.hazard.value[self.converged]
-        result = np.full(len(self.time), np.nan)
-        result[self.converged] = np.exp(-_integral(time, hazard, self._origin))
-        return result
+        """From the first entry. Each centre that converged lends its own curve to the times nearest to it."""
+        return np.exp(-self._cumulative)
 
     @property
     def density(self) -> Floats:
@@ -151,6 +161,17 @@ class _Smoother:
         )
         status = np.where((status == Status.CONVERGED) & ~(result.error <= TOLERANCE), Status.GRID_TOO_COARSE, status)
         return result, np.where(enough, status, Status.NO_EVENTS), log_hazard, psi
+
+    def cumulative(self, centres: Floats, xs: Floats, kept: np.ndarray) -> Floats:
+        """The cumulative hazard at the centres that are kept, and NaN at the others."""
+        result, times = np.full(len(centres), np.nan), np.maximum(centres[kept], self.first)
+        if kept.any():
+            middles = np.append(self.first, (times[:-1] + times[1:]) / 2)
+            limits = np.column_stack([middles, times, np.append(middles[1:], times[-1])])
+            padded = (pad(values, len(centres), values[0]) for values in (xs[kept], limits))
+            gains = _gains(self.problem.form.baselines, *padded, self.grid.padded_edges())  # type: ignore[attr-defined]
+            result[kept] = np.cumsum(np.asarray(gains)[: len(times)].ravel())[::2]
+        return result
 
     def cross_validated(self) -> float:
         """The bandwidth with the highest likelihood on units that were left out."""
@@ -213,9 +234,10 @@ def local_fit(
     if not isinstance(data, Data) or data.covariates is not None or data.strata is not None or data.offset is not None:
         raise DataError("local_fit takes a Data for one population. For a regression, fit with time_weights.kernel.")
     data._require_plain("local_fit")
+    check_arguments(check_baseline("local_fit", model), data)
     if bandwidth is not None and not 0 < bandwidth < np.inf:
         raise ValueError(f"bandwidth must be a positive time, not {bandwidth!r}.")
-    smoother = _Smoother(check_baseline("local_fit", model)._adapt(data), data, horizon, kernel_named(kernel))
+    smoother = _Smoother(model._adapt(data), data, horizon, kernel_named(kernel))
     centres = (
         np.linspace(smoother.first, smoother.last, 201)[1::2]
         if at is None
@@ -240,9 +262,10 @@ def local_fit(
     error = hazard * np.sqrt(np.einsum("ci,cij,cj->c", psi, covs, psi))
     lower, upper = log_limits(hazard, error, level)
     se = parameters.slope(x) * np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
-    curve = Derived(hazard, error, lower, upper, {"time": centres})
+    curve = Derived(hazard, error, lower, upper, {"time": centres}, _shows=Shown("hazard"))
+    cumulative = smoother.cumulative(centres, result.x, ~failed)
     return LocalFit(
-        centres, float(bandwidth), list(parameters.names), parameters.coef(x), se, status, curve, smoother.first
+        centres, float(bandwidth), list(parameters.names), parameters.coef(x), se, status, curve, cumulative
     )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsurv.errors import listed
 from jaxsurv.estimation.options import MOST_FOR_NEWTON
 from jaxsurv.inference.derived import two_sided_p
 from jaxsurv.inference.fitted import Fitted
@@ -34,6 +35,15 @@ def _heading(fit: Fitted) -> list[str]:
     return [f"{fit.model._title}: {', '.join(facts)}", outcome]
 
 
+def at_origin(fit: Fitted) -> list[str]:
+    """A sentence that says where the baseline is taken, if that is not at covariates of 0."""
+    origin = fit._estimate.problem.origin
+    if origin is None:
+        return []
+    places = [f"{name} = {value:.15g}" for name, value in zip(fit.data.names, origin, strict=True) if value]
+    return [f"The baseline is that at {listed(places, 12)}."]
+
+
 def summarise(fit: Fitted, level: float, kind: str) -> Table:
     """The estimates with both errors, the intervals, and for a regression the ratios."""
     form, coef = fit._estimate.problem.form, fit.coef
@@ -55,6 +65,9 @@ def summarise(fit: Fitted, level: float, kind: str) -> Table:
     if form.is_effect.any():
         ratios = {form.ratio: coef, "ratio lower": lower, "ratio upper": upper}
         columns |= {name: np.where(form.is_effect, np.exp(values), np.nan) for name, values in ratios.items()}
-        columns["p"] = np.where(form.is_effect, two_sided_p(coef / fit.se(kind)), np.nan)
+        columns["p"] = np.where(form.is_effect & np.isfinite(fit.se(kind)), two_sided_p(coef / fit.se(kind)), np.nan)
     basis = "robust errors, which hold when the model is wrong" if kind == "robust" else "model-based errors"
-    return Table(columns, _heading(fit), [f"Intervals use the {basis}."] * fit.converged)
+    notes = [f"Intervals use the {basis}."] * fit._has_errors + at_origin(fit)
+    if fit._lost.any():
+        notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit._lost])} held at the limit.")
+    return Table(columns, _heading(fit), notes)

@@ -7,6 +7,7 @@ from jaxsurv.errors import require
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "0.35"
+_OURS = "jaxsurv"
 
 
 def axes(ax: Any) -> Any:
@@ -31,7 +32,9 @@ def next_colour(ax: Any) -> str:
 
 def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     """With its labels, and a legend if anything has one."""
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    # The Axes may already hold another quantity, which must keep its name.
+    earlier = ax.get_ylabel().split(" / ") if ax.get_gid() == _OURS else []
+    ax.set(xlabel=xlabel, ylabel=" / ".join(dict.fromkeys(filter(None, [*earlier, ylabel]))), gid=_OURS)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
     return ax

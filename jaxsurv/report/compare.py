@@ -12,7 +12,6 @@ from jaxsurv.errors import ConvergenceWarning, DataError, ModelError
 from jaxsurv.inference.fit import Fit, fit
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.model import Model
-from jaxsurv.numerics.linear import inverse
 from jaxsurv.runtime import Array, on_host
 from jaxsurv.tables import Table
 
@@ -33,6 +32,11 @@ def _named(candidates: tuple[Any, ...]) -> dict[str, Any]:
     if not named or not all(isinstance(item, Fit | Model) for item in named.values()):
         raise ModelError("compare takes fits, or models and data: one by one, in a list, or in a dict by name.")
     return named
+
+
+def _units(result: Fit) -> float:
+    """How many units have any weight."""
+    return result._estimate.problem.rows.units.weighty.sum()
 
 
 def _outcomes(result: Fit) -> Array:
@@ -72,7 +76,7 @@ def _refuse_unlike(fits: dict[str, Fit]) -> None:
 
     for name, other in others:
         pair = f"{first_name!r} and {name!r}"
-        if differ(lambda result: (result.n, _outcomes(result)), other):
+        if differ(lambda result: (_units(result), _outcomes(result)), other):
             raise DataError(
                 f"{pair} were fitted to different data, so their likelihoods cannot be compared. Use the same rows, "
                 "times, weights, clusters and horizon; rows dropped for missing values must be the same too."
@@ -87,10 +91,10 @@ def _refuse_unlike(fits: dict[str, Fit]) -> None:
 
 def _figures(result: Fit) -> list[float]:
     p, rows = len(result.names), result._estimate.problem.rows
-    if not result._has_errors:
+    if not (result.converged and result._has_errors):
         return [p, *[np.nan] * 5]
-    effective = float(np.trace(inverse(result._curvature) @ result._sandwich.meat))
-    size = result.n if result._estimate.problem.form.needs_grid else rows.units.counts @ rows.event
+    effective = float(np.trace(result._bread @ result._sandwich.meat))
+    size = _units(result) if result._estimate.problem.form.needs_grid else rows.units.counts @ rows.event
     return [
         p,
         effective,

@@ -9,7 +9,7 @@ from jaxsurv.data.covariates import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.errors import ModelError
 from jaxsurv.inference.aalen_johansen import aalen_johansen
-from jaxsurv.inference.derived import Derived
+from jaxsurv.inference.derived import Derived, Shown
 from jaxsurv.inference.fit import Fit, check_fit
 from jaxsurv.inference.local import local_fit
 from jaxsurv.inference.nonparametric import kaplan_meier, nelson_aalen
@@ -21,12 +21,13 @@ from jaxsurv.runtime import Floats
 POINTS = 200
 MOST_CURVES = 12
 MOST_AVERAGED = 5000
+_STARTS = {"survival": 1.0, "cumulative_hazard": 0.0, "hazard": np.nan}
 
 
 def fit_of(result: Fit | Bootstrap) -> Fit:
     """The fit, or that of a bootstrap."""
     fit = result.fit if isinstance(result, Bootstrap) else result
-    check_fit("A plot", fit)
+    check_fit("A plot", fit, of_all=False)
     return fit
 
 
@@ -66,22 +67,44 @@ def draw_band(ax: Any, times: Floats, found: Derived, k: Any, label: str, steps:
 
 
 def _alone(curve: Derived, quantity: str, ax: Any, label: Any) -> Any:
-    """A nonparametric curve with its band, for each stratum."""
-    strata, start = curve.labels.get("stratum", np.zeros(len(curve.value))), float(quantity == "survival")
-    for stratum in dict.fromkeys(strata.tolist()):
-        own = strata == stratum
+    """A curve that is already made, with its band, for each stratum."""
+    shows = curve._shows or Shown(quantity, steps=True)
+    drawn_as = "survival" if shows.quantity == "chance of being uncensored" else shows.quantity
+    if drawn_as != quantity:
+        remedy = f"Use plot.{drawn_as}." if drawn_as in _STARTS else "Draw its value against its labels yourself."
+        raise ModelError(f"This curve is of the {shows.quantity.replace('_', ' ')}, not the {quantity}. {remedy}")
+    if "time" not in curve.labels or np.ndim(curve.value) != 1:
+        raise ModelError("A plot takes one curve over time, or one for each stratum. For several rows, pass the fit.")
+    times, strata = (np.broadcast_to(curve.labels.get(name, 0), len(curve.value)) for name in ("time", "stratum"))
+    groups, ax = dict.fromkeys(strata.tolist()), axes(ax)
+    # A nonparametric curve has a known start.
+    start = [] if shows.title or not shows.steps else [_STARTS[quantity]]
+    for stratum, name in zip(groups, _labels(label, len(groups)), strict=True):
+        own = np.flatnonzero(strata == stratum)
+        own = own[np.argsort(times[own], kind="stable")]
         value, lower, upper = (np.append(start, figure[own]) for figure in (curve.value, curve.lower, curve.upper))
-        name = f"Stratum {stratum}" if "stratum" in curve.labels else label or ""
-        draw_band(ax, np.append(0, curve.labels["time"][own]), Derived(value, None, lower, upper), ..., name, True)
-    ax.set(xlim=(0, None), ylim=(0, None))
-    return finish(ax, "Time", quantity.replace("_", " ").capitalize())
+        name = name or (f"Stratum {stratum}" if "stratum" in curve.labels else "")
+        draw_band(
+            ax, np.append([0] * len(start), times[own]), Derived(value, None, lower, upper), ..., name, shows.steps
+        )
+    if start:
+        ax.set(xlim=(0, None), ylim=(0, None))
+    return finish(ax, "Time", shows.title or shows.quantity.replace("_", " ").capitalize())
+
+
+def _labels(label: Any, count: int) -> list[str | None]:
+    """A name for each of so many curves, where the user gave any."""
+    names = [label] if isinstance(label, str) or label is None else [*map(str, label)]
+    if len(names) not in (1, count):
+        raise ModelError(f"label has {len(names)} names, but there are {count} curves. Give one for each.")
+    return names if len(names) == count else names * count
 
 
 def _draw(
     result: Any, quantity: str, covariates: Any, ax: Any, label: Any, options: dict[str, Any], beside: Any
 ) -> Any:
-    if isinstance(result, Derived) and "time" in result.labels and np.ndim(result.value) == 1:
-        return _alone(result, quantity, axes(ax), label)
+    if isinstance(result, Derived):
+        return _alone(result, quantity, ax, label)
     fit, ax = fit_of(result), axes(ax)
     (first, last), steps = _span(fit), not fit._estimate.problem.form.needs_grid
     times = np.linspace(first, last, POINTS + 1)[int(quantity == "hazard") :]
@@ -89,8 +112,8 @@ def _draw(
         times = np.concatenate([[first], events, [last]])
     chosen = covariates is not None or not {"strata", "offset", "versus"}.isdisjoint(options)
     groups = [("", covariates, None)] if chosen else _groups(fit)
-    for name, population, observed in groups:
-        own = {"given": first} | options
+    for g, (name, population, observed) in enumerate(groups):
+        own = {"given": first or None} | options
         if observed is not None:
             population = population._take(np.arange(0, len(population), len(population) // MOST_AVERAGED + 1))
             own["average"] = True
@@ -98,19 +121,16 @@ def _draw(
         rows = [...] if found.value.ndim == 1 else range(len(found.value))
         if len(rows) > MOST_CURVES:
             raise ModelError(f"{len(rows)} curves are too many to plot. Pass fewer rows, or average=True.")
-        labels = [label] if isinstance(label, str) else label
+        labels = _labels(label, len(groups) * len(rows))[g * len(rows) :]
         for j, k in enumerate(rows):
             default = fit.model._title if len(rows) == 1 else _described(covariates, j)
-            colour = draw_band(ax, times, found, k, name + (str(labels[j % len(labels)]) if labels else default), steps)
+            colour = draw_band(ax, times, found, k, name + (labels[j] or default), steps)
         if observed is not None and "given" not in options and not fit._estimate.problem.rows.is_indirect:
             beside(ax, _pooled(observed), times, GREY if len(groups) == 1 else colour, name)
     ax.set_xlim(first, last)
-    if options.get("versus") is not None:
-        return finish(
-            ax, "Time", f"{options.get('contrast', 'difference').capitalize()} of {quantity.replace('_', ' ')}"
-        )
-    ax.set_ylim(bottom=0)
-    return finish(ax, "Time", quantity.replace("_", " ").capitalize())
+    if options.get("versus") is None:
+        ax.set_ylim(bottom=0)
+    return finish(ax, "Time", found._shows.title)
 
 
 def _steps(estimator: Any, title: str, start: float) -> Any:
@@ -158,7 +178,7 @@ def cumulative_hazard(
 
 
 def hazard(
-    result: Fit | Bootstrap,
+    result: Fit | Bootstrap | Derived,
     covariates: Any = None,
     *,
     bandwidth: float | None = None,
@@ -212,7 +232,7 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
     defaults: dict[str, Any] = {"given": first, "average": True}
     found = result.predict("occupation", times, population, **defaults | options)
     observed = None
-    if covariates is None and data.to is not None and not {"given", "origin"} & set(options):
+    if covariates is None and data.to is not None and not {"given", "origin", "versus"} & set(options):
         observed = aalen_johansen(_pooled(data), times, states=states).value
     for k, state in enumerate(states):
         colour = draw_band(ax, times, found, (..., k), state)
@@ -220,5 +240,5 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
             ax.step(times, observed[:, k], "--", where="post", color=colour, linewidth=1)
     if observed is not None:
         ax.plot([], [], "--", color=GREY, linewidth=1, label="Aalen-Johansen")
-    ax.set(xlim=(first, last), ylim=(0, 1.02))
-    return finish(ax, "Time", "Chance of being in the state")
+    ax.set(xlim=(first, last), ylim=(0, 1.02) if options.get("versus") is None else None)
+    return finish(ax, "Time", found._shows.title)

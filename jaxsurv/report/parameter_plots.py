@@ -90,6 +90,8 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
     chosen = (
         np.flatnonzero(form.is_effect).tolist() if names is None and form.is_effect.any() else fit._positions(names)
     )
+    chosen = [j for j in chosen if not fit._lost[j]] if names is None and not fit._lost[chosen].all() else chosen
+    fit._require_finite("A forest plot", chosen)
     figures, ratios = np.column_stack([fit.coef, result.interval(**options)])[chosen], form.is_effect[chosen].all()
     value, lower, upper = (np.exp(figures) if ratios else figures).T
     places = -np.arange(len(chosen))

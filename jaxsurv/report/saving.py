@@ -49,9 +49,8 @@ def _pack_fit(fit: Fit) -> tuple[dict[str, Any], dict[str, Array]]:
         "estimate": {name: getattr(estimate, name) for name in _FIGURES} | {"status": int(estimate.status)},
         "exact": estimate.problem.form.is_exact,
     }
-    arrays |= {"x": estimate.x, "coef": fit.coef}
-    if estimate.curvature is not None:
-        arrays["curvature"] = estimate.curvature
+    optional = {"curvature": estimate.curvature, "held": estimate.held, "origin": estimate.problem.origin}
+    arrays |= {"x": estimate.x, "coef": fit.coef} | {name: v for name, v in optional.items() if v is not None}
     if (grid := estimate.grid) is not None:
         header["grid"] = {"from_zero": grid.from_zero, "evaluates_events": grid.evaluates_events}
         arrays |= {f"grid.{name}": getattr(grid, name) for name in _GRID}
@@ -90,18 +89,6 @@ def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[st
     return {name: given[name] if value == FUNCTION else value for name, value in stored.items()}
 
 
-def _check_same(fit: Fit, header: dict[str, Any]) -> None:
-    estimate, remedy = fit._estimate, "Pass the model, and any penalty or time weight, that the fit was made with."
-    if np.isfinite(estimate.loglik) and estimate.status != Status.NOT_FINITE:
-        found = estimate.likelihood.value_on_host(estimate.x, estimate.problem.rows.units)
-        slack = 1e-9 if fit.converged else 1e-3
-        if not abs(found - estimate.loglik) <= (slack + 10 * estimate.error) * (abs(estimate.loglik) + 1):
-            raise ModelError(
-                f"This is not the model of the file ({header['title']}): its log-likelihood at the stored "
-                f"estimate is {found:.10g}, not {estimate.loglik:.10g}. {remedy}"
-            )
-
-
 def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Fit:
     data = unpack_data(header["data"], arrays, given["formula"], given["context"] or {})
     model = model_from(header["model"], header["title"], given["model"])._adapt(data)
@@ -119,9 +106,8 @@ def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping
     grid = Grid(*(arrays[f"grid.{name}"][()] for name in _GRID), **header["grid"]) if "grid" in header else None
     estimate = header["estimate"] | {"grid": grid, "x": arrays["x"], "curvature": arrays.get("curvature")}
     estimate["status"] = Status(estimate["status"])
-    fit = Fit._restore(model, data, Options(**options), estimate, header["exact"])
-    _check_same(fit, header)
-    return fit
+    estimate["held"] = arrays.get("held")
+    return Fit._restore(model, data, Options(**options), estimate, header["exact"], arrays.get("origin"))
 
 
 def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Bootstrap:

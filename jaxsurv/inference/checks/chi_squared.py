@@ -1,4 +1,4 @@
-"""χ² tests: their result, Wald's, and the score test of terms that a model lacks."""
+"""χ² tests: their result, what they share, and Wald's."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
@@ -83,11 +83,14 @@ def wald(
         found, jacobian = to_host(linearised(trace_quantity(hypothesis, fit._parameters), fit._estimate.x))
         estimate, names = found.ravel(), range(found.size)
         jacobian = jacobian.reshape(found.size, -1)
+        if fit._runs_away(jacobian).any():
+            fit._require_finite("A Wald test", fit._positions(None))
     else:
         effects = np.flatnonzero(fit._estimate.problem.form.is_effect).tolist()
         chosen = effects if hypothesis is None else fit._positions(hypothesis)
         if not chosen:
             raise ModelError("Say what to test: the names of some parameters, or a function of theta.")
+        fit._require_finite("A Wald test", chosen)
         estimate, names, jacobian = fit.coef[chosen], [fit.names[j] for j in chosen], np.diag(fit._slope)[chosen]
     null = np.asarray(value, float).ravel()
     if len(null) not in (1, len(estimate)) or not np.isfinite(null).all():

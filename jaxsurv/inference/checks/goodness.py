@@ -21,7 +21,7 @@ from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.rowwise import in_blocks
 from jaxsurv.models.model import Effort
 from jaxsurv.models.parametric import ParametricForm
-from jaxsurv.numerics.linear import inverse, outer_sum
+from jaxsurv.numerics.linear import inverse_among, outer_sum
 from jaxsurv.programs import compiled
 from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
@@ -113,7 +113,7 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
     observed = np.eye(len(cuts) + 1)[np.searchsorted(cuts, rows.time)] * rows.event[:, None]
     seen, due = units.case_weights @ observed, units.case_weights @ expected
     if kind == "model":
-        cov, scale = np.diag(due) - slopes @ inverse(information) @ slopes.T, due
+        cov, scale = np.diag(due) - slopes @ inverse_among(information, fit._free) @ slopes.T, due
     else:
         raw = units.totals(observed - expected)[: fit._unit_count]
         cov = outer_sum(raw - fit._sandwich.shifts @ slopes.T, fit._multiplicity)

@@ -3,14 +3,13 @@
 import numpy as np
 
 from jaxsurv.errors import ConvergenceWarning, warn
-from jaxsurv.estimation.newton import newton
+from jaxsurv.estimation.newton import newton_among
 from jaxsurv.estimation.status import Status
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.derived import critical_value
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.likelihood import Local
 from jaxsurv.models.model import STRIDE, Effort
-from jaxsurv.numerics.linear import inverse
 from jaxsurv.runtime import Floats
 
 MOST_POINTS = 60
@@ -23,31 +22,17 @@ class _Profile:
 
     def __init__(self, fit: Fitted) -> None:
         estimate = fit._estimate
-        self.problem, self.grid = estimate.problem, estimate.grid
+        self.problem, self.grid, self.free = estimate.problem, estimate.grid, fit._free
         self.allowed = max(100 * self.problem.tolerance, 2 * estimate.error)
         self.evaluate = estimate.likelihood.on_host(self.problem.rows.units)
 
     def _maximum(self, start: Floats, j: int) -> Floats | None:
-        others = np.arange(len(start)) != j
-        if not others.any():
-            return start
-
-        def whole(part: Floats) -> Floats:
-            return np.insert(part, j, start[j])
-
-        def local(part: Floats) -> Local:
-            value, gradient, curvature, error = self.evaluate(whole(part))
-            return Local(value, gradient[others], curvature[np.ix_(others, others)], error)
-
-        settings = self.problem.settings(start, can_refine=True)
-        settings = settings._replace(
-            origin=start[others], is_effect=settings.is_effect[others], strides=settings.strides[others]
-        )
-        result = newton(local, start[others], settings)
+        free, settings = self.free & (np.arange(len(start)) != j), self.problem.settings(start, can_refine=True)
+        result = newton_among(self.evaluate, start, free, settings)
         # Another parameter may run to its limit. The supremum is then all but reached.
         usable = (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED, Status.GRID_TOO_COARSE)
         self.coarse = result.status == Status.GRID_TOO_COARSE
-        return whole(result.x) if result.status in usable else None
+        return result.x if result.status in usable else None
 
     def __call__(self, start: Floats, j: int) -> tuple[Floats, Local] | None:
         """The best point with this coordinate j, and the likelihood there; or None if it cannot be found."""
@@ -101,9 +86,9 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
 def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str) -> Floats:
     """See `Fit.profile_interval`."""
     fit._require_errors("profile_interval")
-    cov, bread = fit._free_cov(kind), inverse(fit._curvature)
-    limits = np.tile(fit._estimate.x, (2, 1))
-    for j in chosen:
+    cov, bread = fit._free_cov(kind), fit._bread
+    limits = np.where(fit._lost, [[-np.inf], [np.inf]], fit._estimate.x)
+    for j in np.setdiff1d(chosen, np.flatnonzero(fit._lost)):
         # Under a wrong model twice the fall is χ² times the ratio of the two variances.
         target = critical_value(level) * np.sqrt(cov[j, j] / bread[j, j])
         for side, sign in enumerate((-1, 1)):

@@ -9,7 +9,8 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.errors import ModelError, one_of
+from jaxsurv.errors import DataError, ModelError, one_of
+from jaxsurv.estimation.holding import held_at_limits
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.search import search
 from jaxsurv.inference.checks.chi_squared import (
@@ -22,7 +23,7 @@ from jaxsurv.inference.checks.chi_squared import (
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.models.cox import Cox
-from jaxsurv.numerics.linear import inverse, outer_sum
+from jaxsurv.numerics.linear import outer_sum
 from jaxsurv.programs import is_small, quickly_if
 from jaxsurv.runtime import Array, Floats, to_host
 
@@ -31,6 +32,8 @@ def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], 
     if callable(transform):
         return columns.numeric("transform(time)", transform(times), len(times))
     one_of("transform", transform, ("km", "rank", "log", "identity"))
+    if transform == "log" and not times.all():
+        raise DataError('Some events are at time 0, which has no logarithm. Pass transform="km".')
     if transform in ("log", "identity"):
         return np.log(times) if transform == "log" else times
     order = np.argsort(rows.time)
@@ -69,7 +72,7 @@ def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], 
     if not isinstance(fit._estimate.likelihood, Partial):
         model = fit.model if isinstance(fit.model, Cox) else Cox()
         problem = options.problem(model, fit.data)
-        cox = Fitted(model, fit.data, options, search(problem, problem.form.starts))
+        cox = Fitted(model, fit.data, options, held_at_limits(search(problem, problem.form.starts)))
     cox._require_errors("The test fits Cox's model to the data, and so")
     partial, rows, kind = cox._estimate.likelihood, cox._estimate.problem.rows, kind_under_hypothesis(cox, kind)
     assert isinstance(partial, Partial)
@@ -82,12 +85,15 @@ def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], 
     scores, (mixed, own) = to_host(_moments(partial, rows.units, cox._estimate.x, g))
     score = rows.units.case_weights @ scores
     if kind == "model":
-        cov = own - mixed @ inverse(cox._curvature) @ mixed
+        cov = own - mixed @ cox._bread @ mixed
     else:
         cov = outer_sum(rows.units.totals(scores)[: cox._unit_count] - cox._sandwich.shifts @ mixed, cox._multiplicity)
+    score, cov, names = score[cox._free], cov[np.ix_(cox._free, cox._free)], np.array(cox.names)[cox._free].tolist()
+    if not names:
+        raise ModelError(f"No coefficient has a finite estimate, so there is no trend to test. {cox.message}")
     warn_if_few_units(cox, kind, len(score))
     each = score**2 / np.diag(cov)
-    details = {"covariate": cox.names, "trend": np.where(score > 0, "rising", "falling"), "χ²": each}
+    details = {"covariate": names, "trend": np.where(score > 0, "rising", "falling"), "χ²": each}
     name = transform if isinstance(transform, str) else "a function of"
     title = f"Proportional hazards, against a trend in {name} time, with {kind} variances"
     return ChiSquared(title, *quadratic_form(score, cov, np.diag(cov), 1e-10), details | {"p": chi_squared_p(each, 1)})

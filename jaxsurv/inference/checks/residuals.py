@@ -92,7 +92,9 @@ def residuals(fit: Fitted, kind: str) -> Floats:
         if not form.is_proportional:
             raise ModelError('Scaled residuals trace a log hazard ratio, which this model lacks. Use "schoenfeld".')
         cov = fit._free_cov("model")[np.ix_(form.is_effect, form.is_effect)]
-        return fit.coef[form.is_effect] + residuals(fit, "schoenfeld") @ cov * (rows.units.case_weights @ rows.event)
+        return np.where(fit._lost, np.nan, fit.coef)[form.is_effect] + residuals(fit, "schoenfeld") @ cov * (
+            rows.units.case_weights @ rows.event
+        )
     expected = expected_events(fit)[:n]
     martingale = event - expected
     if kind == "deviance":

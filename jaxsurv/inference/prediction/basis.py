@@ -27,6 +27,10 @@ class Basis:
         """The errors of the functions with these gradients."""
         return delta_se(gradients, self.fit._free_cov(kind))
 
+    def drifts(self, gradients: Floats) -> Floats:
+        """How much each function moves with each parameter that is held, as that runs on to its limit."""
+        return gradients @ self.fit._escapes.T
+
     def shifts(self, gradients: Floats) -> Floats:
         """How far each unit moves each of those functions."""
         return self.fit._sandwich.shifts @ gradients.T

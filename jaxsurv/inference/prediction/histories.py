@@ -37,7 +37,7 @@ def history_request(fit: Fitted, model: MultiState, question: Question) -> Reque
     whole = quantity == "transition_probability" and question.origin is None
     origins = range(len(states)) if whole else [0 if question.origin is None else states.index(question.origin)]
     values = question.values()
-    flat, audience = values.ravel(), question.audience(fit.data, values.size * len(states) * len(origins))
+    flat, audience = values.ravel(), question.audience(fit, values.size * len(states) * len(origins))
     given, at = audience.sides[0].given[0], pad(flat, capacity("at", len(flat), spare=4), flat[-1])
     moves = tuple((states.index(a), states.index(b)) for a, b in model.transitions)
     chain = Chain(form.transitions, given, at, moves, tuple(origins), len(states), quantity)
@@ -61,4 +61,4 @@ def history_request(fit: Fitted, model: MultiState, question: Question) -> Reque
     labels["time"] = values.reshape(values.shape + (1,) * len(last))
     labels |= {"from": columns[:, None], "to": columns} if whole else {"transition" if events else "state": columns}
     contrast = None if question.versus is None else question.contrast
-    return Request(Basis(fit), parts, contrast, audience.shape + values.shape + last, labels)
+    return Request(Basis(fit), parts, contrast, audience.shape + values.shape + last, labels, question.shows(fit))

@@ -45,7 +45,7 @@ def lifetime_request(fit: Fitted, question: Question) -> Request:
     if quantity == "mean" and question.at is not None:
         raise ValueError('"mean" takes no times: pass at=None. For the mean up to a time, ask for "rmst".')
     values = np.array(1.0) if quantity == "mean" else question.values()
-    audience, flat = question.audience(fit.data, values.size), values.ravel()
+    audience, flat = question.audience(fit, values.size), values.ravel()
     at = -np.log1p(-flat) if quantity == "quantile" else flat
     at = at if len(at) == 1 else pad(at, capacity("at", len(at), spare=4), at[-1])
     if isinstance(form, ParametricForm):
@@ -65,12 +65,14 @@ def lifetime_request(fit: Fitted, question: Question) -> Request:
     for sides, count in audience.parts(size):
         given = sides[0].given.min() if audience.pooled else sides[0].given[:, None]
         ceiling = {"survival": 1.0, "rmst": np.maximum(flat - given, 0)}.get(quantity, np.inf)
-        parts.append(Part([*map(side, sides)], (count, len(flat)), given * (quantity == "quantile"), ceiling))
+        parts.append(
+            Part([*map(side, sides)], (count, len(flat)), np.maximum(given, 0) * (quantity == "quantile"), ceiling)
+        )
     labels = {name: label.reshape(-1, *[1] * values.ndim) for name, label in audience.labels.items()}
     if quantity != "mean":
         labels["share" if quantity == "quantile" else "time"] = values
     contrast = None if question.versus is None else question.contrast
-    return Request(basis, parts, contrast, audience.shape + values.shape, labels)
+    return Request(basis, parts, contrast, audience.shape + values.shape, labels, question.shows(fit))
 
 
 def _first_crossings(curves: Floats, times: Floats, jumps: Floats, targets: Floats) -> Floats:

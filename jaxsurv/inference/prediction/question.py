@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv.data import columns
-from jaxsurv.data.data import Data
 from jaxsurv.data.newcomers import Newcomers, read_newcomers
 from jaxsurv.errors import DataError, one_of, warn
+from jaxsurv.inference.derived import Shown
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.prediction.people import People
-from jaxsurv.limits import check_memory
+from jaxsurv.limits import check_memory, check_rows
 from jaxsurv.runtime import Array, Floats
 
 
@@ -57,6 +58,7 @@ class Question:
             )
         if isinstance(self.at, Mapping) or hasattr(self.at, "columns"):
             raise DataError("The second argument is at, the times. Pass the rows after it, or as covariates=.")
+        check_rows(self.at)
         values = columns.non_negative("at", np.ravel(self.at))
         if not len(values):
             raise DataError("at is empty. Give at least one value.")
@@ -69,9 +71,20 @@ class Question:
             )
         return values.reshape(np.shape(self.at))
 
-    def _people(self, found: Newcomers, count: int, pooled: bool) -> People:
+    def shows(self, fit: Fitted) -> Shown:
+        """What the answer is of."""
+        title = "chance of being in the state" if self.quantity == "occupation" else self.quantity.replace("_", " ")
+        if fit.data.background is not None:
+            title = title.replace("hazard", "excess hazard") if "hazard" in title else f"net {title}"
+        if self.versus is not None:
+            title = f"{self.contrast} of {title}"
+        if np.any(self.given) and self.quantity not in ("hazard", "occupation"):
+            title += ", given survival to " + ("each row's time" if np.ndim(self.given) else f"{float(self.given):g}")
+        return Shown(self.quantity, not fit._estimate.problem.form.needs_grid, title.capitalize())
+
+    def _people(self, found: Newcomers, count: int, pooled: bool, beginning: float) -> People:
         own = len(found.weights)
-        given = columns.non_negative("given", 0 if self.given is None else self.given, count)
+        given = np.full(count, beginning) if self.given is None else columns.non_negative("given", self.given, count)
         weights = found.weights
         if pooled and np.ndim(self.average):
             weights = columns.non_negative("average", self.average, own)
@@ -84,13 +97,15 @@ class Question:
             raise DataError("The weights of the average are all 0. Give some rows a positive weight.")
         return people if people.weight.all() else people.some(people.weight > 0)
 
-    def audience(self, data: Data, entries: int) -> Audience:
-        """Whom the prediction is for, given the fit's data and the number of entries in each curve."""
+    def audience(self, fit: Fitted, entries: int) -> Audience:
+        """Whom the prediction is for, given the number of entries in each curve."""
+        data, problem = fit.data, fit._estimate.problem
         one_of("contrast", self.contrast, ("difference", "ratio"))
         pooled = bool(np.ndim(self.average) or self.average)
         first = data if pooled and self.covariates is None else self.covariates
         groups = [first] if self.versus is None else [first, self.versus]
         found = [read_newcomers(data, group, self.strata, self.offset) for group in groups]
+        found = [group._replace(subjects=group.subjects.less(problem.origin)) for group in found]
         counts = [len(group.weights) for group in found]
         if not pooled and len(set(counts) - {1}) > 1:
             raise DataError(
@@ -98,7 +113,7 @@ class Question:
             )
         rows = max(*counts, np.size(self.given))
         sides = [
-            self._people(group, rows if n == 1 or not pooled else n, pooled)
+            self._people(group, rows if n == 1 or not pooled else n, pooled, problem.rows.beginning)
             for group, n in zip(found, counts, strict=True)
         ]
         if pooled or (all(group.single for group in found) and not np.ndim(self.given)):

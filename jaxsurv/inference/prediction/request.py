@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv.errors import AccuracyWarning, ModelError, warn
-from jaxsurv.inference.derived import Derived, critical_value, log_limits
+from jaxsurv.inference.derived import Derived, Shown, critical_value, log_limits
 from jaxsurv.inference.prediction.basis import Basis, inspected
 from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
@@ -48,6 +48,7 @@ class Request:
         contrast: `"difference"` or `"ratio"`, where there are two sides.
         shape: The shape of the result.
         labels: What each entry is.
+        shows: What they all are.
     """
 
     basis: Basis
@@ -55,6 +56,7 @@ class Request:
     contrast: str | None
     shape: tuple[int, ...]
     labels: dict[str, Array]
+    shows: Shown
 
     def combine(self, logs: Sequence[Floats], slopes: Sequence[Any]) -> tuple[Floats, Floats, Any]:
         """From the sides' logarithms and their Jacobians: the value, its logarithm, and the Jacobian of that.
@@ -94,7 +96,7 @@ class Request:
         joined = [np.concatenate(column) for column in zip(*figures, strict=True)]
         value, se, lower, upper = (column.reshape(self.shape)[()] for column in joined[:4])
         error = joined[4].reshape(*self.shape, 2) if len(joined) > 4 else None
-        return Derived(value, se, lower, upper, self.labels, error)
+        return Derived(value, se, lower, upper, self.labels, error, self.shows)
 
     def by_delta_method(self, level: float, kind: str) -> Derived:
         """Limits are even on the log-log scale for a quantity with a ceiling, and otherwise on the log scale."""
@@ -111,7 +113,10 @@ class Request:
                 limits = ceiling * np.exp([-most, -least])
             else:
                 limits = floor + np.array(log_limits(value - floor, se, level))
-            unknown = np.isinf(value)
+            # What tends to 0 with a parameter that is held stays at that limit. What grows with it has no estimate.
+            drifts = self.basis.drifts(slope.reshape(value.size, -1))
+            grows = (abs(drifts) if self.contrast else drifts).max(axis=1, initial=0).reshape(value.shape) > 0.01
+            unknown = np.isinf(value) | grows
             lower, upper = np.where(unknown, floor, limits[0]), np.where(unknown, ceiling, limits[1])
             value = np.clip(value, floor, ceiling)
             lower, upper = np.minimum(np.maximum(lower, floor), value), np.maximum(np.minimum(upper, ceiling), value)

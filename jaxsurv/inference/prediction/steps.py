@@ -140,6 +140,11 @@ class StepBasis(Basis):
         slopes, terms = (np.concatenate(part)[: len(gradients)] for part in zip(*parts, strict=True))
         return slopes, terms
 
+    def drifts(self, gradients: Floats) -> Floats:
+        if not len(self.fit._escapes):
+            return gradients[:, :0]
+        return super().drifts(self._pull(gradients, robust=False)[0])
+
     def shifts(self, gradients: Floats) -> Floats:
         slopes, terms = self._pull(gradients, robust=True)
         return terms.T[: self.fit._unit_count] + super().shifts(slopes)
