@@ -13,6 +13,7 @@ from jaxsurv.errors import DataError, ModelError, listed, which_rows
 from jaxsurv.limits import check_rows
 from jaxsurv.runtime import Array, is_traced
 
+FROM_TEXT = "Convert text first, as in `pd.to_numeric(pd.Series(column, dtype=str).str.replace(',', '.'))`."
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 
 
@@ -27,6 +28,8 @@ def as_column(name: str, values: Any, length: int | None = None) -> Array:
     else:
         try:
             column = np.asarray(values)
+            if column.dtype.kind == "f" and isinstance(values, list | tuple) and (abs(column) >= 2**53).any():
+                column = np.array(values, dtype=object)  # long ids would merge as floats
         except ValueError as error:
             raise DataError(f"{name} must hold one value for each row: {error}") from None
         if column.dtype.kind == "U" and isinstance(values, list | tuple):
@@ -62,7 +65,12 @@ def _holds(column: Array, kind: str, classes: Any) -> bool:
     return column.dtype.kind == kind or (column.dtype == object and any(isinstance(v, classes) for v in column))
 
 
-def _floats(name: str, column: Array, remedy: str) -> Array:
+def holds_quantities(values: Any, kinds: tuple[type, ...] = (*_NUMBER, datetime.date, datetime.timedelta)) -> bool:
+    """Whether a column of objects holds numbers, dates or durations, and so no categories."""
+    return values.dtype == object and all(isinstance(value, kinds) for value in values)
+
+
+def as_floats(name: str, column: Array, remedy: str) -> Array:
     """The column as float64 with NaN for missing values, or an error that says why it is not numeric."""
     if column.dtype.kind in "biuf":
         return column.astype(np.float64)
@@ -71,12 +79,12 @@ def _floats(name: str, column: Array, remedy: str) -> Array:
     if _holds(present, "M", (datetime.date, np.datetime64)):
         raise DataError(
             f"{name} holds dates ({listed(present[:3])}), but must be numeric. Subtract each row's origin "
-            "and state the unit, as in (end - start) / np.timedelta64(1, 'D')."
+            "and state the unit, as in `np.asarray(end - start, 'm8[us]') / np.timedelta64(1, 'D')`."
         )
     if _holds(present, "m", (datetime.timedelta, np.timedelta64)):
         raise DataError(
             f"{name} holds timedelta values, whose unit would be a guess. "
-            f"State it, as in {name} / np.timedelta64(1, 'D') for days."
+            "State it, as in `np.asarray(column, 'm8[us]') / np.timedelta64(1, 'D')` for days."
         )
     if column.dtype != object or not all(isinstance(value, _NUMBER) for value in present):
         raise DataError(f"{name} must be numeric, but holds {_seen(present)}. {remedy}")
@@ -96,8 +104,7 @@ def numeric(name: str, values: Any, length: int | None = None, *, remedy: str = 
     column = as_column(name, values, length)
     if is_traced(column):
         return column.astype(float)
-    text = "Convert text first, as in pd.to_numeric(column.str.replace(',', '.'))."
-    column = _floats(name, column, f"{text} {remedy}".strip())
+    column = as_floats(name, column, f"{FROM_TEXT} {remedy}".strip())
     if not np.isfinite(column).all():
         drop = "Fill them in, or drop those rows: Data.from_frame(..., missing='drop') does."
         refuse(name, np.isnan(column), "is missing (NaN)", drop)
@@ -117,7 +124,7 @@ def plain_times(name: str, values: Any) -> Array:
     check_rows(values)
     column = np.asarray(list(values) if isinstance(values, Iterator | Set) else values)
     try:
-        return _floats(name, column.ravel(), "Give numbers.").reshape(column.shape)
+        return as_floats(name, column.ravel(), "Give numbers.").reshape(column.shape)
     except DataError as error:
         raise ModelError(str(error)) from None
 
@@ -143,29 +150,8 @@ def indicator(name: str, values: Any, length: int) -> Array:
         guess = seen[-1]
         raise DataError(
             f"{name} must be 0 or 1 (or False or True), but holds {listed(map(repr, seen))}. "
-            f"Say which value marks an event, as in event=(status == {guess!r})."
+            f"Say which value marks an event, as in event=(status == {guess!r}), with status a column, not a list."
             + " Or are time and event swapped?"
             * (len(seen) > 10)
         )
     return column.astype(bool)
-
-
-def labelled(name: str, values: Any, length: int) -> tuple[Array, Array]:
-    """Integer codes for any labels, and the labels, in sorted order."""
-    column = as_column(name, values, length)
-    refuse(name, missing(column), "is missing", "Give those rows a label, or drop them.")
-    try:
-        labels, codes = np.unique(column, return_inverse=True)
-    except TypeError:
-        raise DataError(f"{name} mixes kinds of label ({_seen(column)}). Make them all text.") from None
-    return codes.astype(np.int32), labels
-
-
-def by_first_appearance(name: str, values: Any, length: int) -> tuple[Array, Array | None]:
-    """As `labelled`, in the order in which the labels first occur."""
-    if is_traced(values):
-        column = as_column(name, values, length)
-        return jnp.unique(column, return_inverse=True, size=length)[1].astype(np.int32), None
-    codes, labels = labelled(name, values, length)
-    order = np.argsort(np.unique(codes, return_index=True)[1])
-    return np.argsort(order).astype(np.int32)[codes], labels[order]

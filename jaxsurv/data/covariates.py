@@ -19,6 +19,10 @@ def named_columns(table: Any) -> dict[str, Any] | None:
     """The columns of a mapping, a frame, a record array or a named series. None for anything else."""
     if isinstance(table, Mapping):
         keys = list(table)
+    elif hasattr(type(table), "collect"):
+        raise DataError("The frame is lazy, and holds no values yet. Pass `frame.collect()`.")
+    elif hasattr(table, "column_names"):  # an Arrow table
+        keys = list(table.column_names)
     elif hasattr(table, "columns"):
         keys = list(table.columns)
     elif isinstance(table, np.ndarray) and table.dtype.names:

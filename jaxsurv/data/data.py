@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import covariate_matrix, default_names
-from jaxsurv.data.frames import Encoding, read_frame
+from jaxsurv.data.encoding import Encoding
+from jaxsurv.data.from_frame import read_frame
 from jaxsurv.data.histories import check_histories, read_states, without_label
 from jaxsurv.data.intervals import read_intervals, typical_times
+from jaxsurv.data.labels import by_first_appearance, labelled, warn_of_slips
 from jaxsurv.data.ties import merge_ties
 from jaxsurv.errors import DataError, listed
 from jaxsurv.runtime import Array, is_traced, namespace
@@ -72,6 +74,7 @@ class Data:
     frame_rows: Array | None = None
     dropped: int = 0
     _encoding: Encoding | None = None
+    _is_checked = True
 
     def __init__(
         self,
@@ -113,15 +116,18 @@ class Data:
         if offset is not None:
             self.offset = columns.numeric("offset", offset, n)
         if cluster is not None:
-            self.cluster, self.cluster_labels = columns.by_first_appearance("cluster", cluster, n)
+            self.cluster, self.cluster_labels = by_first_appearance("cluster", cluster, n)
         if strata is not None:
             if is_traced(strata):
                 raise DataError(
                     "strata set the number of parameters, so they cannot be traced. Close over a NumPy "
                     "array, or make the Data outside jit and vmap and pass it in."
                 )
-            self.strata, labels = columns.labelled("strata", strata, n)
+            self.strata, labels = labelled("strata", strata, n)
             self.strata_labels = tuple(labels.tolist())
+            warn_of_slips("The labels of the strata", labels)
+        warn_of_slips("The labels of the states", self.state_labels or ())
+        warn_of_slips("The labels of the clusters", () if self.cluster_labels is None else self.cluster_labels)
         if not is_traced((self.time, self.entry, self.event, self.upper)):
             self._check_times()
             if self.to is not None:
@@ -135,23 +141,24 @@ class Data:
         cls,
         frame: Any,
         *,
-        time: str,
-        event: str | None = None,
+        time: Any,
+        event: Any = None,
         covariates: str | Sequence[str] | None = None,
         missing: str = "error",
-        entry: str | None = None,
-        weights: str | None = None,
-        counts: str | None = None,
-        cluster: str | None = None,
+        entry: Any = None,
+        weights: Any = None,
+        counts: Any = None,
+        cluster: Any = None,
         strata: str | Sequence[str] | None = None,
-        offset: str | None = None,
-        background: str | None = None,
-        upper: str | None = None,
-        origin: str | None = None,
-        to: str | None = None,
+        offset: Any = None,
+        background: Any = None,
+        upper: Any = None,
+        origin: Any = None,
+        to: Any = None,
+        censored: Any = None,
         context: Mapping[str, Any] | None = None,
     ) -> Self:
-        """From a pandas or Polars frame, or a dict of columns. Arguments are those of `Data`, as column names.
+        """From a pandas, Polars or Arrow frame, or a dict of columns. Arguments of `Data` are names, or values.
 
         Args:
             covariates: A formula such as `"age + C(stage)"`, in formulaic's syntax; or a list of names.
@@ -159,6 +166,7 @@ class Data:
             missing: `"error"`, or `"drop"` to leave out rows with a missing value in any column that is
                 used. `frame_rows` then holds the positions of the rest, and `dropped` the count.
             strata: A name, or several to cross.
+            censored: A label, such as 0, that marks a censored row in `to`.
             context: Functions and values, by name, that the formula uses besides columns and `np`.
         """
         roles = {"time": time, "event": event, "entry": entry, "weights": weights, "counts": counts}
@@ -170,7 +178,7 @@ class Data:
             "origin": origin,
             "to": to,
         }
-        arguments, encoding, kept = read_frame(frame, roles, covariates, strata, missing, context)
+        arguments, encoding, kept = read_frame(frame, roles, covariates, strata, missing, censored, context)
         dropped = int((~kept).sum())
         try:
             data = cls(**arguments)
@@ -282,7 +290,7 @@ class Data:
     def _on_host(self) -> Self:
         """With NumPy columns that have been checked, if these came out of a JAX transformation."""
         columns = dict(zip(COLUMNS, self.tree_flatten()[0], strict=True))
-        if not any(isinstance(column, jax.Array) for column in columns.values()):
+        if self._is_checked and not any(isinstance(column, jax.Array) for column in columns.values()):
             return self
         checked = type(self)(**columns | dict.fromkeys(_CODED))
         codes = jax.tree.map(np.asarray, {name: columns[name] for name in _CODED})
@@ -293,7 +301,7 @@ class Data:
         fields = {name: getattr(self, name)[rows] for name in COLUMNS if getattr(self, name) is not None}
         if self.cluster is not None:
             labels = fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
-            fields["cluster"], fields["cluster_labels"] = columns.by_first_appearance("cluster", labels, len(labels))
+            fields["cluster"], fields["cluster_labels"] = by_first_appearance("cluster", labels, len(labels))
         return self._with(**fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0)
 
     def encode(self, frame: Any) -> Array:
@@ -325,5 +333,5 @@ class Data:
     def tree_unflatten(cls, labels: tuple[Any, ...], leaves: list[Any]) -> Self:
         """The inverse of `tree_flatten`."""
         data = object.__new__(cls)
-        data.__dict__.update(zip(COLUMNS + _STATIC, (*leaves, *labels), strict=True))
+        data.__dict__.update(zip(COLUMNS + _STATIC, (*leaves, *labels), strict=True), _is_checked=False)
         return data

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.arrays import take
 from jaxsurv.data import columns
+from jaxsurv.data.labels import labelled
 from jaxsurv.data.ties import TIE, merge_ties
 from jaxsurv.errors import DataError, listed
 from jaxsurv.runtime import Array, is_traced, namespace
@@ -38,7 +39,7 @@ def read_states(origin: Any, to: Any, event: Array | None, length: int) -> tuple
     known: dict[Any, int] = {}
     found = []
     for name, values in (("origin", origin), ("to", to[moved])):
-        codes, labels = columns.labelled(name, values, len(values))
+        codes, labels = labelled(name, values, len(values))
         # A column with missing values holds whole numbers as floats.
         plain = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.tolist()]
         found.append(np.array([known.setdefault(label, len(known)) for label in plain], np.int32)[codes])

@@ -7,7 +7,8 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import covariate_matrix, named_columns
 from jaxsurv.data.data import Data
-from jaxsurv.data.frames import as_known, select
+from jaxsurv.data.frames import select
+from jaxsurv.data.labels import as_known, labelled
 from jaxsurv.data.rows import Subjects
 from jaxsurv.errors import DataError, listed
 from jaxsurv.runtime import Array, Floats
@@ -48,7 +49,7 @@ def _by_position(data: Data, covariates: Any) -> tuple[Array, bool]:
 
 def _stratum_codes(data: Data, labels: Any) -> Array:
     known = {label: code for code, label in enumerate(data.strata_labels or ())}
-    codes, found = columns.labelled("strata", np.atleast_1d(labels), np.size(labels))
+    codes, found = labelled("strata", np.atleast_1d(labels), np.size(labels))
     wanted = [as_known(label, known) for label in found.tolist()]
     if unseen := [label for label in wanted if label not in known]:
         raise DataError(
@@ -84,7 +85,7 @@ def _from_table(data: Data, table: dict[str, Any], role: str) -> Any:
     """The strata or the offset: the column that `from_frame` read, or one named after the role."""
     encoding = data._encoding
     if encoding is not None and role == "strata" and all(name in table for name in encoding.strata):
-        return encoding.strata_of(table)
+        return encoding.strata_of(table, data.strata_labels or ())
     if encoding is not None and role == "offset" and encoding.offset in table:
         return table[encoding.offset]
     return table.get(role)

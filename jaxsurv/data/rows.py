@@ -225,8 +225,14 @@ def _rows(data: Data, horizon: Array | None, live: Array, includes_zero: bool) -
         ones if data.counts is None else data.counts,
         data.cluster,
     )
-    strata, others = len(data.strata_labels or (None,)), (*limits, data.background, data.origin, data.to)
-    return Rows(time, entry, event, live, subjects, units, strata, *others, includes_zero).ending_at(time, event, live)
+    others: dict[str, Array] = {
+        "background": data.background,
+        "origin": data.origin,
+        "to": data.to,
+        "includes_zero": includes_zero,
+    }
+    rows = Rows(time, entry, event, live, subjects, units, len(data.strata_labels or (None,)), *limits)
+    return dataclasses.replace(rows, **others).ending_at(time, event, live)
 
 
 def events_at_zero(data: Data, live: Array) -> Array:

@@ -43,7 +43,7 @@ class _Unplaced(Family):
         self, place: Callable[[Floats], Hazard], shares: Callable[[int], Floats], counts: range, open_ended: bool
     ) -> None:
         check_count("knots", counts[-1], MOST_BREAKS, "Use fewer.")
-        like = place(1.0 + np.arange(counts[-1]))
+        like = place(np.arange(1, counts[-1] + 1, dtype=np.float64))
         super().__init__(like._title, {"make": None}, self._refuse, like.init, like._starts)
         self._parameters, self._place, self._shares = like._parameters, place, shares
         self._counts, self._open_ended = counts, open_ended

@@ -168,8 +168,8 @@ class _Smoother:
         if kept.any():
             middles = np.append(self.first, (times[:-1] + times[1:]) / 2)
             limits = np.column_stack([middles, times, np.append(middles[1:], times[-1])])
-            padded = (pad(values, len(centres), values[0]) for values in (xs[kept], limits))
-            gains = _gains(self.problem.form.baselines, *padded, self.grid.padded_edges())  # type: ignore[attr-defined]
+            own, limits = (pad(values, len(centres), values[0]) for values in (xs[kept], limits))
+            gains = _gains(self.problem.form.baselines, own, limits, self.grid.padded_edges())  # type: ignore[attr-defined]
             result[kept] = np.cumsum(np.asarray(gains)[: len(times)].ravel())[::2]
         return result
 

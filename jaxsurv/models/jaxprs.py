@@ -103,7 +103,7 @@ def _with_fixed_rule(jaxpr: Any, equation: Any, order: int) -> tuple[dict[str, A
     owned, key = _owned_value(traced, order - 1)
 
     def fixed(primals: Any, changes: Any) -> Any:
-        return jax.tree.structure(results).unflatten(core.jaxpr_as_fun(owned)(*primals, *changes))
+        return jax.tree.unflatten(jax.tree.structure(results), core.jaxpr_as_fun(owned)(*primals, *changes))
 
     def call(*arguments: Array) -> list[Array]:
         return core.jaxpr_as_fun(body)(*arguments)

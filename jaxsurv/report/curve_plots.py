@@ -94,7 +94,7 @@ def _alone(curve: Derived, quantity: str, ax: Any, label: Any) -> Any:
 
 def _labels(label: Any, count: int) -> list[str | None]:
     """A name for each of so many curves, where the user gave any."""
-    names = [label] if isinstance(label, str) or label is None else [*map(str, label)]
+    names: list[Any] = [label] if isinstance(label, str) or label is None else [*map(str, label)]
     if len(names) not in (1, count):
         raise ModelError(f"label has {len(names)} names, but there are {count} curves. Give one for each.")
     return names if len(names) == count else names * count
@@ -241,4 +241,4 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
     if observed is not None:
         ax.plot([], [], "--", color=GREY, linewidth=1, label="Aalen-Johansen")
     ax.set(xlim=(first, last), ylim=(0, 1.02) if options.get("versus") is None else None)
-    return finish(ax, "Time", found._shows.title)
+    return finish(ax, "Time", found._shows.title)  # type: ignore

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv import archive
 from jaxsurv.data import columns
+from jaxsurv.data.labels import labelled
 from jaxsurv.errors import DataError, ModelError, listed
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
@@ -62,7 +63,7 @@ def _pack_bootstrap(boot: Bootstrap) -> tuple[dict[str, Any], dict[str, Array]]:
     recipe, n = dict(vars(boot._recipe)), len(boot.fit.data)
     arrays |= {"replicates.x": boot._x, "replicates.status": boot.status}
     if recipe["within"] is not None and not isinstance(recipe["within"], str):
-        arrays["replicates.within"] = columns.labelled("within", recipe.pop("within"), n)[0]
+        arrays["replicates.within"] = labelled("within", recipe.pop("within"), n)[0]
     if callable(recipe["censoring"]):
         recipe["censoring"], header["fingerprint"] = FUNCTION, fingerprint(boot._replicates, boot.scheme)
     elif recipe["censoring"] is not None:
@@ -90,14 +91,14 @@ def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[st
 
 
 def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Fit:
-    data = unpack_data(header["data"], arrays, given["formula"], given["context"] or {})
+    data = unpack_data(header["data"], arrays, given["formula"], given["context"] or {}, header["version"])
     model = model_from(header["model"], header["title"], given["model"])._adapt(data)
     options = _with_functions(header["options"], given)
     if isinstance(options["time_weight"], list):
         options["time_weight"] = time_weight_from(options["time_weight"])
     parameters = model._bind(data).parameters
     if list(parameters.names) != header["names"] or not np.array_equal(
-        parameters.limits, np.array(header["limits"], float)
+        np.reshape(parameters.limits, (-1, 2)), np.array(header["limits"], float).reshape(-1, 2)
     ):
         raise ModelError(
             f"This is not the model of the file ({header['title']}), which has the parameters "

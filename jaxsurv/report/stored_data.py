@@ -1,22 +1,19 @@
 """`Data` as arrays and JSON, with the encoding of its frame."""
 
-import ast
+import contextlib
+import dataclasses
 import datetime
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxsurv.data.data import COLUMNS, Data
-from jaxsurv.data.frames import Encoding, python_factors
-from jaxsurv.errors import DataError
+from jaxsurv.data.encoding import Encoding
+from jaxsurv.errors import AccuracyWarning, DataError, warn
 from jaxsurv.numerics.linear import irregular
 from jaxsurv.runtime import Array
-
-_PLAIN_NODES = (
-    *(ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
 
 
 def label_to_json(label: Any) -> Any:
@@ -24,6 +21,8 @@ def label_to_json(label: Any) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, datetime.date):
         return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+    if isinstance(label, datetime.timedelta):
+        return {"microseconds": label // datetime.timedelta(microseconds=1)}
     if isinstance(label, tuple):
         return [label_to_json(part) for part in label]
     return label if isinstance(label, str | int | float) else str(label)
@@ -33,40 +32,57 @@ def label_from_json(stored: Any) -> Any:
     """The inverse of `label_to_json`."""
     if isinstance(stored, dict):
         ((kind, text),) = stored.items()
+        if kind == "microseconds":
+            return datetime.timedelta(microseconds=text)
         return (datetime.datetime if kind == "datetime" else datetime.date).fromisoformat(text)
     return tuple(map(label_from_json, stored)) if isinstance(stored, list) else stored
 
 
-def _is_plain(node: ast.AST, known: set[str]) -> bool:
-    """Whether an expression is only arithmetic on columns, NumPy's ufuncs and the formula's own transforms."""
-    if isinstance(node, ast.Name):
-        return node.id in known
-    if isinstance(node, ast.Attribute):
-        owner = node.value.id if isinstance(node.value, ast.Name) else ""
-        numeric = isinstance(getattr(np, node.attr, None), np.ufunc) or node.attr in ("where", "clip", "pi")
-        return (owner == "np" and numeric) or (owner == "contr" and not node.attr.startswith("_"))
-    return isinstance(node, (ast.Call, *_PLAIN_NODES)) and all(_is_plain(c, known) for c in ast.iter_child_nodes(node))
+def _check_sums(covariates: Mapping[str, Any]) -> list[float]:
+    """What a formula made of the rows that it saw, in brief."""
+    return [float(column @ (2 + irregular(len(column)))) for column in map(np.asarray, covariates.values())]
 
 
-def _check_formula(stored: str, columns: list[str], formula: str | None, context: Mapping[str, Any]) -> None:
-    """A formula is Python, so one from a file runs only if it is plain or the user has written it again."""
-    from formulaic.transforms import TRANSFORMS
+def _agree(covariates: Mapping[str, Any], sums: list[float]) -> bool:
+    return len(covariates) == len(sums) and np.allclose(_check_sums(covariates), sums, rtol=1e-8)
 
-    known = {*TRANSFORMS, *columns, *context, "abs"} - {"np", "contr"}
-    if formula != stored and not all(
-        _is_plain(ast.parse(code.strip(), mode="eval"), known | set(aliases))
-        for code, aliases in python_factors(stored)
-    ):
+
+def _as_format_1_read_it(encoding: Encoding) -> dict[str, Any]:
+    """By formulaic alone, which lets integers overflow and takes a missing level for the reference."""
+    import formulaic
+
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(formulaic.errors.FormulaicError, ValueError):
+        matrix = formulaic.model_matrix(encoding.formula, encoding.seen, context=encoding.context, na_action="ignore")
+        return {name: matrix[name] for name in matrix.columns if name != "Intercept" or name in encoding.seen}
+    return {}
+
+
+def _verified(encoding: Encoding, sums: list[float], formula: str | None, version: int) -> Encoding:
+    """A formula is Python, so one from a file is used only if it is on the closed list, or was passed again."""
+    import pandas as pd
+
+    listed = all(f.is_closed for f in encoding.parsed.factors) and set(encoding.parsed.columns) <= set(encoding.seen)
+    if formula != encoding.formula and not listed:
         raise DataError(
-            f"The file's formula {stored!r} uses Python of its own, which is never run from a file. "
+            f"The file's formula {encoding.formula!r} uses Python of its own, which is never run from a file. "
             "Pass the same text as formula=, with any context= that it had."
         )
-
-
-def _check_sums(encoding: Encoding) -> list[float]:
-    """What the formula makes of the rows that it saw, in brief."""
-    columns = () if encoding.formula is None else encoding.covariates().values()
-    return [float(column @ (2 + irregular(len(column)))) for column in columns]
+    problem = ""
+    try:
+        if _agree(encoding.covariates(), sums):
+            return encoding
+    except DataError as error:
+        problem = f" {error}"
+    if version == 1 and _agree(misread := _as_format_1_read_it(encoding), sums):
+        warn(
+            f"The formula {encoding.formula!r} was misread when this fit was made, so it cannot encode new rows. The "
+            f"fit keeps the covariates that it had. Make the data and the fit again.{problem}",
+            AccuracyWarning,
+        )
+        return dataclasses.replace(encoding, formula=None, seen=pd.DataFrame(misread))
+    raise DataError(
+        f"The formula {encoding.formula!r} gives other covariates than it did. Pass the context= that it had.{problem}"
+    )
 
 
 def _pack_encoding(encoding: Encoding, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -79,11 +95,11 @@ def _pack_encoding(encoding: Encoding, arrays: dict[str, Array]) -> dict[str, An
             levels[name], values = None, series.to_numpy()
             arrays[f"seen.{k}"] = values if values.dtype.kind in "biuf" else values.astype(float)
     names = {"formula": encoding.formula, "strata": encoding.strata, "offset": encoding.offset}
-    return names | {"levels": levels, "check": _check_sums(encoding)}
+    return names | {"levels": levels, "check": _check_sums(encoding.covariates()) if encoding.formula else []}
 
 
 def _unpack_encoding(
-    stored: dict[str, Any], arrays: dict[str, Array], formula: str | None, context: Mapping[str, Any]
+    stored: dict[str, Any], arrays: dict[str, Array], formula: str | None, context: Mapping[str, Any], version: int
 ) -> Encoding:
     import pandas as pd
 
@@ -93,15 +109,8 @@ def _unpack_encoding(
         seen[name] = (
             pd.Categorical.from_codes(values, [*map(label_from_json, levels[0])], levels[1]) if levels else values
         )
-    if stored["formula"] is not None:
-        _check_formula(stored["formula"], list(seen), formula, context)
     encoding = Encoding(stored["formula"], pd.DataFrame(seen), tuple(stored["strata"]), stored["offset"], dict(context))
-    sums = _check_sums(encoding)
-    if len(sums) != len(stored["check"]) or not np.allclose(sums, stored["check"], rtol=1e-8):
-        raise DataError(
-            f"The formula {encoding.formula!r} gives other covariates than it did. Pass the context= that it had."
-        )
-    return encoding
+    return encoding if encoding.formula is None else _verified(encoding, stored["check"], formula, version)
 
 
 def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -111,7 +120,7 @@ def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
     for name in ("strata_labels", "state_labels"):
         if (labels := getattr(data, name)) is not None:
             header[name] = [label_to_json(label) for label in labels]
-    if data.cluster_labels is not None and data.cluster_labels.dtype == object:
+    if data.cluster_labels is not None and data.cluster_labels.dtype.kind in "OT":
         header["cluster_labels"] = [label_to_json(label) for label in data.cluster_labels]
     elif data.cluster_labels is not None:
         arrays["cluster_labels"] = data.cluster_labels
@@ -121,7 +130,7 @@ def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def unpack_data(
-    header: dict[str, Any], arrays: dict[str, Array], formula: str | None, context: Mapping[str, Any]
+    header: dict[str, Any], arrays: dict[str, Array], formula: str | None, context: Mapping[str, Any], version: int
 ) -> Data:
     """The inverse of `pack_data`."""
     arrays = {name.removeprefix("data."): values for name, values in arrays.items() if name.startswith("data.")}
@@ -134,5 +143,5 @@ def unpack_data(
     if "cluster_labels" in header:
         fields["cluster_labels"] = np.fromiter(map(label_from_json, header["cluster_labels"]), object)
     if "encoding" in header:
-        fields["_encoding"] = _unpack_encoding(header["encoding"], arrays, formula, context)
+        fields["_encoding"] = _unpack_encoding(header["encoding"], arrays, formula, context, version)
     return object.__new__(Data)._with(**fields, dropped=header["dropped"])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
+from jaxsurv.data.labels import labelled
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.errors import DataError, ModelError, one_of, whole_number
 from jaxsurv.inference.fitted import Fitted
@@ -84,7 +85,7 @@ class Recipe:
                 raise DataError('within must be a label for each row, or "strata" for data that have strata.')
             groups = data.strata
         else:
-            groups = columns.labelled("within", self.within, len(data))[0]
+            groups = labelled("within", self.within, len(data))[0]
         if data.cluster is None:
             return groups
         of_cluster = np.zeros(len(data), int)
