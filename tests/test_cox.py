@@ -106,8 +106,6 @@ def test_columns_without_a_coefficient_are_named(second, message):
 
 
 def test_refusals():
-    with pytest.raises(js.ModelError, match="needs covariates"):
-        js.fit(js.Cox(), js.Data(TIME, EVENT))
     with pytest.raises(js.ModelError, match="'efron', 'breslow'"):
         js.Cox("exact")
 

@@ -95,3 +95,19 @@ def test_a_conjugate_posterior():
     # In the unbounded coordinate u = log rate, the slope is shape − rate × e^u.
     slope = jax.jit(jax.grad(found.log_density))(jnp.zeros(1))
     assert_allclose(slope, 2 + EVENT[:8].sum() - 3 - TIME[:8].sum(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("events", "low", "high"), [([1, 1, 0], 0.9, 1.0), ([1, 1, 0], 0, 0.1), ([0, 0, 0], 0, 5)])
+def test_a_uniform_prior_cuts_the_gamma_posterior(events, low, high):
+    def log_prior(theta):
+        return jnp.where((theta["rate"] > low) & (theta["rate"] < high), 0, -jnp.inf)
+
+    post = js.posterior(js.families.exponential(), js.Data([1, 2, 3], events), log_prior)
+    law = stats.gamma(sum(events) + 1, scale=1 / 6)
+    expected = law.ppf(law.cdf(low) + np.array([0.1, 0.9]) * (law.cdf(high) - law.cdf(low)))
+    assert_allclose(post.interval(0.8)[0], expected, atol=0.04 * np.ptp(expected))
+
+
+def test_an_improper_posterior_is_refused():
+    with pytest.raises(js.ModelError, match="too flat"):
+        js.posterior(js.families.exponential(), js.Data([1, 2], [0, 0]), lambda theta: -jnp.log(theta["rate"]))

@@ -48,7 +48,6 @@ def test_kinds_of_column(time, event):
         ({"time": [datetime.date(2020, 1, 1)] * 3}, "holds dates"),
         ({"time": pd.to_timedelta([1, 2, 3], unit="D")}, "timedelta.*'D'"),
         ({"time": pl.Series([datetime.timedelta(days=1)] * 3)}, "timedelta"),
-        ({"time": [0, 2, 3]}, r"event is at time 0 in 1 row \(row 0.*half a unit"),
         ({"time": np.ones((3, 2))}, "shape"),
         ({"event": [1, 0]}, "event has 2 values but there are 3 rows"),
         ({"event": [1, 2, 2]}, r"holds 1 and 2.*== 2"),

@@ -91,7 +91,7 @@ def test_crossed_strata():
         ({"table": TABLE.assign(age=np.nan), "missing": "drop"}, "No row is complete"),
         ({"table": TABLE[:0]}, "no rows"),
         ({"table": TABLE.to_numpy()}, "Expected a pandas or Polars frame"),
-        ({"weights": TABLE.age}, "names of columns"),
+        ({"weights": 3}, "names of columns"),
     ],
 )
 def test_bad_frames(options, message):

@@ -135,7 +135,8 @@ def test_a_baseline_beyond_floating_point_keeps_the_coefficients(fit):
 
 def test_centring_does_not_change_a_baseline_without_a_free_level():
     z = Z + np.array([100, 0])
-    fit = js.fit(js.ProportionalHazards(js.Hazard(lambda s, k: s**k, 0.0)), js.Data(TIME, EVENT, covariates=z))
+    with pytest.warns(js.AccuracyWarning, match="cannot absorb"):
+        fit = js.fit(js.ProportionalHazards(js.Hazard(lambda s, k: s**k, 0.0)), js.Data(TIME, EVENT, covariates=z))
     assert fit.names == ["theta", "z0", "z1"]
     assert_maximum(
         lambda c: (c[0] * np.log(TIME) + z @ c[1:])[EVENT].sum() - np.exp(z @ c[1:]) @ TIME ** (c[0] + 1) / (c[0] + 1),

@@ -196,3 +196,25 @@ def test_simulate_regressions_and_a_hazard_that_leaves_some_alive():
 def test_schemes_without_meaning_are_refused(model, columns, scheme, message):
     with pytest.raises(js.ModelError, match=message):
         js.bootstrap(js.fit(model, js.Data(TIME, EVENT, **columns)), scheme=scheme)
+
+
+def test_the_step_baseline_is_kaplan_meier_on_tied_data():
+    data = js.Data(np.ceil(TIME / 2), EVENT)
+    boot = js.bootstrap(js.fit(exponential(), data), 150, scheme="semiparametric")
+    curves = [js.kaplan_meier(boot.data(b), [1, 2, 3]).value for b in range(150)]
+    assert_allclose(np.mean(curves, axis=0), js.kaplan_meier(data, [1, 2, 3]).value, atol=0.008)
+
+
+def test_intervals_are_centred_on_the_parameter_of_the_law():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(800, 1))
+    data = js.Data(*sample(800, shape=2.5, eta=2 * abs(z[:, 0]) + z[:, 0]), covariates=z)
+    for model in (js.ProportionalHazards(exponential()), js.Cox()):
+        fit = js.fit(model, data)
+        boot = js.bootstrap(fit, 300, scheme="smooth", covariates="resampled", bandwidth=0.7)
+        assert_allclose((boot.centre - boot.coef.mean(axis=0)) / boot.se(), 0, atol=0.25)
+        assert abs((boot.centre - fit.coef) / boot.se()).max() > 0.6 or isinstance(model, js.Cox)
+        for method in ("percentile", "basic", "studentized", "bca"):
+            assert_allclose((boot.interval(0.5, method).mean(axis=1) - fit.coef) / boot.se(), 0, atol=0.25)
+        curve = boot.predict("survival", [2, 4], [0.5], level=0.5)
+        assert_allclose(((curve.lower + curve.upper) / 2 - curve.value) / curve.se, 0, atol=0.25)

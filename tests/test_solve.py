@@ -98,11 +98,11 @@ def test_the_derivative_of_the_covariance_against_a_closed_form():
 
 class TestVariants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
-    def test_solve_is_the_fit_and_is_traced_once(self):
+    def test_solve_is_the_fit_and_traces_the_hazard_once_a_call(self):
         data = js.Data(TIME, EVENT)
         fit, model = (
             js.fit(weibull(), data),
-            js.Hazard(chex.assert_max_traces(lambda s, t: weibull_hazard(s, t), 1), weibull().init, positive=True),
+            js.Hazard(chex.assert_max_traces(lambda s, t: weibull_hazard(s, t), 2), weibull().init, positive=True),
         )
         with jax.enable_x64(True):
             solve = self.variant(lambda data: js.solve(model, data, fit.grid))

@@ -77,8 +77,8 @@ def test_a_parameter_at_its_lower_bound():
     fit = failed(model, js.Data(time, event), "b runs to its bound 0")
     assert fit.status == js.Status.AT_BOUND
     assert_allclose(fit.theta["a"], event.sum() / time.sum(), rtol=1e-6)
-    for question in (fit.influence, fit.ellipsoid, lambda: js.bootstrap(fit)):
-        with pytest.raises(js.ModelError, match="b runs to its bound"):
+    for question in (lambda: fit.influence(sphered=True), fit.ellipsoid, lambda: js.bootstrap(fit)):
+        with pytest.raises(js.ModelError, match=r"b runs to its bound|cannot include b"):
             question()
 
 

@@ -1,7 +1,7 @@
 """Columns of any kind of frame, by name, as a pandas frame."""
 
-import numbers
 import difflib
+import numbers
 from collections.abc import Iterable
 from typing import Any
 

@@ -158,7 +158,8 @@ def solve(
 
 
 @compiled
-def _log_likelihood(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, coef: Array) -> Array:
+def traced_log_likelihood(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, coef: Array) -> Array:
+    """`log_likelihood`, for a model that is traced already."""
     rows, status = _checked_rows(problem, data, grid, horizon)
     x = problem.form.parameters.free(coef)
     likelihood = problem.replace(rows=rows).likelihood(grid).with_pilot(jax.lax.stop_gradient(x))
@@ -186,4 +187,4 @@ def log_likelihood(
         grid: As for `solve`, as are the other arguments.
     """
     problem = _unbound_problem(model, data, grid, time_weight, None)
-    return _log_likelihood(problem, data, grid, horizon, problem.form.parameters.flatten(theta))
+    return traced_log_likelihood(problem, data, grid, horizon, problem.form.parameters.flatten(theta))

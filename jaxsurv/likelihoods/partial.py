@@ -116,7 +116,8 @@ class Partial(Likelihood):
             return gathered(values - take(mean, subjects.stratum), ordering.row, 0 * mean[0]), mean
 
         z, centre = centred(subjects.z)
-        offset, level = (None, 0 * centre[:, :1]) if subjects.offset is None else centred(subjects.offset[:, None])
+        zeros = xp.zeros((len(centre), 1), centre.dtype)
+        offset, level = (None, zeros) if subjects.offset is None else centred(subjects.offset[:, None])
         offset = None if offset is None else offset[0]
         scored, ties = (
             ordering.at_events(xp.ones(len(ordering.row))) > 0,

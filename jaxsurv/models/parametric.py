@@ -162,7 +162,7 @@ class ParametricForm(Form):
 
     def wildness(self, x: Floats, rows: Rows) -> float:
         integrand = self.integrand_for(x, self.curves(x, rows, None), np.zeros(len(x)))
-        events = rows.event_times[:: len(rows.event_times) // 1000 + 1]
+        events = rows.event_times[:: len(rows.event_times) // 1000 + 1] if rows.event.any() else rows.time
         times = np.append(np.quantile(events, [0.25, 0.5, 0.75]), integrand.highest)
         log_mass = (integrand(times)[0] + np.log(times))[integrand.within(times)]
         return float(np.nan_to_num(abs(log_mass), nan=np.inf, posinf=1e300).mean())

@@ -96,7 +96,11 @@ def scalar(what: str, function: Callable[..., Any], *arguments: Any) -> Array:
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def check_derivatives(what: str, program: Program, argument: int) -> None:
     """Refuse a function that JAX cannot differentiate twice in one of its arguments."""
-    remedies = [remedy for operation, remedy in _WITHOUT_DERIVATIVES.items() if operation in program.operations]
+    remedies = [
+        remedy
+        for operation, remedy in _WITHOUT_DERIVATIVES.items()
+        if any(name.startswith(operation) for name in program.operations)
+    ]
     if remedies:
         examples = shapes(program.jaxpr.jaxpr.invars)
         try:

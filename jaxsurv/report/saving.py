@@ -19,8 +19,8 @@ from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.report.stored_data import pack_data, unpack_data
 from jaxsurv.report.stored_models import model_from, time_weight_from
 from jaxsurv.resampling.bootstrap import Bootstrap
-from jaxsurv.resampling.checkpoint import difference, fingerprint
-from jaxsurv.resampling.recipe import Recipe
+from jaxsurv.resampling.checkpoint import fingerprint
+from jaxsurv.resampling.recipe import Recipe, warn_of_old_law
 from jaxsurv.runtime import Array, PyTree, on_host
 
 # Marks an option that was a function, and must be passed again.
@@ -112,14 +112,12 @@ def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping
 
 
 def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Bootstrap:
-    recipe = _with_functions(header["recipe"], given)
+    recipe = {"law": 1} | _with_functions(header["recipe"], given)
     for field in dataclasses.fields(Recipe):
         recipe.setdefault(field.name, arrays.get(f"replicates.{field.name}"))
-    boot = Bootstrap(
-        _unpack_fit(header, arrays, given), Recipe(**recipe), arrays["replicates.x"], arrays["replicates.status"]
-    )
-    if "fingerprint" in header and difference(fingerprint(boot._replicates, boot.scheme), header["fingerprint"]):
-        raise ModelError("This censoring sampler draws other times than the file's did. Pass the same one.")
+    fit, x, status = _unpack_fit(header, arrays, given), arrays["replicates.x"], arrays["replicates.status"]
+    boot = Bootstrap._restore(fit, Recipe(**recipe), x, status, header.get("fingerprint"))
+    warn_of_old_law(boot._recipe, "This bootstrap")
     return boot
 
 

@@ -8,9 +8,9 @@ from jaxsurv.inference.derived import Derived
 from jaxsurv.inference.fit import Fit, check_fit
 from jaxsurv.inference.prediction.predict import request_for
 from jaxsurv.inference.prediction.question import Question
-from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint
+from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint, stored_law
 from jaxsurv.resampling.prediction import predict
-from jaxsurv.resampling.recipe import Recipe
+from jaxsurv.resampling.recipe import Recipe, warn_of_old_law
 from jaxsurv.resampling.resampled import Resampled
 from jaxsurv.resampling.run import run
 from jaxsurv.runtime import on_host
@@ -69,7 +69,7 @@ def bootstrap(
         seed: The seed.
         scheme: `"nonparametric"` draws units with replacement, and `"bayesian"` gives them Dirichlet weights.
             Both stay right when the model is wrong. `"parametric"` draws lifetimes from the fitted hazard,
-            `"semiparametric"` from a step baseline with the fitted relative risks, and `"smooth"` from a step
+            `"semiparametric"` from a step baseline with Cox's relative risks, and `"smooth"` from a step
             baseline with smoothed relative risks.
         within: `"strata"`, or a label for each row: units are drawn within these groups.
         censoring: For new lifetimes. By default the Kaplan-Meier estimate Ĝ; or a known time for each row; or
@@ -83,12 +83,13 @@ def bootstrap(
             make the same call, and gets the whole result.
     """
     check_fit("bootstrap", fit)
-    recipe = Recipe(scheme, seed, within, censoring, covariates, bandwidth, batch)
+    recipe = Recipe(scheme, seed, within, censoring, covariates, bandwidth, batch, stored_law(checkpoint))
     count, source = whole_number("replicates", replicates, 1), recipe.replicates(fit)
-    file = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(source, scheme))
+    file = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(source, scheme), recipe.law)
     x, status = run(source, count, file, progress, distributed)
     result = Bootstrap(fit, recipe, x, status)
     result._replicates = source
+    warn_of_old_law(recipe, "The checkpoint")
     if not result.converged.all():
         warn(
             f"{result._failures()} Intervals from the rest may be too narrow. See boot.data(b) for one.",

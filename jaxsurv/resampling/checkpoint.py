@@ -10,6 +10,7 @@ import numpy as np
 from jaxsurv import archive
 from jaxsurv.data.data import COLUMNS, COMMON
 from jaxsurv.errors import DataError, ModelError
+from jaxsurv.resampling.recipe import LAW
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.runtime import Array, Floats
 
@@ -52,11 +53,16 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     return None
 
 
+def stored_law(path: archive.FilePath | None) -> int:
+    """The law that a run must draw by: that of its checkpoint, so that two are never mixed."""
+    return archive.read(path, ("checkpoint",))[0].get("law", 1) if path is not None and os.path.exists(path) else LAW
+
+
 class Checkpoint:
     """The replicates that are done, in a file."""
 
-    def __init__(self, path: archive.FilePath, identity: dict[str, Any]) -> None:
-        self.path, self.identity, self.due = path, identity, 0.0
+    def __init__(self, path: archive.FilePath, identity: dict[str, Any], law: int) -> None:
+        self.path, self.identity, self.law, self.due = path, identity, law, 0.0
 
     def read(self) -> tuple[Floats, Array] | None:
         """The free coordinates and the statuses so far, if there is a file."""
@@ -74,5 +80,6 @@ class Checkpoint:
         """If it is time to."""
         started = time.monotonic()
         if now or started >= self.due:
-            archive.write(self.path, "checkpoint", {"fingerprint": self.identity}, {"x": x, "status": status})
+            header = {"fingerprint": self.identity, "law": self.law}
+            archive.write(self.path, "checkpoint", header, {"x": x, "status": status})
             self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - started))

@@ -65,7 +65,7 @@ def _is_fragile(fit: Fitted) -> bool:
     shifts, cov = fit._sandwich.shifts, fit._free_cov("robust")
     scale = np.sqrt(np.diag(cov))
     values, vectors = np.linalg.eigh(np.nan_to_num(cov / scale / scale[:, None]))
-    if not values[0] > 1e-12:
+    if not (len(values) and values[0] > 1e-12):
         return True
     sphered = shifts @ (vectors / np.sqrt(values) / scale[:, None])
     leverage = (sphered**2).sum(axis=1)
@@ -145,7 +145,9 @@ class Plan:
         def objective(y: Array) -> Array:
             return likelihood.value(free(y), totals) / self.unit
 
-        if likelihood.has_pilot:
+        if not len(self.x):
+            x, converged = self.x, np.True_
+        elif likelihood.has_pilot:
             x, _, converged = find_root(likelihood, totals, self.x, self.unit)
         else:
             start = None if self.head_start is None else self.head_start(units.case_weights)

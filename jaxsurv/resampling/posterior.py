@@ -1,6 +1,7 @@
-"""Bayes estimates (5A), by importance sampling from the Laplace approximation."""
+"""Bayes estimates (5A)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,37 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import in_chunks
 from jaxsurv.data.data import Data
-from jaxsurv.data.rows import Units
-from jaxsurv.errors import AccuracyWarning, warn, whole_number
-from jaxsurv.estimation.options import check_arguments
+from jaxsurv.errors import AccuracyWarning, ModelError, warn, whole_number
+from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.options import Options, check_arguments
+from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.search import search
+from jaxsurv.estimation.status import Status
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.derived import tail_probability
-from jaxsurv.inference.fit import Fit, fit
-from jaxsurv.inference.solve import log_likelihood
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.inference.solve import traced_log_likelihood
 from jaxsurv.limits import check_memory
 from jaxsurv.models import vetting
+from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
+from jaxsurv.models.parameters import Parameters
+from jaxsurv.models.tracing import Traced
 from jaxsurv.numerics.linear import inverse_root
-from jaxsurv.programs import compiled
+from jaxsurv.resampling.importance import Draws, Proposal, adapted, draw, within_prior
 from jaxsurv.resampling.plan import grid_around
-from jaxsurv.runtime import Array, Floats, PyTree, on_host, to_host
+from jaxsurv.runtime import Array, Floats, PyTree, float_type, on_host
 from jaxsurv.tables import Summarised, Table
-
-# The proposal is Student's t with so few degrees of freedom that its tails are heavier than the posterior's.
-DEGREES = 5
-DRAWS_AT_ONCE = 2048
-
-
-@compiled
-def _evaluate(likelihood: Likelihood, units: Units, xs: Array) -> tuple[Array, Array]:
-    totals = likelihood.totals(units)
-    batch = int(np.clip(2**20 // likelihood.width, 1, 256))
-    return jax.lax.map(
-        lambda x: (likelihood.value(x, totals), likelihood.error(x, totals)), xs, batch_size=1 << batch.bit_length() - 1
-    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -52,13 +43,15 @@ class Posterior(Summarised):
 
     draws: Floats
     weights: Floats
-    _mode: Fit
-    _grid: Grid | None
+    _parameters: Parameters
+    _mode: Floats
+    # For each precision, the log density as it was traced when the draws were made.
+    _densities: dict[np.dtype, Callable[[Array], Array]]
 
     @property
     def names(self) -> list[str]:
         """The parameters."""
-        return self._mode.names
+        return list(self._parameters.names)
 
     @property
     def mean(self) -> Floats:
@@ -83,24 +76,48 @@ class Posterior(Summarised):
     @property
     def position(self) -> Floats:
         """The mode in the unbounded coordinates of `log_density`: a place for a sampler to start."""
-        return self._mode._estimate.x.copy()
+        return self._mode.copy()
 
     def log_density(self, position: Array) -> Array:
         """The log posterior of a flat, unbounded vector, up to a constant: a pure function for BlackJAX or NumPyro."""
-        mode, theta = self._mode, self.to_theta(jnp.asarray(position))
-        assert mode._options.penalty is not None
-        value = log_likelihood(mode.model, theta, mode.data, self._grid, horizon=mode._options.horizon)
-        return value - mode._options.penalty(theta)
+        return self._densities[float_type()](jnp.asarray(position, float))
 
     def to_theta(self, position: Array) -> PyTree:
         """θ from such a vector."""
-        return self._mode._parameters.theta(position)
+        return self._parameters.theta(position)
 
     def summary(self, level: float = 0.95) -> Table:
         """The means, standard deviations and credible intervals."""
         lower, upper = self.interval(level).T
         columns = {"parameter": self.names, "mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
         return Table(columns, [f"Posterior: {len(self.draws):,} draws, worth {self.effective_sample_size:,.0f}"])
+
+
+def _log_density(problem: Problem, data: Data, grid: Grid | None, horizon: float | None, x: Array) -> Array:
+    assert problem.penalty is not None
+    plain = traced_log_likelihood(problem.replace(penalty=None), data, grid, horizon, problem.form.parameters.coef(x))
+    return plain - problem.penalty(x)
+
+
+def _sample(estimate: Estimate, count: int, rng: np.random.Generator) -> tuple[Draws, Proposal, Floats]:
+    """Draws, where they came from, and the mode."""
+    problem, laplace = estimate.problem, None
+
+    def around(centre: Floats, root: Floats, grid: Grid | None) -> tuple[Draws, Proposal]:
+        grid = grid_around(dataclasses.replace(estimate, x=centre, grid=grid), problem, root @ root.T, 1e-8)
+        return draw(problem, Proposal(centre, root, grid), count, rng), Proposal(centre, root, grid)
+
+    if estimate.status == Status.CONVERGED and estimate.curvature is not None:
+        laplace = around(estimate.x, inverse_root(estimate.curvature), estimate.grid)
+        if laplace[0].worth() >= count / 50:
+            return *laplace, estimate.x
+    better = None if estimate.status == Status.NOT_SMOOTH else adapted(problem, estimate.x, estimate.grid, rng)
+    if better is not None:
+        draws, proposal = around(*better)
+        return draws, proposal, estimate.x if laplace else draws.x[draws.values.argmax()]
+    if laplace is None:
+        raise ModelError(f"posterior found no mode and no spread, so the prior may be too flat. {estimate.message}")
+    return *laplace, estimate.x
 
 
 @on_host
@@ -112,49 +129,51 @@ def posterior(
     draws: int = 20_000,
     seed: int = 0,
     horizon: float | None = None,
+    start: PyTree = None,
 ) -> Posterior:
     """The posterior for a prior. Unlike a robust interval, a credible one takes the model to be right.
 
     Args:
-        model: As for `fit`, as are `data` and `horizon`.
+        model: As for `fit`, as are `data`, `horizon` and `start`. The data need no events.
         log_prior: The log density of `theta` on the scale that the user wrote, up to a constant.
         draws: How many to draw.
         seed: The seed.
     """
     check_arguments(model, data)
     vetting.check_signature("log_prior", log_prior, ("theta",))
-    parameters, count = model._adapt(data)._bind(data).parameters, whole_number("draws", draws, 100)
-    p = len(parameters.names)
-    check_memory(f"Keeping {count:,} draws", 40 * count * (p + 1), "Ask for fewer.")
+    data, horizon = data._on_host(), Options(horizon=horizon).horizon
+    model, count = model._adapt(data), whole_number("draws", draws, 100)
+    # Without events, the start is that of data in which every row has one.
+    like = data if (data.case_weights * data.event).any() else data._with(event=data.time > 0)
 
-    def penalty(theta: PyTree) -> Array:
-        slopes = parameters.slope(parameters.free(parameters.flatten(theta)))
-        return -vetting.scalar("log_prior", log_prior, theta) - jnp.log(slopes).sum()
+    def traced() -> Problem:
+        form = model._bind(like)
+        check_indirect(form, data, None)
 
-    mode = fit(model, data, horizon=horizon, penalty=penalty)
-    mode._require_errors("posterior")
-    estimate, root, rng = (
-        mode._estimate,
-        inverse_root(mode._curvature),
-        np.random.default_rng(whole_number("seed", seed, 0)),
-    )
-    problem = estimate.problem
-    grid = grid_around(estimate, problem, root @ root.T, 1e-8)
-    likelihood = problem.likelihood(grid)
-    standard = rng.normal(size=(count, p)) / np.sqrt(rng.chisquare(DEGREES, (count, 1)) / DEGREES)
-    xs = estimate.x + standard @ root.T
-    blocks = in_chunks(xs, DRAWS_AT_ONCE, estimate.x)
-    parts = [to_host(_evaluate(likelihood, problem.rows.units, block)) for block in blocks]
-    values, errors = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
-    # Where the grid fails outright, far in the proposal's tails, a value may be of any size.
-    usable = np.isfinite(values) & ((errors < 1e-2) | (values < estimate.loglik))
-    logs = np.where(usable, values, -np.inf) + (DEGREES + p) / 2 * np.log1p((standard**2).sum(axis=1) / DEGREES)
-    weights = np.exp(logs - logs.max())
-    kept = np.where(weights[:, None] > 0, parameters.coef(xs), mode.coef)
-    result = Posterior(kept, weights / weights.sum(), mode, grid)
-    if result.weights @ ~(errors < 1e-5) > 1e-3:
+        def penalty(x: Array) -> Array:
+            prior = vetting.scalar("log_prior", log_prior, form.parameters.theta(x))
+            return -prior - jnp.log(form.parameters.slope(x)).sum()
+
+        return Problem(form, None, None, Traced.of(penalty, jnp.asarray(form.starts[0], float)))  # type: ignore[arg-type]
+
+    problems = {float_type(): traced()}
+    with jax.enable_x64(False):
+        problems[float_type()] = traced()
+    problem = problems[float_type()].with_data(data, horizon)
+    parameters = problem.form.parameters
+    check_memory(f"Keeping {count:,} draws", 40 * count * (len(parameters.names) + 1), "Ask for fewer.")
+    starts = problem.form.starts if start is None else [parameters.checked_start(start)]
+    estimate = search(problem, np.array([within_prior(problem, x) for x in starts]))
+    if estimate.problem.origin is not None:
+        raise ModelError("The prior is on the baseline at covariates of 0, which is too far from them. Centre them.")
+
+    found, proposal, mode = _sample(estimate, count, np.random.default_rng(whole_number("seed", seed, 0)))
+    densities = {k: functools.partial(_log_density, v, data, proposal.grid, horizon) for k, v in problems.items()}
+    kept = parameters.coef(np.where(found.weights()[:, None] > 0, found.x, mode))
+    result = Posterior(kept, found.weights(), parameters, mode, densities)  # type: ignore[arg-type]
+    if result.weights @ ~(found.errors < 1e-5) > 1e-3:
         warn("The grid is not accurate over all of the posterior. Give the hazard its cumulative.", AccuracyWarning)
-    if result.effective_sample_size < max(50, count / 50):
+    if not result.effective_sample_size >= max(50, count / 50):
         warn(
             f"The {count:,} draws are worth only {result.effective_sample_size:.0f}: the posterior is far from normal. "
             "Pass log_density to a sampler such as BlackJAX.",

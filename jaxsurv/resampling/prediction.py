@@ -12,8 +12,10 @@ from jaxsurv.inference.prediction.basis import inspect
 from jaxsurv.inference.prediction.request import TOLERATED, Part, Request, Side, warn_of_error
 from jaxsurv.limits import check_memory
 from jaxsurv.programs import quickly_if
+from jaxsurv.resampling.centre import MOST_POOLED
 from jaxsurv.resampling.intervals import METHODS, Sample, acceleration
 from jaxsurv.resampling.plan import Plan
+from jaxsurv.resampling.recipe import STEPPED
 from jaxsurv.resampling.resampled import Resampled
 from jaxsurv.runtime import Array, Floats, PyTree, to_host
 
@@ -61,9 +63,20 @@ def _points(boot: Resampled, request: Request) -> Floats:
     """The basis in each replicate that converged."""
     kept, basis = np.flatnonzero(boot.converged), request.basis
     if basis.reader is None:
-        return boot._x[kept]
+        return boot._moved
     check_memory("Keeping each replicate's baseline", 16 * len(kept) * len(basis.point), "Use fewer replicates.")
-    return boot._replicates.gather(_read, basis.reader, kept, boot._x[kept], np.empty((len(kept), len(basis.point))))
+
+    def read(indices: Array, xs: Floats) -> Floats:
+        return boot._replicates.gather(_read, basis.reader, indices, xs, np.empty((len(indices), len(basis.point))))
+
+    points, p = read(kept, boot._x[kept]), len(boot.names)
+    if boot.scheme in STEPPED and len(kept):
+        # The baselines move to the fit's by a factor, as β does by a shift.
+        centre = read(kept[:MOST_POOLED], np.tile(boot._centre, (len(kept[:MOST_POOLED]), 1))).mean(axis=0)
+        moved = points[:, p:] * np.where(centre > 0, basis.point / centre, 1)[p:]
+        rising = np.maximum.accumulate(moved.reshape(len(kept), basis.reader.baselines, -1), axis=2)
+        points = np.hstack([boot._moved, rising.reshape(moved.shape)])
+    return points
 
 
 def predict(boot: Resampled, request: Request, level: float, method: str, simultaneous: bool) -> Derived:

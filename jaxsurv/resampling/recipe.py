@@ -9,8 +9,8 @@ from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.labels import labelled
-from jaxsurv.data.rows import Rows, padded_rows
-from jaxsurv.errors import DataError, ModelError, one_of, whole_number
+from jaxsurv.data.rows import Rows
+from jaxsurv.errors import AccuracyWarning, DataError, ModelError, one_of, warn, whole_number
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.limits import check_memory
 from jaxsurv.models.lifetimes import Atoms, Lifetimes
@@ -23,7 +23,10 @@ from jaxsurv.resampling.simulate import fitted_lifetimes
 from jaxsurv.resampling.simulated import Simulation
 from jaxsurv.runtime import Array
 
-SIMULATED = ("parametric", "semiparametric", "smooth")
+STEPPED = ("semiparametric", "smooth")
+SIMULATED = ("parametric", *STEPPED)
+# Which way the stepped schemes draw. Files of format 1 were drawn by law 1, and keep it.
+LAW = 2
 SCHEMES = ("nonparametric", "bayesian", *SIMULATED)
 
 
@@ -60,11 +63,15 @@ class Recipe:
     covariates: str = "fixed"
     bandwidth: float | None = None
     batch: int | None = None
+    law: int = LAW
 
     def __post_init__(self) -> None:
         one_of("scheme", self.scheme, SCHEMES)
         one_of("covariates", self.covariates, ("fixed", "resampled"))
         object.__setattr__(self, "seed", whole_number("seed", self.seed, 0, 2**64 - 1))
+        for name in ("within", "censoring"):
+            if np.ndim(given := getattr(self, name)):
+                object.__setattr__(self, name, columns.as_column(name, given).copy())
         if self.batch is not None:
             object.__setattr__(self, "batch", whole_number("batch", self.batch, 1))
         if self.scheme not in SIMULATED and (self.censoring is not None or self.covariates != "fixed"):
@@ -110,7 +117,7 @@ class Recipe:
         source = (
             np.arange(len(data)) if data.counts is None else np.repeat(np.arange(len(data)), data.counts.astype(int))
         )
-        rows = padded_rows(data._take(source)._with(counts=None), horizon)
+        rows = fit._estimate.problem.with_data(data._take(source)._with(counts=None), horizon).rows
         size, last = len(rows.time), rows.spans[1][rows.subjects.stratum]
         lifetimes: Lifetimes | Atoms
         if self.scheme == "parametric":
@@ -119,12 +126,11 @@ class Recipe:
             if not mortal and self.censoring is None and horizon is None:
                 plan = self._censoring(fit, rows, source, last)
         else:
-            eta = form.eta(x, rows.subjects)
-            risks = np.exp(eta - rows.mean(eta))
+            risks = relative_risk.relative_risks(fit._estimate, rows, self.law)
             if self.scheme == "smooth":
                 risks = relative_risk.smoothed_risks(rows, risks, self.bandwidth)
             # The step baseline says nothing of the time after the last row.
-            lifetimes, top = relative_risk.step_lifetimes(rows, risks), last.max()
+            lifetimes, top = relative_risk.step_lifetimes(rows, risks, self.law), last.max()
             plan = self._censoring(fit, rows, source, last)
             if self.censoring is not None:
                 plan = dataclasses.replace(plan, latest=np.minimum(plan.latest, last))
@@ -147,3 +153,13 @@ class Recipe:
     def replicates(self, fit: Fitted) -> Replicates:
         """Of this fit."""
         return Replicates(fit, self._scheme(fit), self.seed, self.batch)
+
+
+def warn_of_old_law(recipe: Recipe, what: str) -> None:
+    """For replicates that were drawn by law 1."""
+    if recipe.law < LAW and recipe.scheme in STEPPED:
+        warn(
+            f"{what} was drawn by an earlier {recipe.scheme} scheme, which loses tied events and takes β from a "
+            "baseline that may be wrong. All its replicates keep to that. Run a new bootstrap for the present one.",
+            AccuracyWarning,
+        )

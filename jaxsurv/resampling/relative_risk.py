@@ -4,7 +4,12 @@ import numpy as np
 
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows
+from jaxsurv.estimation.maximise import Estimate, maximise
+from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.status import Status
+from jaxsurv.models.cox import CoxForm
 from jaxsurv.models.lifetimes import Atoms
+from jaxsurv.models.parameters import Parameters
 from jaxsurv.runtime import Floats
 
 MOST_CENTRES = 2000
@@ -18,10 +23,46 @@ def _breslow(rows: Rows, sets: RiskSets, risks: Floats) -> Floats:
     return np.divide(events, sets.counts(weights * risks).at_risk, out=np.zeros(len(events)), where=events > 0)
 
 
-def step_lifetimes(rows: Rows, risks: Floats) -> Atoms:
-    """Survival Π (1 − dÂ)^risk, with 1 − dÂ = exp(−Breslow's increment), which keeps dÂ below 1."""
+def _kalbfleisch_prentice(rows: Rows, sets: RiskSets, risks: Floats) -> Floats:
+    """The jumps h with Σ r / (exp(h r) − 1) over those who die equal to Σ r over those who do not."""
+    ordering, weights = sets.ordering, rows.units.case_weights
+    counts, dying = sets.counts(weights * risks), ordering.is_event & (weights[ordering.row] > 0)
+    ends, group = np.unique(ordering.closing[dying], return_inverse=True)
+    risk, weight, left = (
+        risks[ordering.row[dying]],
+        weights[ordering.row[dying]],
+        (counts.at_risk - counts.events)[ends],
+    )
+    nobody_left = left <= counts.floor[ends]
+    high = np.log(np.bincount(group, weight) / np.where(nobody_left, 1, left))
+    low = high - 64
+    for _ in range(48):
+        middle = (low + high) / 2
+        short = np.bincount(group, weight * risk / np.expm1(np.exp(middle)[group] * risk)) > left
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    jumps = np.zeros(len(ordering.row))
+    # No unit exponential from `random.uniform` exceeds 37. A larger jump would cost later strata their digits.
+    jumps[ends] = np.where(nobody_left, 40 / max(risks[rows.live].min(), 1e-4), np.exp(high))
+    return jumps
+
+
+def step_lifetimes(rows: Rows, risks: Floats, law: int) -> Atoms:
+    """Survival Π (1 − dÂ)^risk, which is Kaplan-Meier where all risks are equal. Law 1 loses tied events."""
     sets = RiskSets.of(rows)
-    return Atoms.of(rows, sets, _breslow(rows, sets, risks), risks, np.full(len(risks), np.inf))
+    jumps = (_breslow if law == 1 else _kalbfleisch_prentice)(rows, sets, risks)
+    return Atoms.of(rows, sets, jumps, risks, np.full(len(risks), np.inf))
+
+
+def relative_risks(estimate: Estimate, rows: Rows, law: int) -> Floats:
+    """Those of Cox's fit to the same rows, since a wrong parametric baseline distorts β too."""
+    problem = estimate.problem
+    form, x = problem.form, estimate.x
+    if law > 1 and form.needs_grid and form.effects and problem.penalty is None:
+        cox = CoxForm(x[None, form.is_effect], Parameters.like(x[form.is_effect]), form.effects, efron=True)
+        if (found := maximise(Problem(cox, problem.rows), cox.starts[0])).status == Status.CONVERGED:
+            form, x = cox, found.x
+    eta = form.eta(x, rows.subjects)
+    return np.exp(eta - rows.mean(eta))
 
 
 def smoothed_risks(rows: Rows, risks: Floats, bandwidth: float | None) -> Floats:

@@ -3,23 +3,25 @@
 from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxsurv.arrays import in_chunks
 from jaxsurv.data.data import Data
-from jaxsurv.errors import listed, one_of, whole_number
+from jaxsurv.errors import ModelError, listed, one_of, whole_number
 from jaxsurv.estimation.status import Status
 from jaxsurv.inference.derived import Derived, delta_se, linearised, trace_quantity, with_jacobian
 from jaxsurv.inference.fit import Fit
 from jaxsurv.inference.sandwich import sandwich
 from jaxsurv.numerics.linear import inverse
 from jaxsurv.programs import compiled
+from jaxsurv.resampling.centre import pooled_root
+from jaxsurv.resampling.checkpoint import difference, fingerprint
 from jaxsurv.resampling.intervals import METHODS, Sample, acceleration, spread
 from jaxsurv.resampling.plan import Plan
-from jaxsurv.resampling.recipe import Recipe
+from jaxsurv.resampling.recipe import STEPPED, Recipe
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.runtime import Array, Floats, PyTree, in_float64, on_host, to_host
 from jaxsurv.tables import Summarised, Table
@@ -80,6 +82,23 @@ class Resampled(Summarised):
         """The estimates, as (replicates, parameters). Those of a replicate that failed are NaN."""
         return np.array(self.fit._parameters.coef(self._x))
 
+    @cached_property
+    @in_float64
+    def _centre(self) -> Floats:
+        if self.scheme not in STEPPED or not (self.converged.any() and self.names):
+            return self.fit._estimate.x
+        return pooled_root(self._replicates, len(self), self._x[self.converged].mean(axis=0))
+
+    @property
+    def centre(self) -> Floats:
+        """What the replicates estimate: `fit.coef`, but for the schemes with a step baseline."""
+        return np.array(self.fit._parameters.coef(self._centre))
+
+    @property
+    def _moved(self) -> Floats:
+        """The converged replicates, moved so that they stand to the estimate as they stood to their centre."""
+        return self._x[self.converged] + (self.fit._estimate.x - self._centre)
+
     def __len__(self) -> int:
         return len(self.status)
 
@@ -122,9 +141,10 @@ class Resampled(Summarised):
 
     def _parameter_sample(self, method: str) -> Sample:
         def slopes() -> Floats:
-            return self.fit._parameters.slope(self._x[self.converged])[..., None] * np.eye(len(self.names))
+            return self.fit._parameters.slope(self._moved)[..., None] * np.eye(len(self.names))
 
-        return self._sample(method, self.fit.coef, np.diag(self.fit._slope), self.coef[self.converged], slopes)
+        draws = self.coef[self.converged] if method == "normal" else self.fit._parameters.coef(self._moved)
+        return self._sample(method, self.fit.coef, np.diag(self.fit._slope), draws, slopes)
 
     @in_float64
     def interval(self, level: float = 0.95, method: str = "percentile") -> Floats:
@@ -144,7 +164,7 @@ class Resampled(Summarised):
 
     def _evaluate(self, quantity: PyTree, slopes: bool, batch: int = 256) -> PyTree:
         """A function of the free coordinates at each converged replicate, with its Jacobian if asked."""
-        xs, x, size = self._x[self.converged], self.fit._estimate.x, 4 * batch
+        xs, x, size = self._moved, self.fit._estimate.x, 4 * batch
         blocks = in_chunks(xs, size, x)
         parts = [to_host(_at_replicates(quantity, block, slopes=slopes, batch=batch)) for block in blocks]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(xs)], *parts)
@@ -188,4 +208,14 @@ class Resampled(Summarised):
         return Table(columns, [heading, outcome], [f"Intervals are {method}. MC error is that of their limits."])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.fit, self._recipe, self._x, self.status)
+        # A sampler is traced again, so what it drew is kept to check it by.
+        drawn = in_float64(fingerprint)(self._replicates, self.scheme) if callable(self._recipe.censoring) else None
+        return type(self)._restore, (self.fit, self._recipe, self._x, self.status, drawn)
+
+    @classmethod
+    @in_float64
+    def _restore(cls, fit: Fit, recipe: Recipe, x: Floats, status: Array, drawn: dict[str, Any] | None) -> Self:
+        boot = cls(fit, recipe, x, status)
+        if drawn is not None and difference(fingerprint(boot._replicates, boot.scheme), drawn):
+            raise ModelError("This censoring sampler draws other times than it did. Pass the same one.")
+        return boot

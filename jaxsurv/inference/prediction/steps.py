@@ -51,7 +51,7 @@ class StepLives:
 
     def jump_at(self, times: Array) -> Array:
         """The knots that these times are within rounding of."""
-        return take(self.knots, jnp.minimum(count_below(self.knots, times * (1 - TIE)), len(self.knots) - 1))
+        return take(self.knots, jnp.minimum(count_below(self.knots, times * (1 - TIE) - 1.5e-300), len(self.knots) - 1))
 
     def block(self, x: Array, people: People) -> "StepBlock":
         """The curves at a value of the basis."""
@@ -70,7 +70,7 @@ class StepBlock(Block):
         self.begin = self.base[self.curve, self._reached(people.given)]
 
     def _reached(self, times: Array) -> Array:
-        return count_below(self.knots, times * (1 + TIE))
+        return count_below(self.knots, times * (1 + TIE) + 1e-305)  # which reaches an event at 0
 
     @property
     def end(self) -> Array:
@@ -155,7 +155,9 @@ class StepBasis(Basis):
         if kind == "robust":
             return self.shifts(gradients).T * np.sqrt(self.fit._multiplicity)
         slopes, terms = self._pull(gradients, robust=False)
-        return np.hstack([terms, slopes @ np.linalg.cholesky(cov)])
+        return np.hstack(
+            [terms, slopes[:, self.fit._free] @ np.linalg.cholesky(cov[self.fit._free][:, self.fit._free])]
+        )
 
     def se(self, gradients: Floats, kind: str) -> Floats:
         size = len(self.point)
