@@ -68,6 +68,8 @@ class Formula:
         vanishing: Its operations that have no effect.
     """
 
+    _spec: Any
+
     def __init__(self, text: str, available: Collection[str], context: Mapping[str, Any]) -> None:
         self.text, right = text, text.strip().removeprefix("~")
         try:
@@ -166,7 +168,7 @@ class Formula:
             return Factor(factor.expr, eval_method="lookup") if factor.expr in self._states else factor
 
         terms = [Term(map(looked_up, term.factors)) for term in self._terms]
-        self._spec: Any = formulaic.Formula(terms, _ordering="none")
+        self._spec = formulaic.Formula(terms, _ordering="none")
         return self._expanded(table, learning=True)
 
     def apply(self, table: pd.DataFrame) -> dict[str, Floats]:

@@ -112,7 +112,7 @@ def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping
 
 
 def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Bootstrap:
-    recipe = {"law": 1} | _with_functions(header["recipe"], given)
+    recipe: dict[str, Any] = {"law": 1} | _with_functions(header["recipe"], given)
     for field in dataclasses.fields(Recipe):
         recipe.setdefault(field.name, arrays.get(f"replicates.{field.name}"))
     fit, x, status = _unpack_fit(header, arrays, given), arrays["replicates.x"], arrays["replicates.status"]

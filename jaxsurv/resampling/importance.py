@@ -103,7 +103,7 @@ def adapted(problem: Problem, x: Floats, grid: Grid | None, rng: np.random.Gener
             proposal = proposal._replace(root=proposal.root / 4)
             continue
         centre = draws.weights(power) @ draws.x
-        root = np.linalg.qr(np.sqrt(draws.weights(power))[:, None] * (draws.x - centre), mode="r").T
+        root = np.transpose(np.linalg.qr(np.sqrt(draws.weights(power))[:, None] * (draws.x - centre), mode="r"))
         if not (abs(centre) + abs(root).sum(axis=1) < np.where(problem.form.parameters.is_bounded, 100, 1e30)).all():
             return None
         change = np.linalg.lstsq(root, np.column_stack([proposal.root, centre - proposal.centre]))[0]
