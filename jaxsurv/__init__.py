@@ -1,28 +1,28 @@
 """Survival analysis on JAX: write a hazard, get a fit, model-robust errors and a fast bootstrap."""
 
 from jaxsurv import datasets, families, plot, special, time_weights
+from jaxsurv.checks.chi_squared import ChiSquared
 from jaxsurv.data.data import Data
-from jaxsurv.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError, TooLargeError
 from jaxsurv.estimation.status import Status
+from jaxsurv.fitting.fit import Fit, fit
+from jaxsurv.fitting.local_fit import LocalFit, fits_by_interval, local_fit
 from jaxsurv.grid.grid import Grid
-from jaxsurv.inference.aalen_johansen import aalen_johansen
-from jaxsurv.inference.checks.chi_squared import ChiSquared
-from jaxsurv.inference.derived import Derived
-from jaxsurv.inference.fit import Fit, fit
-from jaxsurv.inference.local import LocalFit, fits_by_interval, local_fit
-from jaxsurv.inference.nonparametric import kaplan_meier, nelson_aalen, smoothed_hazard
+from jaxsurv.inference.least_false import LeastFalse, least_false
 from jaxsurv.inference.solve import Solution, log_likelihood, solve
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
-from jaxsurv.population.least_false import LeastFalse, least_false
+from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
+from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen, smoothed_hazard
 from jaxsurv.report.compare import compare
 from jaxsurv.report.saving import load, save
 from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
 from jaxsurv.resampling.jackknife import Jackknife, jackknife
 from jaxsurv.resampling.posterior import Posterior, posterior
 from jaxsurv.resampling.simulate import simulate
+from jaxsurv.support.derived import Derived
+from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError, TooLargeError
 
 __version__ = "0.1.0"
 

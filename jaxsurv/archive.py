@@ -15,8 +15,8 @@ from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from jaxsurv.errors import DataError
-from jaxsurv.runtime import Array
+from jaxsurv.support.errors import DataError
+from jaxsurv.support.runtime import Array
 
 FORMAT, VERSION = "jaxsurv", 2
 FilePath: TypeAlias = str | os.PathLike[str]

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxsurv.numerics.tails import log_gamma_tail, logit_beta_tail
-from jaxsurv.runtime import Array
+from jaxsurv.support.runtime import Array
+from jaxsurv.support.tails import log_gamma_tail, logit_beta_tail
 
 __all__ = ["log_betainc", "log_gammaincc"]
 

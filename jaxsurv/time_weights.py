@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.columns import plain_times
-from jaxsurv.errors import ModelError
 from jaxsurv.models.time_weight import TimeWeight, as_time_weight
-from jaxsurv.numerics.kernels import Kernel, kernel_named
-from jaxsurv.runtime import Array, Floats
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.kernels import Kernel, kernel_named
+from jaxsurv.support.runtime import Array, Floats
 
 __all__ = ["TimeWeight", "function", "inverse_at_risk", "inverse_censoring", "kernel", "window"]
 

@@ -1,19 +1,30 @@
 """Imports point one way."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import jaxsurv
 
-ORDER = """errors runtime programs arrays threads limits tables archive numerics special data datasets grid likelihoods
-models families time_weights estimation inference population resampling report plot __init__""".split()  # noqa: SIM905
+ORDER = """support archive threads special data datasets nonparametric tracing grid likelihoods forms models families
+time_weights estimation inference prediction checks fitting resampling report plot __init__""".split()  # noqa: SIM905
+ROOT = Path(jaxsurv.__file__).parent
 
 
-def test_imports_point_only_up_the_list():
-    root = Path(jaxsurv.__file__).parent
-    for path in root.rglob("*.py"):
-        own = ORDER.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsurv"):
-                for part in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert ORDER.index(part) <= own, (path, part)
+def imports(path):
+    """The files that a file imports from, also inside functions and for types alone."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsurv"):
+            module = ROOT.parent / node.module.replace(".", "/")
+            for alias in node.names:
+                options = module / f"{alias.name}.py", module / alias.name / "__init__.py", module.with_suffix(".py")
+                yield next((option for option in options if option.exists()), module / "__init__.py")
+
+
+def test_imports_point_only_up_the_list_and_never_in_a_circle():
+    def layer(path):
+        return ORDER.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+
+    graph = {path: set(imports(path)) for path in ROOT.rglob("*.py")}
+    assert [(path, other) for path in graph for other in graph[path] if layer(other) > layer(path)] == []
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)

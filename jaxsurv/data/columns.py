@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.errors import DataError, ModelError, listed, which_rows
-from jaxsurv.limits import check_rows
-from jaxsurv.runtime import Array, is_traced
+from jaxsurv.support.errors import DataError, ModelError, listed, which_rows
+from jaxsurv.support.limits import check_rows
+from jaxsurv.support.runtime import Array, is_traced
 
 FROM_TEXT = "Convert text first, as in `pd.to_numeric(pd.Series(column, dtype=str).str.replace(',', '.'))`."
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)

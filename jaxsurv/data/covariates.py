@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.columns import numeric
-from jaxsurv.errors import DataError, listed
-from jaxsurv.limits import check_rows
-from jaxsurv.runtime import Array, is_traced, namespace
+from jaxsurv.support.errors import DataError, listed
+from jaxsurv.support.limits import check_rows
+from jaxsurv.support.runtime import Array, is_traced, namespace
 
 _CATEGORIES = 'For categories, give Data.from_frame a formula, such as covariates="age + C(stage)".'
 

@@ -12,11 +12,11 @@ from jaxsurv.data.covariates import covariate_matrix, default_names
 from jaxsurv.data.encoding import Encoding
 from jaxsurv.data.from_frame import read_frame
 from jaxsurv.data.histories import check_histories, read_states, without_label
-from jaxsurv.data.intervals import read_intervals, typical_times
+from jaxsurv.data.interval_limits import read_intervals, typical_times
 from jaxsurv.data.labels import by_first_appearance, labelled, warn_of_slips
 from jaxsurv.data.ties import merge_ties
-from jaxsurv.errors import DataError, listed
-from jaxsurv.runtime import Array, is_traced, namespace
+from jaxsurv.support.errors import DataError, listed
+from jaxsurv.support.runtime import Array, is_traced, namespace
 
 COMMON = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
 COLUMNS = (*COMMON, "upper", "background", "origin", "to")

@@ -11,8 +11,8 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.frames import in_plain_types, refuse_missing, select
 from jaxsurv.data.labels import as_known, spellings
-from jaxsurv.errors import DataError, listed
-from jaxsurv.runtime import Array, Floats
+from jaxsurv.support.errors import DataError, listed
+from jaxsurv.support.runtime import Array, Floats
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

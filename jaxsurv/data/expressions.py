@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from jaxsurv.errors import DataError, listed
+from jaxsurv.support.errors import DataError, listed
 
 _FROM_R = {"factor": "write C(...)"} | {role: f"pass {role}=" for role in ("strata", "cluster", "offset")}
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow"}

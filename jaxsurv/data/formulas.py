@@ -18,9 +18,9 @@ from formulaic.parser.types import ASTNode, Factor, Term
 from jaxsurv.data import columns
 from jaxsurv.data.expressions import Expression, as_levels
 from jaxsurv.data.labels import warn_of_slips
-from jaxsurv.errors import DataError, listed
-from jaxsurv.limits import MOST_PARAMETERS, check_count, check_memory
-from jaxsurv.runtime import Floats
+from jaxsurv.support.errors import DataError, listed
+from jaxsurv.support.limits import MOST_PARAMETERS, check_count, check_memory
+from jaxsurv.support.runtime import Floats
 
 
 def _terms(node: Any) -> set[frozenset[str]]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import named_columns
-from jaxsurv.errors import DataError, listed, which_rows
-from jaxsurv.limits import check_rows
+from jaxsurv.support.errors import DataError, listed, which_rows
+from jaxsurv.support.limits import check_rows
 
 
 def _series(column: Any) -> Any:

@@ -10,8 +10,8 @@ from jaxsurv.data import columns
 from jaxsurv.data.encoding import Encoding
 from jaxsurv.data.frames import columns_of, in_plain_types, refuse_missing, select
 from jaxsurv.data.histories import without_label
-from jaxsurv.errors import DataError, listed, one_of, warn
-from jaxsurv.runtime import Array
+from jaxsurv.support.errors import DataError, listed, one_of, warn
+from jaxsurv.support.runtime import Array
 
 
 def _with_given_values(frame: Any, roles: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.arrays import take
 from jaxsurv.data import columns
 from jaxsurv.data.labels import labelled
 from jaxsurv.data.ties import TIE, merge_ties
-from jaxsurv.errors import DataError, listed
-from jaxsurv.runtime import Array, is_traced, namespace
+from jaxsurv.support.arrays import take
+from jaxsurv.support.errors import DataError, listed
+from jaxsurv.support.runtime import Array, is_traced, namespace
 
 # The state that everyone starts from, where only the destinations are given.
 START = "start"

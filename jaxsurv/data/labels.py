@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.columns import as_column, missing, refuse
-from jaxsurv.errors import DataError, listed, warn
-from jaxsurv.runtime import Array, is_traced
+from jaxsurv.support.errors import DataError, listed, warn
+from jaxsurv.support.runtime import Array, is_traced
 
 
 def labelled(name: str, values: Any, length: int) -> tuple[Array, Array]:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import sum_by, take
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.ties import TIE
-from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, namespace, pytree
+from jaxsurv.support.arrays import sum_by, take
+from jaxsurv.support.running_sums import running_sum
+from jaxsurv.support.runtime import Array, namespace, pytree
 
 
 @pytree

@@ -4,11 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxsurv.arrays import sum_by, take
 from jaxsurv.data.ordering import Ordering
 from jaxsurv.data.rows import Rows
-from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, namespace, pytree
+from jaxsurv.support.arrays import sum_by, take
+from jaxsurv.support.running_sums import running_sum
+from jaxsurv.support.runtime import Array, namespace, pytree
 
 
 def _continued(rows: Rows) -> Array:

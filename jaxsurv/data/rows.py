@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import capacity, max_by, pad, sum_by, take
 from jaxsurv.data import histories
 from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import Data
 from jaxsurv.data.ties import TIE
-from jaxsurv.runtime import Array, namespace, pytree, static
+from jaxsurv.support.arrays import capacity, max_by, pad, sum_by, take
+from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 
 @pytree

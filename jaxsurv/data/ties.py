@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsurv.runtime import Array, Floats, namespace
+from jaxsurv.support.runtime import Array, Floats, namespace
 
 TIE = 1e-10
 

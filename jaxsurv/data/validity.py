@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import straddles
-from jaxsurv.runtime import Array
+from jaxsurv.support.runtime import Array
 
 # What each numeric column holds in place of data that are not valid.
 _HARMLESS = {"time": 1, "event": 1, "entry": 0, "covariates": 0, "weights": 1, "counts": 1, "offset": 0}

@@ -11,12 +11,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsurv.errors import ModelError
 from jaxsurv.estimation.maximise import Estimate, maximise
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
-from jaxsurv.numerics.linear import inverse
-from jaxsurv.runtime import Floats
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.runtime import Floats
 
 # In standard deviations from 0.
 FAR = 25.0

@@ -3,15 +3,15 @@
 import numpy as np
 
 from jaxsurv.data.rows import Rows
-from jaxsurv.errors import listed
 from jaxsurv.estimation.newton import Result, Settings
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.form import STRIDE, Form
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.models.model import STRIDE, Form
-from jaxsurv.models.parameters import Parameters
-from jaxsurv.runtime import Array, Floats, namespace
+from jaxsurv.support.errors import listed
+from jaxsurv.support.runtime import Array, Floats, namespace
+from jaxsurv.tracing.parameters import Parameters
 
 
 def _limits(parameters: Parameters, heading: Array) -> Array:

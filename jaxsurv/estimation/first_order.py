@@ -15,9 +15,9 @@ from jaxsurv.data.rows import Units
 from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, Settings
 from jaxsurv.estimation.status import RUNNING, Status
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.models.parameters import Parameters
-from jaxsurv.programs import compiled
-from jaxsurv.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.tracing.parameters import Parameters
 
 # The largest score statistic of a converged fit.
 TOLERANCE = 1e-3

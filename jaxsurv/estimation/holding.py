@@ -7,9 +7,9 @@ import numpy as np
 from jaxsurv.estimation.maximise import WORST_ERROR, Estimate
 from jaxsurv.estimation.newton import newton_among
 from jaxsurv.estimation.status import Status
-from jaxsurv.models.model import STRIDE
-from jaxsurv.numerics.linear import inverse_among
-from jaxsurv.runtime import Floats
+from jaxsurv.forms.form import STRIDE
+from jaxsurv.support.linear_algebra import inverse_among
+from jaxsurv.support.runtime import Floats
 
 # A limit counts as reached if another natural step towards it gains less log-likelihood than this.
 LEAST_GAIN = 1e-4

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.numerics.linear import inverse
-from jaxsurv.runtime import Array, PyTree
+from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.runtime import Array, PyTree
 
 
 @jax.custom_jvp

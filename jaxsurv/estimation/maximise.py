@@ -8,19 +8,19 @@ from functools import cached_property
 import numpy as np
 
 from jaxsurv.data.rows import Units
-from jaxsurv.errors import ModelError
 from jaxsurv.estimation import diagnosis, starts
 from jaxsurv.estimation.first_order import descend
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.estimation.root import find_root
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.form import Effort, Refined
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.models.model import Effort, Refined
-from jaxsurv.programs import compiled
-from jaxsurv.runtime import Array, Floats, to_host
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, Floats, to_host
 
 MOST_ROUNDS = 40
 MOST_POLISHED = 32

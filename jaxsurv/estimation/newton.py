@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxsurv.estimation.status import RUNNING, Status
 from jaxsurv.likelihoods.likelihood import Local
-from jaxsurv.runtime import Array, choose, namespace
+from jaxsurv.support.runtime import Array, choose, namespace
 
 # A value computed with a larger integration error than this is not trusted to guide a step.
 TRUSTED_ERROR = 1e-3

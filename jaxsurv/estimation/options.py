@@ -10,17 +10,17 @@ import numpy as np
 from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import NO_TIME_AT_RISK, Data
 from jaxsurv.data.rows import events_at_zero, padded_rows
-from jaxsurv.errors import DataError, ModelError, whole_number
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
+from jaxsurv.forms.intervals_and_excess import check_indirect
 from jaxsurv.grid.grid import TOLERANCE
-from jaxsurv.limits import FEWER_ROWS, check_memory
-from jaxsurv.models import vetting
-from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
-from jaxsurv.models.parameters import Parameters
 from jaxsurv.models.time_weight import bind_weight
-from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import PyTree, float_type, is_traced
+from jaxsurv.support.errors import DataError, ModelError, whole_number
+from jaxsurv.support.limits import FEWER_ROWS, check_memory
+from jaxsurv.support.runtime import PyTree, float_type, is_traced
+from jaxsurv.tracing import user_functions
+from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.tracing.traced import Traced
 
 # The default is Newton's method up to so many parameters in the hazard itself, and so many with the coefficients.
 MOST_FOR_NEWTON, MOST_WITH_EFFECTS = 400, 2000
@@ -51,9 +51,9 @@ def trace_penalty(penalty: Callable[[PyTree], Any] | None, parameters: Parameter
     """A user's penalty as a function of the free coordinates."""
     if penalty is None:
         return None
-    vetting.check_signature("The penalty", penalty, ("theta",))
+    user_functions.check_signature("The penalty", penalty, ("theta",))
     x = jax.ShapeDtypeStruct((len(parameters.names),), float_type())
-    return Traced.of(lambda x: vetting.scalar("The penalty", penalty, parameters.theta(x)), x)
+    return Traced.of(lambda x: user_functions.scalar("The penalty", penalty, parameters.theta(x)), x)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,15 +8,15 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.estimation.newton import Settings
+from jaxsurv.forms.form import Effort, Form, Refined
+from jaxsurv.forms.intervals_and_excess import indirect_likelihood, indirect_refined, is_indirectly_covered
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.penalised import Penalised
 from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.models.indirect import indirect_likelihood, indirect_refined, is_indirectly_covered
-from jaxsurv.models.model import Effort, Form, Refined
-from jaxsurv.models.parameters import Parameters
-from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, Floats, pytree, static
+from jaxsurv.support.runtime import Array, Floats, pytree, static
+from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.tracing.traced import Traced
 
 MAX_STEPS = 500
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.runtime import Array, choose
+from jaxsurv.support.runtime import Array, choose
 
 TOLERANCE = 2e-7
 # A variance this many times that at the start suggests a parameter on its way to a bound.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.numerics.linear import inverse
-from jaxsurv.runtime import Array, PyTree, choose
+from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.runtime import Array, PyTree, choose
 
 MOST_STEPS = 60
 

@@ -6,12 +6,12 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxsurv.errors import ModelError
 from jaxsurv.estimation.centring import far_origin, from_the_centre
 from jaxsurv.estimation.maximise import Estimate, maximise
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
-from jaxsurv.runtime import Floats
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.runtime import Floats
 
 SAMPLE_ROWS = 8192
 

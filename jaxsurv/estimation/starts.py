@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsurv.data.rows import Rows
-from jaxsurv.models.model import Form
-from jaxsurv.runtime import Floats
+from jaxsurv.forms.form import Form
+from jaxsurv.support.runtime import Floats
 
 MOST_SEARCHED = 32
 DECADES = np.log(10) * np.array([1 / 3, 1, 3, 9])

@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxsurv.data.risk_sets import censoring_shares
 from jaxsurv.data.rows import Rows
-from jaxsurv.errors import AccuracyWarning, DataError, warn
 from jaxsurv.likelihoods.weighting import Weight, Weighting, unusable_weight
-from jaxsurv.programs import is_small, quickly_if
-from jaxsurv.runtime import Array, to_host
+from jaxsurv.support.errors import AccuracyWarning, DataError, warn
+from jaxsurv.support.programs import is_small, quickly_if
+from jaxsurv.support.runtime import Array, to_host
 
 # A weight this many times that of a typical event, where so few are at risk or carry the weight, has exploded.
 EXPLOSION, FEW = 10.0, 5.0

@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxsurv.data.data import Data
-from jaxsurv.errors import ModelError, listed
 from jaxsurv.families.family import Family, Sketch
 from jaxsurv.models.hazard import Hazard, check_baseline
-from jaxsurv.numerics.elementary import softplus
-from jaxsurv.runtime import Array, PyTree
+from jaxsurv.support.elementary import softplus
+from jaxsurv.support.errors import ModelError, listed
+from jaxsurv.support.runtime import Array, PyTree
 
 MOST_ORDERS = 6
 

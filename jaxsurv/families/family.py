@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxsurv.data.data import Data
 from jaxsurv.models.hazard import Hazard
-from jaxsurv.runtime import Array, PyTree, namespace
+from jaxsurv.support.runtime import Array, PyTree, namespace
 
 
 class Sketch:

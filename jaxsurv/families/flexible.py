@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxsurv.data.columns import plain_times
 from jaxsurv.data.data import Data
-from jaxsurv.errors import DataError, ModelError, whole_number
 from jaxsurv.families.family import Family, Sketch
-from jaxsurv.limits import MOST_BREAKS, check_count
 from jaxsurv.models.hazard import Hazard
-from jaxsurv.runtime import Array, Floats, PyTree, is_traced
+from jaxsurv.support.errors import DataError, ModelError, whole_number
+from jaxsurv.support.limits import MOST_BREAKS, check_count
+from jaxsurv.support.runtime import Array, Floats, PyTree, is_traced
 
 
 def _times(name: str, values: Iterable[float], least: int) -> tuple[float, ...]:

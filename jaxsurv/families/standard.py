@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxsurv.data.data import Data
 from jaxsurv.families.family import Family, Sketch
 from jaxsurv.models.hazard import Hazard
-from jaxsurv.numerics.elementary import exp_remainder, normal_tail, softplus
-from jaxsurv.numerics.tails import log_gamma_tail, logit_beta_tail
-from jaxsurv.runtime import Array
+from jaxsurv.support.elementary import exp_remainder, normal_tail, softplus
+from jaxsurv.support.runtime import Array
+from jaxsurv.support.tails import log_gamma_tail, logit_beta_tail
 
 Pair = tuple[Array, Array]
 

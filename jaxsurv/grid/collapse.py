@@ -8,11 +8,11 @@ product, and D and E are linear in the moments.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import capacity, max_by, pad, sum_by, take
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.runtime import Array, namespace, pytree, static
+from jaxsurv.support.arrays import capacity, max_by, pad, sum_by, take
+from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 EVENT, EXIT, ENTRY = range(3)
 

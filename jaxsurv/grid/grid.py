@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from jaxsurv.arrays import capacity, pad, take
 from jaxsurv.data.columns import plain_times
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.arrays import capacity, pad, take
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 
 TOLERANCE = 1e-9
 MOST_PANELS = 4096

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.arrays import in_chunks
 from jaxsurv.grid.grid import MOST_PANELS
-from jaxsurv.runtime import Floats
+from jaxsurv.support.arrays import in_chunks
+from jaxsurv.support.runtime import Floats
 
 CHUNK = 2048
 # The grid reaches this far below the first time, in log time. Much deeper, second derivatives overflow.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import take
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.runtime import Array, pytree
+from jaxsurv.support.arrays import take
+from jaxsurv.support.runtime import Array, pytree
 
 # Ten Gauss nodes are exact to degree 19, beyond the degree 15 that the grid was refined for.
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)

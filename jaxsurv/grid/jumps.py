@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv.grid.integrand import Integrand
-from jaxsurv.runtime import Floats
+from jaxsurv.support.runtime import Floats
 
 PIECES = 16
 LEAST_JUMP = 1e-9

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from jaxsurv.arrays import stretches
-from jaxsurv.runtime import Array, namespace
+from jaxsurv.support.arrays import stretches
+from jaxsurv.support.runtime import Array, namespace
 
 ORDER = 16
 NODES, WEIGHTS = legendre.leggauss(ORDER)

@@ -8,9 +8,9 @@ import functools
 
 import numpy as np
 
-from jaxsurv.arrays import count_below, take
 from jaxsurv.grid import legendre
-from jaxsurv.runtime import Array, namespace
+from jaxsurv.support.arrays import count_below, take
+from jaxsurv.support.runtime import Array, namespace
 
 # A panel that holds less than this share of the cumulative hazard is judged against that share.
 NEGLIGIBLE = 1e-3

@@ -8,7 +8,7 @@ from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import ON_BREAK, TOLERANCE, Grid
 from jaxsurv.grid.integrand import DEPTH, Integrand, Unusable
 from jaxsurv.grid.jumps import find_jumps
-from jaxsurv.runtime import Floats
+from jaxsurv.support.runtime import Floats
 
 MOST_ROUNDS = 60
 # How far inside its edges, relatively, a panel is probed: no node would see a jump between there and it.

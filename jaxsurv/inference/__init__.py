@@ -1,1 +1,1 @@
-"""Fits, their covariances, and what is derived from them."""
+"""Errors of an estimate, the differentiable fit, and least false parameters."""

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.numerics.linear import inverse
-from jaxsurv.runtime import Array, Floats
+from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.runtime import Array, Floats
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

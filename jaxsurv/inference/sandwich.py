@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.arrays import stretches
 from jaxsurv.data.rows import Units
-from jaxsurv.runtime import Array, namespace
+from jaxsurv.support.arrays import stretches
+from jaxsurv.support.runtime import Array, namespace
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,6 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, traced_rows
 from jaxsurv.data.validity import is_valid, made_harmless
-from jaxsurv.errors import ModelError
 from jaxsurv.estimation.diagnosis import bound_or_infinity
 from jaxsurv.estimation.implicit import implicit, only_if
 from jaxsurv.estimation.newton import newton
@@ -19,14 +18,15 @@ from jaxsurv.estimation.options import check_arguments, trace_penalty
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.root import find_root
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.intervals_and_excess import check_indirect
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.sandwich import sandwich
-from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
-from jaxsurv.numerics.linear import inverse, unknown_covariance
-from jaxsurv.programs import compiled
-from jaxsurv.runtime import Array, PyTree, float_type, pytree, static
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.linear_algebra import inverse, unknown_covariance
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, PyTree, float_type, pytree, static
 
 
 @pytree

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import gathered, take
 from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.grid import collapse, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.expanded import Expanded
+from jaxsurv.likelihoods.collapsed_on_host import Expanded
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.runtime import Array, Floats, namespace, pytree
+from jaxsurv.support.arrays import gathered, take
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 # Up to this many strata, and parameters in each, a single fit uses `Expanded`.
 MOST_EXPANDED = 16

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsurv.likelihoods.hazards import Termwise
-from jaxsurv.runtime import Array, pytree
+from jaxsurv.likelihoods.termwise import Termwise
+from jaxsurv.support.runtime import Array, pytree
 
 
 @pytree

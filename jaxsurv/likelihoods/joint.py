@@ -7,10 +7,10 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import sum_by, take
 from jaxsurv.data.rows import Rows, Selection, Units
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.runtime import Array, Floats, PyTree, namespace, pytree
+from jaxsurv.support.arrays import sum_by, take
+from jaxsurv.support.runtime import Array, Floats, PyTree, namespace, pytree
 
 
 @pytree

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.programs import bind, compiled
-from jaxsurv.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.support.programs import bind, compiled
+from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 
 # How many numbers the derivatives in several directions may hold at once.
 ROOM = 2**24

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import capacity, gathered, pad, sum_by, take
 from jaxsurv.data.ordering import Ordering
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.likelihoods import expanded_partial
+from jaxsurv.likelihoods import partial_on_host
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.numerics.elementary import stirling_series
-from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.arrays import capacity, gathered, pad, sum_by, take
+from jaxsurv.support.elementary import stirling_series
+from jaxsurv.support.running_sums import running_sum
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.
 EXPLICIT = 8
@@ -189,11 +189,11 @@ class Partial(Likelihood):
 
     def on_host(self, units: Units) -> Callable[[Floats], Local]:
         totals = self.totals(units)
-        return partial(expanded_partial.local, self, totals) if self._can_expand(totals) else super().on_host(units)
+        return partial(partial_on_host.local, self, totals) if self._can_expand(totals) else super().on_host(units)
 
     def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
         if self._can_expand(totals := self.totals(rows.units)):
-            return expanded_partial.scores(self, totals, x, len(rows.time)), None
+            return partial_on_host.scores(self, totals, x, len(rows.time)), None
         return super().filling_on_host(x, rows)
 
     def increments(self, x: Array, totals: Totals) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.runtime import Array, PyTree, pytree, static
+from jaxsurv.support.runtime import Array, PyTree, pytree, static
 
 
 @pytree

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import sum_by, take
 from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.collapsed import Predictor
-from jaxsurv.likelihoods.hazards import Hazards, LogHazard, on_nodes
 from jaxsurv.likelihoods.rowwise import BLOCK, in_blocks
+from jaxsurv.likelihoods.termwise import Hazards, LogHazard, on_nodes
 from jaxsurv.likelihoods.weighting import Weight, Weighted, Weighting
-from jaxsurv.numerics.running import running_sum
-from jaxsurv.runtime import Array, PyTree, pytree
+from jaxsurv.support.arrays import sum_by, take
+from jaxsurv.support.running_sums import running_sum
+from jaxsurv.support.runtime import Array, PyTree, pytree
 
 
 class Totals(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jaxsurv.arrays import take
 from jaxsurv.data.rows import Units
 from jaxsurv.likelihoods.partial import Partial, Totals
 from jaxsurv.likelihoods.weighting import Weighted
-from jaxsurv.runtime import Array, pytree
+from jaxsurv.support.arrays import take
+from jaxsurv.support.runtime import Array, pytree
 
 
 @pytree

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import take
 from jaxsurv.data.ordering import Ordering
 from jaxsurv.data.risk_sets import RiskSets, censoring_shares
 from jaxsurv.data.rows import Rows
-from jaxsurv.errors import ModelError
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.runtime import Array, pytree, static
+from jaxsurv.support.arrays import take
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.runtime import Array, pytree, static
 
 
 @pytree

@@ -5,32 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.data.rows import Rows
-from jaxsurv.errors import ModelError, one_of
-from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.partial import Partial
-from jaxsurv.likelihoods.weighted_partial import WeightedPartial
-from jaxsurv.likelihoods.weighting import Weight, Weighting
-from jaxsurv.models.layout import lay_out
-from jaxsurv.models.model import Form, Model
-from jaxsurv.models.parameters import Parameters
-from jaxsurv.runtime import pytree, static
-
-
-@pytree
-class CoxForm(Form):
-    """The partial likelihood, which needs no grid."""
-
-    efron: bool = static()
-
-    is_proportional = True
-
-    def likelihood(self, rows: Rows, grid: Grid | None) -> Partial:
-        return Partial.of(rows, self.efron)
-
-    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> WeightedPartial:
-        partial = Partial.of(rows, self.efron)
-        return WeightedPartial(Weighting.of(weight, rows, partial.ordering), partial)
+from jaxsurv.forms.form import Form
+from jaxsurv.forms.parameter_layout import lay_out
+from jaxsurv.forms.partial import CoxForm
+from jaxsurv.models.model import Model
+from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.tracing.parameters import Parameters
 
 
 class Cox(Model):

@@ -9,17 +9,19 @@ import numpy as np
 
 from jaxsurv.data.columns import plain_times
 from jaxsurv.data.data import Data
-from jaxsurv.errors import ModelError, listed
-from jaxsurv.limits import MOST_BREAKS, check_count
-from jaxsurv.models import derived, vetting
-from jaxsurv.models.baselines import Baselines
-from jaxsurv.models.forms import GeneralForm, ProportionalForm
-from jaxsurv.models.layout import lay_out
-from jaxsurv.models.model import Form, Model
-from jaxsurv.models.parameters import Limits, Parameters
-from jaxsurv.models.parametric import ParametricForm
-from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, PyTree, float_type, is_traced, namespace
+from jaxsurv.forms.form import Form
+from jaxsurv.forms.parameter_layout import lay_out
+from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.forms.proportional import GeneralForm, ProportionalForm
+from jaxsurv.models import hazard_values
+from jaxsurv.models.model import Model
+from jaxsurv.support.errors import ModelError, listed
+from jaxsurv.support.limits import MOST_BREAKS, check_count
+from jaxsurv.support.runtime import Array, PyTree, float_type, is_traced, namespace
+from jaxsurv.tracing import user_functions
+from jaxsurv.tracing.parameters import Limits, Parameters
+from jaxsurv.tracing.table import Baselines
+from jaxsurv.tracing.traced import Traced
 
 F = TypeVar("F", bound=ParametricForm)
 
@@ -61,9 +63,9 @@ class Hazard(Model):
         covariates: bool = False,
     ) -> None:
         arguments = ("s", "theta", "z") if covariates else ("s", "theta")
-        vetting.check_signature("The hazard", fn, arguments)
+        user_functions.check_signature("The hazard", fn, arguments)
         if cumulative is not None:
-            vetting.check_signature("cumulative", cumulative, arguments)
+            user_functions.check_signature("cumulative", cumulative, arguments)
         self._fn, self._cumulative, self._log, self._reads_covariates = fn, cumulative, log, covariates
         self._parameters = Parameters.like(init).bounded(positive, bounds)
         if not self.names:
@@ -90,25 +92,27 @@ class Hazard(Model):
 
     def hazard(self, s: Any, theta: PyTree, z: Any = None) -> Array:
         """α at a time or an array of times."""
-        return derived.hazard(self._single, s, theta, z)
+        return hazard_values.hazard(self._single, s, theta, z)
 
     def psi(self, s: Any, theta: PyTree, z: Any = None) -> Array:
         """ψ = ∂ log α / ∂θ, with a last axis in the order of `names`."""
-        return derived.derivative(self._single, s, theta, z, order=1)
+        return hazard_values.derivative(self._single, s, theta, z, order=1)
 
     def dpsi(self, s: Any, theta: PyTree, z: Any = None) -> Array:
         """Dψ = ∂² log α / ∂θ ∂θ, with two last axes in the order of `names`."""
-        return derived.derivative(self._single, s, theta, z, order=2)
+        return hazard_values.derivative(self._single, s, theta, z, order=2)
 
     def cumulative(self, t: Any, theta: PyTree, z: Any = None) -> Array:
         """A, the integral of α from 0 to a time or an array of times."""
-        return derived.cumulative(self._single, t, theta, z)
+        return hazard_values.cumulative(self._single, t, theta, z)
 
     def _log_hazard(self, s: Array, theta: PyTree) -> Array:
         """log α inside another hazard."""
         if self._log:
-            return vetting.scalar("The hazard", self._fn, s, theta)
-        return Traced.of(lambda s: vetting.scalar("The hazard", self._fn, s, theta), s, logarithm=True, pure=True)(s)
+            return user_functions.scalar("The hazard", self._fn, s, theta)
+        return Traced.of(
+            lambda s: user_functions.scalar("The hazard", self._fn, s, theta), s, logarithm=True, pure=True
+        )(s)
 
     def _trace(
         self, parameters: Parameters, names: tuple[str, ...] | None, width: int, log_time: bool = False
@@ -121,11 +125,11 @@ class Hazard(Model):
         def trace(what: str, function: Callable[..., Any], logarithm: bool) -> Traced:
             def value(s: Array, x: Array, z: Array) -> Array:
                 row = [z if names is None else {name: z[j] for j, name in enumerate(names)}] * self._reads_covariates
-                return vetting.scalar(what, function, jnp.exp(s) if log_time else s, parameters.theta(x), *row)
+                return user_functions.scalar(what, function, jnp.exp(s) if log_time else s, parameters.theta(x), *row)
 
             examples = [jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (len(self.names),), (width,))]
             traced = Traced.of(value, *examples, logarithm=logarithm, pure=self._trusted)
-            vetting.check_derivatives(what, traced.program, argument=-2)
+            user_functions.check_derivatives(what, traced.program, argument=-2)
             return traced
 
         log_hazard = trace("The hazard", self._fn, not self._log)

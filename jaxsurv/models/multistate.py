@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.histories import START, check_histories, check_whole_stays, on_own_clock, stay_starts, who
-from jaxsurv.errors import DataError, ModelError, listed, one_of
-from jaxsurv.models.model import Form, Model
-from jaxsurv.models.sharing import join
-from jaxsurv.models.transitions import Transition, TransitionsForm
-from jaxsurv.runtime import is_traced, namespace
+from jaxsurv.forms.form import Form
+from jaxsurv.forms.shared_parameters import join
+from jaxsurv.forms.transitions import Transition, TransitionsForm
+from jaxsurv.models.model import Model
+from jaxsurv.support.errors import DataError, ModelError, listed, one_of
+from jaxsurv.support.runtime import is_traced, namespace
 
 Move: TypeAlias = tuple[Any, Any]
 

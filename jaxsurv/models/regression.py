@@ -3,10 +3,11 @@
 from typing import Any, Self
 
 from jaxsurv.data.data import Data
-from jaxsurv.models.accelerated import AcceleratedForm
-from jaxsurv.models.forms import ProportionalForm
+from jaxsurv.forms.accelerated import AcceleratedForm
+from jaxsurv.forms.form import Form
+from jaxsurv.forms.proportional import ProportionalForm
 from jaxsurv.models.hazard import Hazard, check_baseline
-from jaxsurv.models.model import Form, Model
+from jaxsurv.models.model import Model
 
 
 class _Regression(Model):

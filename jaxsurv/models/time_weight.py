@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.errors import ModelError
+from jaxsurv.forms.form import Form
 from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.models import vetting
-from jaxsurv.models.model import Form
-from jaxsurv.models.tracing import Traced
-from jaxsurv.runtime import Array, float_type
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.runtime import Array, float_type
+from jaxsurv.tracing import user_functions
+from jaxsurv.tracing.traced import Traced
 
 
 def takes_two(what: str, function: Callable[..., Any], second: str) -> bool:
@@ -23,7 +23,7 @@ def takes_two(what: str, function: Callable[..., Any], second: str) -> bool:
     try:
         inspect.signature(function).bind("s")
     except TypeError:
-        vetting.check_signature(what, function, ("s", second))
+        user_functions.check_signature(what, function, ("s", second))
         return True
     except ValueError:
         pass
@@ -77,7 +77,7 @@ def bind_weight(time_weight: Any, form: Form, data: Data) -> Weight | None:
     moving = [function for function in weight._functions if takes_two("A time weight", function, "theta")]
 
     def product(functions: list[Callable[..., Any]], s: Array, *x: Array) -> Array:
-        factors = [vetting.scalar("The time weight", f, s, *map(parameters.theta, x)) for f in functions]
+        factors = [user_functions.scalar("The time weight", f, s, *map(parameters.theta, x)) for f in functions]
         # Two negative factors must not pass as a positive weight.
         return math.prod(jax.numpy.where(factor < 0, np.nan, factor) for factor in factors)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsurv.errors import require
+from jaxsurv.support.errors import require
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

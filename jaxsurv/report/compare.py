@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.errors import ConvergenceWarning, DataError, ModelError
-from jaxsurv.inference.fit import Fit, fit
+from jaxsurv.fitting.fit import Fit, fit
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.model import Model
-from jaxsurv.runtime import Array, on_host
-from jaxsurv.tables import Table
+from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError
+from jaxsurv.support.runtime import Array, on_host
+from jaxsurv.support.tables import Table
 
 FIGURES = ("parameters", "effective", "loglik", "AIC", "BIC", "robust AIC")
 

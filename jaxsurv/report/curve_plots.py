@@ -7,16 +7,16 @@ import numpy as np
 from jaxsurv import families
 from jaxsurv.data.covariates import named_columns
 from jaxsurv.data.data import Data
-from jaxsurv.errors import ModelError
-from jaxsurv.inference.aalen_johansen import aalen_johansen
-from jaxsurv.inference.derived import Derived, Shown
-from jaxsurv.inference.fit import Fit, check_fit
-from jaxsurv.inference.local import local_fit
-from jaxsurv.inference.nonparametric import kaplan_meier, nelson_aalen
+from jaxsurv.fitting.fit import Fit, check_fit
+from jaxsurv.fitting.local_fit import local_fit
 from jaxsurv.models.multistate import MultiState
+from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
+from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen
 from jaxsurv.report.canvas import GREY, axes, finish, next_colour, text
 from jaxsurv.resampling.bootstrap import Bootstrap
-from jaxsurv.runtime import Floats
+from jaxsurv.support.derived import Derived, Shown
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.runtime import Floats
 
 POINTS = 200
 MOST_CURVES = 12

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.errors import DataError, ModelError
-from jaxsurv.inference.fit import Fit
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.report.canvas import COLOURS, GREY, axes, finish, text
 from jaxsurv.report.curve_plots import fit_of
 from jaxsurv.resampling.bootstrap import Bootstrap
+from jaxsurv.support.errors import DataError, ModelError
 
 KINDS = (("robust", "robust", COLOURS[0], "-"), ("model", "model-based", COLOURS[1], "--"))
 MOST_DOTS = 2000

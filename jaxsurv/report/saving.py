@@ -9,19 +9,19 @@ import numpy as np
 from jaxsurv import archive
 from jaxsurv.data import columns
 from jaxsurv.data.labels import labelled
-from jaxsurv.errors import DataError, ModelError, listed
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.grid.grid import Grid
-from jaxsurv.inference.fit import Fit
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.report.stored_data import pack_data, unpack_data
 from jaxsurv.report.stored_models import model_from, time_weight_from
 from jaxsurv.resampling.bootstrap import Bootstrap
 from jaxsurv.resampling.checkpoint import fingerprint
-from jaxsurv.resampling.recipe import Recipe, warn_of_old_law
-from jaxsurv.runtime import Array, PyTree, on_host
+from jaxsurv.resampling.options import Recipe, warn_of_old_law
+from jaxsurv.support.errors import DataError, ModelError, listed
+from jaxsurv.support.runtime import Array, PyTree, on_host
 
 # Marks an option that was a function, and must be passed again.
 FUNCTION = "function"

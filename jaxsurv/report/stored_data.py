@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxsurv.data.data import COLUMNS, Data
 from jaxsurv.data.encoding import Encoding
-from jaxsurv.errors import AccuracyWarning, DataError, warn
-from jaxsurv.numerics.linear import irregular
-from jaxsurv.runtime import Array
+from jaxsurv.support.errors import AccuracyWarning, DataError, warn
+from jaxsurv.support.linear_algebra import irregular
+from jaxsurv.support.runtime import Array
 
 
 def label_to_json(label: Any) -> Any:

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.programs import Tuning, compiled
 from jaxsurv.resampling.plan import Plan
-from jaxsurv.runtime import Array, PyTree, in_float64, to_host
+from jaxsurv.support.programs import Tuning, compiled
+from jaxsurv.support.runtime import Array, PyTree, in_float64, to_host
 
 # What a batch may hold, in numbers: a CPU works best within its cache, and an accelerator when it is full.
 CPU_BATCH, ACCELERATOR_BATCH = 2**17, 2**27

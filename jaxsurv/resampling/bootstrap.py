@@ -3,17 +3,17 @@
 from typing import Any
 
 from jaxsurv.archive import FilePath
-from jaxsurv.errors import ConvergenceWarning, warn, whole_number
-from jaxsurv.inference.derived import Derived
-from jaxsurv.inference.fit import Fit, check_fit
-from jaxsurv.inference.prediction.predict import request_for
-from jaxsurv.inference.prediction.question import Question
+from jaxsurv.fitting.fit import Fit, check_fit
+from jaxsurv.prediction.predict import request_for
+from jaxsurv.prediction.question import Question
 from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint, stored_law
+from jaxsurv.resampling.options import Recipe, warn_of_old_law
 from jaxsurv.resampling.prediction import predict
-from jaxsurv.resampling.recipe import Recipe, warn_of_old_law
 from jaxsurv.resampling.resampled import Resampled
 from jaxsurv.resampling.run import run
-from jaxsurv.runtime import on_host
+from jaxsurv.support.derived import Derived
+from jaxsurv.support.errors import ConvergenceWarning, warn, whole_number
+from jaxsurv.support.runtime import on_host
 
 
 class Bootstrap(Resampled):

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.risk_sets import RiskSets, censoring_shares
 from jaxsurv.data.rows import Rows
-from jaxsurv.errors import ModelError
-from jaxsurv.models import vetting
-from jaxsurv.models.lifetimes import Atoms
-from jaxsurv.models.tracing import Traced
+from jaxsurv.forms.lifetimes import Atoms
 from jaxsurv.resampling import random
-from jaxsurv.runtime import Array, Floats, pytree
+from jaxsurv.support.arrays import pad
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.runtime import Array, Floats, pytree
+from jaxsurv.tracing import user_functions
+from jaxsurv.tracing.traced import Traced
 
 
 @pytree
@@ -73,10 +73,10 @@ def estimated(rows: Rows, beyond: Floats) -> Estimated:
 
 def _traced_sampler(sampler: Callable[..., Any], n: int) -> Traced:
     what = "The censoring sampler"
-    vetting.check_signature(what, sampler, ("key", "n"))
+    user_functions.check_signature(what, sampler, ("key", "n"))
 
     def draw(key: Array) -> Array:
-        times = jnp.asarray(vetting.call(what, lambda key: sampler(key, n), random.jax_key(key)), float)
+        times = jnp.asarray(user_functions.call(what, lambda key: sampler(key, n), random.jax_key(key)), float)
         if times.shape != (n,):
             raise ModelError(f"{what} must return n = {n} times, but returns shape {times.shape}.")
         return times

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxsurv.errors import AccuracyWarning, warn
-from jaxsurv.numerics.linear import inverse
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.resampling.replicates import Replicates
-from jaxsurv.runtime import Array, Floats, PyTree
+from jaxsurv.support.errors import AccuracyWarning, warn
+from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.runtime import Array, Floats, PyTree
 
 MOST_POOLED = 2000
 

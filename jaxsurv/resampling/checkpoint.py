@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxsurv import archive
 from jaxsurv.data.data import COLUMNS, COMMON
-from jaxsurv.errors import DataError, ModelError
-from jaxsurv.resampling.recipe import LAW
+from jaxsurv.resampling.options import LAW
 from jaxsurv.resampling.replicates import Replicates
-from jaxsurv.runtime import Array, Floats
+from jaxsurv.support.errors import DataError, ModelError
+from jaxsurv.support.runtime import Array, Floats
 
 PENDING = -1
 # Seconds between writes; more if a write takes over a twentieth of that.

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsurv.arrays import in_chunks
 from jaxsurv.data.rows import Units
-from jaxsurv.errors import ModelError
 from jaxsurv.estimation.problem import Problem
+from jaxsurv.forms.form import STRIDE, Effort
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.models.model import STRIDE, Effort
-from jaxsurv.models.tracing import Traced
-from jaxsurv.programs import compiled
-from jaxsurv.runtime import Array, Floats, to_host
+from jaxsurv.support.arrays import in_chunks
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, Floats, to_host
+from jaxsurv.tracing.traced import Traced
 
 # So few degrees of freedom that the proposal's tails are heavier than the posterior's.
 DEGREES = 5

@@ -4,14 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from jaxsurv.errors import ConvergenceWarning, listed, warn
 from jaxsurv.estimation.status import Status
-from jaxsurv.inference.fit import Fit, check_fit
+from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.resampling.run import run
 from jaxsurv.resampling.weights import LeaveOneOut
-from jaxsurv.runtime import Floats, in_float64, on_host
-from jaxsurv.tables import Summarised, Table
+from jaxsurv.support.errors import ConvergenceWarning, listed, warn
+from jaxsurv.support.runtime import Floats, in_float64, on_host
+from jaxsurv.support.tables import Summarised, Table
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -11,15 +11,15 @@ from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.quasi_newton import bfgs
 from jaxsurv.estimation.root import find_root
+from jaxsurv.forms.form import Effort
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.standard_errors import Fitted
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.models.model import Effort
-from jaxsurv.numerics.linear import inverse_root, irregular, outer_sum
-from jaxsurv.resampling.head_start import HeadStart
+from jaxsurv.resampling.cubic_start import HeadStart
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.runtime import Array, Floats, PyTree, pytree
+from jaxsurv.support.linear_algebra import inverse_root, irregular, outer_sum
+from jaxsurv.support.runtime import Array, Floats, PyTree, pytree
 
 # A replicate's integrals may have this many times the fit's tolerance. It is then refitted on its own grid.
 SLACK = 100

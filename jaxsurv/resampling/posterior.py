@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.errors import AccuracyWarning, ModelError, warn, whole_number
 from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.search import search
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.intervals_and_excess import check_indirect
 from jaxsurv.grid.grid import Grid
-from jaxsurv.inference.derived import tail_probability
 from jaxsurv.inference.solve import traced_log_likelihood
-from jaxsurv.limits import check_memory
-from jaxsurv.models import vetting
-from jaxsurv.models.indirect import check_indirect
 from jaxsurv.models.model import Model
-from jaxsurv.models.parameters import Parameters
-from jaxsurv.models.tracing import Traced
-from jaxsurv.numerics.linear import inverse_root
 from jaxsurv.resampling.importance import Draws, Proposal, adapted, draw, within_prior
 from jaxsurv.resampling.plan import grid_around
-from jaxsurv.runtime import Array, Floats, PyTree, float_type, on_host
-from jaxsurv.tables import Summarised, Table
+from jaxsurv.support.derived import tail_probability
+from jaxsurv.support.errors import AccuracyWarning, ModelError, warn, whole_number
+from jaxsurv.support.limits import check_memory
+from jaxsurv.support.linear_algebra import inverse_root
+from jaxsurv.support.runtime import Array, Floats, PyTree, float_type, on_host
+from jaxsurv.support.tables import Summarised, Table
+from jaxsurv.tracing import user_functions
+from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.tracing.traced import Traced
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -140,7 +140,7 @@ def posterior(
         seed: The seed.
     """
     check_arguments(model, data)
-    vetting.check_signature("log_prior", log_prior, ("theta",))
+    user_functions.check_signature("log_prior", log_prior, ("theta",))
     data, horizon = data._on_host(), Options(horizon=horizon).horizon
     model, count = model._adapt(data), whole_number("draws", draws, 100)
     # Without events, the start is that of data in which every row has one.
@@ -151,7 +151,7 @@ def posterior(
         check_indirect(form, data, None)
 
         def penalty(x: Array) -> Array:
-            prior = vetting.scalar("log_prior", log_prior, form.parameters.theta(x))
+            prior = user_functions.scalar("log_prior", log_prior, form.parameters.theta(x))
             return -prior - jnp.log(form.parameters.slope(x)).sum()
 
         return Problem(form, None, None, Traced.of(penalty, jnp.asarray(form.starts[0], float)))  # type: ignore[arg-type]

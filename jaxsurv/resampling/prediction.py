@@ -5,19 +5,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.arrays import in_chunks
-from jaxsurv.errors import ModelError, one_of
-from jaxsurv.inference.derived import Derived, delta_se
-from jaxsurv.inference.prediction.basis import inspect
-from jaxsurv.inference.prediction.request import TOLERATED, Part, Request, Side, warn_of_error
-from jaxsurv.limits import check_memory
-from jaxsurv.programs import quickly_if
+from jaxsurv.inference.delta_method import delta_se
+from jaxsurv.prediction.basis import inspect
+from jaxsurv.prediction.request import TOLERATED, Part, Request, Side, warn_of_error
 from jaxsurv.resampling.centre import MOST_POOLED
-from jaxsurv.resampling.intervals import METHODS, Sample, acceleration
+from jaxsurv.resampling.confidence_limits import METHODS, Sample, acceleration
+from jaxsurv.resampling.options import STEPPED
 from jaxsurv.resampling.plan import Plan
-from jaxsurv.resampling.recipe import STEPPED
 from jaxsurv.resampling.resampled import Resampled
-from jaxsurv.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.support.arrays import in_chunks
+from jaxsurv.support.derived import Derived
+from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.support.limits import check_memory
+from jaxsurv.support.programs import quickly_if
+from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 
 # How much further than the estimate's curves need are they followed, so that they serve most replicates.
 MARGIN = 1.5

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.runtime import Array
+from jaxsurv.support.runtime import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -7,10 +7,10 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.maximise import Estimate, maximise
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
-from jaxsurv.models.cox import CoxForm
-from jaxsurv.models.lifetimes import Atoms
-from jaxsurv.models.parameters import Parameters
-from jaxsurv.runtime import Floats
+from jaxsurv.forms.lifetimes import Atoms
+from jaxsurv.forms.partial import CoxForm
+from jaxsurv.support.runtime import Floats
+from jaxsurv.tracing.parameters import Parameters
 
 MOST_CENTRES = 2000
 # Where few events are near, the smoothed risk falls back on the fitted one, as if so many more had agreed with it.

@@ -8,18 +8,18 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
-from jaxsurv.errors import DataError, ModelError
 from jaxsurv.estimation.diagnosis import bound_or_infinity
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.status import Status
-from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.standard_errors import Fitted
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.programs import compiled
 from jaxsurv.resampling.batches import Shape, run_chunks
 from jaxsurv.resampling.plan import Plan, Refit
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.support.errors import DataError, ModelError
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 from jaxsurv.threads import one_blas_thread
 
 # After this many doubtful replicates it pays to compile the whole of Newton's method.

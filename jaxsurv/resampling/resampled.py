@@ -8,23 +8,24 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxsurv.arrays import in_chunks
 from jaxsurv.data.data import Data
-from jaxsurv.errors import ModelError, listed, one_of, whole_number
 from jaxsurv.estimation.status import Status
-from jaxsurv.inference.derived import Derived, delta_se, linearised, trace_quantity, with_jacobian
-from jaxsurv.inference.fit import Fit
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.inference.delta_method import delta_se, linearised, trace_quantity, with_jacobian
 from jaxsurv.inference.sandwich import sandwich
-from jaxsurv.numerics.linear import inverse
-from jaxsurv.programs import compiled
 from jaxsurv.resampling.centre import pooled_root
 from jaxsurv.resampling.checkpoint import difference, fingerprint
-from jaxsurv.resampling.intervals import METHODS, Sample, acceleration, spread
+from jaxsurv.resampling.confidence_limits import METHODS, Sample, acceleration, spread
+from jaxsurv.resampling.options import STEPPED, Recipe
 from jaxsurv.resampling.plan import Plan
-from jaxsurv.resampling.recipe import STEPPED, Recipe
 from jaxsurv.resampling.replicates import Replicates
-from jaxsurv.runtime import Array, Floats, PyTree, in_float64, on_host, to_host
-from jaxsurv.tables import Summarised, Table
+from jaxsurv.support.arrays import in_chunks
+from jaxsurv.support.derived import Derived
+from jaxsurv.support.errors import ModelError, listed, one_of, whole_number
+from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, Floats, PyTree, in_float64, on_host, to_host
+from jaxsurv.support.tables import Summarised, Table
 
 
 def _own_cov(plan: Plan, extra: None, draw: PyTree, x: Array) -> Array:

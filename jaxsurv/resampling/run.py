@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.arrays import pad
-from jaxsurv.errors import ModelError
-from jaxsurv.limits import MOST_REPLICATES, check_count, check_memory
 from jaxsurv.resampling.checkpoint import PENDING, Checkpoint
 from jaxsurv.resampling.replicates import Replicates
-from jaxsurv.runtime import Array, Floats, PyTree
+from jaxsurv.support.arrays import pad
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.limits import MOST_REPLICATES, check_count, check_memory
+from jaxsurv.support.runtime import Array, Floats, PyTree
 
 # Processes exchange their results after this many chunks each.
 CHUNKS_IN_A_ROUND = 64

@@ -9,7 +9,7 @@ from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.runtime import Array, PyTree
+from jaxsurv.support.runtime import Array, PyTree
 
 
 class Scheme(ABC):

@@ -4,22 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.arrays import pad
 from jaxsurv.data import columns
 from jaxsurv.data.covariates import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
-from jaxsurv.errors import AccuracyWarning, DataError, ModelError, warn, whole_number
 from jaxsurv.estimation.options import Options, check_arguments
-from jaxsurv.limits import check_memory
-from jaxsurv.models.lifetimes import Lifetimes
-from jaxsurv.models.model import Form, Model
-from jaxsurv.models.parametric import ParametricForm
-from jaxsurv.models.profiles import Resolver
+from jaxsurv.forms.cumulative_hazards import Resolver
+from jaxsurv.forms.form import Form
+from jaxsurv.forms.lifetimes import Lifetimes
+from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.models.model import Model
 from jaxsurv.resampling import censoring as censorings
 from jaxsurv.resampling.replicates import draw_on_host
 from jaxsurv.resampling.simulated import Simulation
-from jaxsurv.runtime import Floats, PyTree, on_host
+from jaxsurv.support.arrays import pad
+from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn, whole_number
+from jaxsurv.support.limits import check_memory
+from jaxsurv.support.runtime import Floats, PyTree, on_host
 
 
 def fitted_lifetimes(form: Form, x: Floats, rows: Rows, ceiling: float) -> tuple[Lifetimes, bool, float]:

@@ -11,15 +11,15 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.problem import Problem
+from jaxsurv.forms.lifetimes import CERTAIN, Atoms, Lifetimes
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.models.lifetimes import CERTAIN, Atoms, Lifetimes
-from jaxsurv.programs import compiled
 from jaxsurv.resampling import random
 from jaxsurv.resampling.censoring import Censoring
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.resampling.weights import Picks
-from jaxsurv.runtime import Array, pytree, to_host
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, pytree, to_host
 
 # The replicates' grid starts where the cumulative hazard is this small. An earlier event is refitted apart.
 EARLIEST = 1e-8

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.arrays import capacity, pad, sum_by, take
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
 from jaxsurv.estimation.maximise import Estimate
@@ -14,7 +13,8 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.resampling import random
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.runtime import Array, PyTree, pytree, static
+from jaxsurv.support.arrays import capacity, pad, sum_by, take
+from jaxsurv.support.runtime import Array, PyTree, pytree, static
 
 # With more units than this for each row, counts are drawn from binomials and not one unit at a time.
 MOST_EXPANSION = 200

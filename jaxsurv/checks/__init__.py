@@ -1,0 +1,1 @@
+"""Tests, residuals and profiles of a fit."""

@@ -1,0 +1,99 @@
+"""Grambsch and Therneau's test of proportional hazards: the score test for β(s) = β + γ g(s) in Cox's model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.checks.chi_squared import (
+    ChiSquared,
+    chi_squared_p,
+    kind_under_hypothesis,
+    quadratic_form,
+    warn_if_few_units,
+)
+from jaxsurv.data import columns
+from jaxsurv.data.risk_sets import RiskSets
+from jaxsurv.data.rows import Rows, Units
+from jaxsurv.estimation.holding import held_at_limits
+from jaxsurv.estimation.options import Options
+from jaxsurv.estimation.search import search
+from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.models.cox import Cox
+from jaxsurv.support.errors import DataError, ModelError, one_of
+from jaxsurv.support.linear_algebra import outer_sum
+from jaxsurv.support.programs import is_small, quickly_if
+from jaxsurv.support.runtime import Array, Floats, to_host
+
+
+def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], Any]) -> Floats:
+    if callable(transform):
+        return columns.numeric("transform(time)", transform(times), len(times))
+    one_of("transform", transform, ("km", "rank", "log", "identity"))
+    if transform == "log" and not times.all():
+        raise DataError('Some events are at time 0, which has no logarithm. Pass transform="km".')
+    if transform in ("log", "identity"):
+        return np.log(times) if transform == "log" else times
+    order = np.argsort(rows.time)
+    ordered, counts = rows.time[order], (rows.units.counts * rows.live)[order]
+    if transform == "rank":
+        below = np.append(0, np.cumsum(counts))
+        return below[np.searchsorted(ordered, times)] + below[np.searchsorted(ordered, times, side="right")]
+    sets = RiskSets.of(rows, by_stratum=False)
+    sums = sets.counts(rows.units.counts)
+    shares = np.where(sums.events > 0, sums.events / sums.at_risk, 0).clip(max=1 - 1e-12)
+    survival = np.exp(sets.before(np.log1p(-shares)))
+    return 1 - np.interp(times, sets.ordering.time[::-1], survival[::-1])
+
+
+@quickly_if(is_small)
+def _moments(partial: Partial, units: Units, x: Array, g: Array) -> tuple[Array, Array]:
+    """Each row's part of the score for γ, and the information with the weights g and g²."""
+
+    def weighted(x: Array, weights: Array, g: Array) -> Array:
+        return g @ partial.terms(x, partial.collapse(weights, units.counts))
+
+    scores = partial._forward(lambda x: (jax.grad(weighted, 1)(x, units.case_weights, g),), x)[1]
+
+    def information(g: Array) -> Array:
+        return -partial._forward(lambda x: (jax.grad(weighted)(x, units.case_weights, g),), x)[1]
+
+    return scores, jax.lax.map(information, g ** np.array([[1], [2]]))
+
+
+def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], kind: str | None) -> ChiSquared:
+    """See `Fit.test_proportional_hazards`."""
+    fit._require_plain("The test of proportional hazards")
+    if fit.data.covariates is None:
+        raise ModelError("A test of proportional hazards needs covariates. Use goodness_of_fit() for one population.")
+    cox, options = fit, Options(horizon=fit._options.horizon)
+    if not isinstance(fit._estimate.likelihood, Partial):
+        model = fit.model if isinstance(fit.model, Cox) else Cox()
+        problem = options.problem(model, fit.data)
+        cox = Fitted(model, fit.data, options, held_at_limits(search(problem, problem.form.starts)))
+    cox._require_errors("The test fits Cox's model to the data, and so")
+    partial, rows, kind = cox._estimate.likelihood, cox._estimate.problem.rows, kind_under_hypothesis(cox, kind)
+    assert isinstance(partial, Partial)
+    ordering = partial.ordering
+    scored, g = partial.scored[ordering.closing], np.zeros(len(ordering.time))
+    g[scored] = _transformed(rows, ordering.time[scored], transform)
+    if not np.ptp(g[scored]) > 0:
+        raise ModelError("The transformed times of the events are all equal, so no trend can be tested.")
+    g[scored] = (g[scored] - g[scored].mean()) / g[scored].std()
+    scores, (mixed, own) = to_host(_moments(partial, rows.units, cox._estimate.x, g))
+    score = rows.units.case_weights @ scores
+    if kind == "model":
+        cov = own - mixed @ cox._bread @ mixed
+    else:
+        cov = outer_sum(rows.units.totals(scores)[: cox._unit_count] - cox._sandwich.shifts @ mixed, cox._multiplicity)
+    score, cov, names = score[cox._free], cov[np.ix_(cox._free, cox._free)], np.array(cox.names)[cox._free].tolist()
+    if not names:
+        raise ModelError(f"No coefficient has a finite estimate, so there is no trend to test. {cox.message}")
+    warn_if_few_units(cox, kind, len(score))
+    each = score**2 / np.diag(cov)
+    details = {"covariate": names, "trend": np.where(score > 0, "rising", "falling"), "χ²": each}
+    name = transform if isinstance(transform, str) else "a function of"
+    title = f"Proportional hazards, against a trend in {name} time, with {kind} variances"
+    return ChiSquared(title, *quadratic_form(score, cov, np.diag(cov), 1e-10), details | {"p": chi_squared_p(each, 1)})

@@ -1,0 +1,102 @@
+"""Martingale, deviance, Cox-Snell and Schoenfeld residuals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.rows import Rows, Units
+from jaxsurv.forms.cumulative_hazards import Resolver
+from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.prediction.request import warn_of_error
+from jaxsurv.prediction.smooth import SmoothLives
+from jaxsurv.prediction.subject_blocks import People
+from jaxsurv.support.arrays import in_chunks, sum_by, take
+from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.support.programs import is_small, quickly_if
+from jaxsurv.support.runtime import Array, Floats
+
+RESIDUALS = ("martingale", "deviance", "cox_snell", "schoenfeld", "scaled_schoenfeld")
+
+
+@quickly_if(is_small)
+def _gains(lives: SmoothLives, x: Array, people: People, times: Array) -> Array:
+    return jax.lax.map(lambda own: lives.block(x, own[0]).gain(own[1][:, None]), (people, times)).ravel()
+
+
+@quickly_if(is_small)
+def _step_gains(partial: Partial, units: Units, x: Array) -> Array:
+    return sum_by(partial.expected(x, partial.totals(units)), partial.ordering.row, len(units.counts))
+
+
+def expected_events(fit: Fitted) -> Floats:
+    """Each padded row's cumulative hazard over its time at risk."""
+    estimate = fit._estimate
+    form, rows = estimate.problem.form, estimate.problem.rows
+    if not isinstance(form, ParametricForm):
+        return np.asarray(_step_gains(estimate.likelihood.core, rows.units, estimate.x)) * rows.live  # type: ignore[arg-type]
+    start = np.where(rows.live, rows.start, rows.start[rows.live.argmax()])
+    end = np.where(rows.live, rows.time, rows.time[rows.live.argmax()])
+    resolver = Resolver(form, estimate.x, rows.subjects, start, end, rows.lowest, 1 + 1e-6)
+    warn_of_error(resolver.error)
+    people = People.of(rows.subjects, start, np.ones(len(end))).in_blocks(1024)
+    times = in_chunks(end, people.given.shape[1], end[-1])
+    return np.asarray(_gains(SmoothLives(form, resolver.profiles), estimate.x, people, times))[: len(end)] * rows.live
+
+
+@quickly_if(is_small)
+def _proportional_schoenfeld(partial: Partial, units: Units, beta: Array) -> Array:
+    return sum_by(partial.schoenfeld(beta, partial.totals(units)), partial.ordering.row, len(units.counts))
+
+
+@quickly_if(is_small)
+def _risk_set_means(form: ParametricForm, x: Array, rows: Rows, times: Array, strata: Array) -> Array:
+    def mean(event: tuple[Array, Array]) -> Array:
+        time, stratum = event
+        at_risk = rows.live & (rows.start < time) & (rows.time >= time) & (rows.subjects.stratum == stratum)
+        log_hazard = jax.vmap(form.log_hazard, (None, None, 0))(x, time, rows.subjects)
+        return (
+            jax.nn.softmax(jnp.where(at_risk, log_hazard + jnp.log(rows.units.case_weights), -np.inf)) @ rows.subjects.z
+        )
+
+    return jax.lax.map(mean, (times, strata))
+
+
+def _schoenfeld(fit: Fitted) -> Floats:
+    estimate = fit._estimate
+    form, rows, x = estimate.problem.form, estimate.problem.rows, estimate.x
+    if fit.data.covariates is None:
+        raise ModelError('Schoenfeld residuals need covariates. Use "martingale", or goodness_of_fit().')
+    if form.is_proportional:
+        partial = Partial.of(rows, efron=False) if form.needs_grid else estimate.likelihood.core
+        return np.asarray(_proportional_schoenfeld(partial, rows.units, x[form.is_effect]))  # type: ignore[arg-type]
+    assert isinstance(form, ParametricForm)
+    events, result = np.flatnonzero(rows.event), rows.subjects.z.copy()
+    chunks = in_chunks(events, 256, events[0])
+    means = [_risk_set_means(form, x, rows, rows.time[part], take(rows.subjects.stratum, part)) for part in chunks]
+    result[events] -= np.concatenate(means)[: len(events)]
+    return result
+
+
+def residuals(fit: Fitted, kind: str) -> Floats:
+    """See `Fit.residuals`."""
+    one_of("kind", kind, RESIDUALS)
+    fit._require_errors("residuals")
+    fit._require_plain("A residual")
+    form, rows, n = fit._estimate.problem.form, fit._estimate.problem.rows, len(fit.data)
+    event = rows.event[:n]
+    if kind == "schoenfeld":
+        return np.where(event[:, None], _schoenfeld(fit)[:n], np.nan)
+    if kind == "scaled_schoenfeld":
+        if not form.is_proportional:
+            raise ModelError('Scaled residuals trace a log hazard ratio, which this model lacks. Use "schoenfeld".')
+        cov = fit._free_cov("model")[np.ix_(form.is_effect, form.is_effect)]
+        return np.where(fit._lost, np.nan, fit.coef)[form.is_effect] + residuals(fit, "schoenfeld") @ cov * (
+            rows.units.case_weights @ rows.event
+        )
+    expected = expected_events(fit)[:n]
+    martingale = event - expected
+    if kind == "deviance":
+        return np.sign(martingale) * np.sqrt(2 * abs(martingale + np.log(np.where(event, expected, 1))))
+    return expected if kind == "cox_snell" else martingale

@@ -1,0 +1,1 @@
+"""`fit` and `local_fit`, and what they return."""

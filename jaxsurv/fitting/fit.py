@@ -1,0 +1,265 @@
+"""`fit` and its result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.checks.chi_squared import ChiSquared, wald
+from jaxsurv.checks.goodness import goodness_of_fit
+from jaxsurv.checks.profile import profile_interval
+from jaxsurv.checks.proportionality import proportional_hazards
+from jaxsurv.checks.residuals import residuals
+from jaxsurv.data.data import Data
+from jaxsurv.estimation.holding import held_at_limits
+from jaxsurv.estimation.maximise import maximise
+from jaxsurv.estimation.options import Options, check_arguments
+from jaxsurv.estimation.search import search
+from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.weight_checks import check_weight
+from jaxsurv.fitting.summary import at_origin, summarise
+from jaxsurv.grid.grid import TOLERANCE
+from jaxsurv.inference.delta_method import delta_se, linearised, trace_quantity
+from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.models.model import Model
+from jaxsurv.prediction.cox_baseline import Baseline, baseline
+from jaxsurv.prediction.predict import predict
+from jaxsurv.prediction.question import Question
+from jaxsurv.support.derived import Derived, critical_value
+from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
+from jaxsurv.support.runtime import Floats, PyTree, in_float64, on_host, to_host
+from jaxsurv.support.tables import Summarised, Table
+from jaxsurv.threads import one_blas_thread
+
+
+class Fit(Fitted, Summarised):
+    """A fitted model, as `fit` returns it. Its results are NumPy values on the scale that the user wrote."""
+
+    @in_float64
+    def summary(self, level: float = 0.95, kind: str = "robust") -> Table:
+        """The estimates, both kinds of error and the intervals, as `print` shows them."""
+        return summarise(self, level, kind)
+
+    @on_host
+    def derive(self, fn: Callable[[PyTree], Any], level: float = 0.95, kind: str = "robust") -> Derived:
+        """Any μ(θ), a number or an array, with errors and normal limits by the delta method.
+
+        Args:
+            fn: A function of `theta`, written with `jax.numpy`.
+            level: The confidence level.
+            kind: `"robust"` or `"model"`.
+        """
+        value, jacobian = to_host(linearised(trace_quantity(fn, self._parameters), self._estimate.x))
+        se = np.where(self._runs_away(jacobian), np.inf, delta_se(jacobian, self._free_cov(kind)))[()]
+        half = critical_value(level) * se
+        return Derived(np.array(value)[()], se, value - half, value + half)
+
+    @on_host
+    def predict(
+        self,
+        quantity: str,
+        at: Any = None,
+        covariates: Any = None,
+        *,
+        given: Any = None,
+        average: Any = False,
+        versus: Any = None,
+        contrast: str = "difference",
+        strata: Any = None,
+        offset: Any = None,
+        origin: Any = None,
+        paths: int | None = None,
+        seed: int = 0,
+        level: float = 0.95,
+        kind: str = "robust",
+    ) -> Derived:
+        """A fitted curve, with errors by the delta method and limits that stay inside its valid range.
+
+        The result has the shape of `at`, with a first axis for the rows if `covariates` has one.
+
+        Args:
+            quantity: `"survival"`, `"hazard"`, `"cumulative_hazard"`, `"density"`, `"quantile"`, `"rmst"` (the
+                mean time lived up to `at`) or `"mean"`. For a `MultiState`, with a last axis for the states:
+                `"occupation"`, `"transition_probability"`, `"cumulative_incidence"` or `"time_in_state"`; or
+                with one for the transitions, `"expected_events"`.
+            at: Times; for `"quantile"`, the shares who have had the event; for `"mean"`, None.
+            covariates: One row or many: a mapping, a frame, a matrix or a `Data`.
+            given: A time, or one for each row, that is known to have been survived. Times stay on their own
+                scale, but `"rmst"` and `"mean"` count only what is lived after it.
+            average: True, or a weight for each row: one curve for the rows as a population, which is taken
+                as fixed. Without `covariates` they are the fit's own rows.
+            versus: Other covariates. The result is then the first curve against this one.
+            contrast: `"difference"` or `"ratio"`.
+            strata: The rows' strata, unless `covariates` has that column. So too `offset`.
+            origin: The state in which a history starts, at the time `given`. By default the first.
+            paths: Where a clock is reset, how many histories are simulated, from `seed`. By default 100,000.
+            level: The confidence level.
+            kind: `"robust"` or `"model"`.
+        """
+        question = Question(
+            quantity, at, covariates, given, average, versus, contrast, strata, offset, origin, paths, seed
+        )
+        return predict(self, question, level, kind)
+
+    @on_host
+    def residuals(self, kind: str = "martingale") -> Floats:
+        """One residual for each row of the data, unweighted. It is 0 for a row that adds nothing to the fit.
+
+        Args:
+            kind: `"martingale"`, `"deviance"` or `"cox_snell"`. Or `"schoenfeld"` or `"scaled_schoenfeld"`,
+                which have a column for each covariate, and are NaN in the rows without an event.
+        """
+        return residuals(self, kind)
+
+    @on_host
+    def goodness_of_fit(self, cells: Any = None, kind: str | None = None) -> ChiSquared:
+        """Test a parametric hazard by observed less expected events in cells of time, allowing for θ̂.
+
+        Args:
+            cells: A number of cells of about equal size, or the times between them. By default 3 to 8.
+            kind: The variance. By default `"model"`, since the hypothesis is that the model is right; but
+                `"robust"` with weights, clusters, a time weight or a penalty.
+        """
+        return goodness_of_fit(self, cells, kind)
+
+    @on_host
+    def test_proportional_hazards(self, transform: Any = "km", kind: str | None = None) -> ChiSquared:
+        """Test whether each log hazard ratio is constant in time, and all together, as R's `cox.zph` does.
+
+        The test is made in Cox's model for the same data, so a wrong baseline is not mistaken for a trend.
+
+        Args:
+            transform: The scale of the trend: `"km"`, `"rank"`, `"log"`, `"identity"` or a function of the times.
+            kind: As for `goodness_of_fit`.
+        """
+        return proportional_hazards(self, transform, kind)
+
+    @on_host
+    def wald(self, hypothesis: Any = None, value: Any = 0.0, kind: str = "robust") -> ChiSquared:
+        """Test that some parameters, or a function of them, equal a value.
+
+        Args:
+            hypothesis: A name, a list of names or a function of `theta`. By default all the coefficients.
+            value: One number, or one for each.
+            kind: `"robust"` or `"model"`.
+        """
+        return wald(self, hypothesis, value, kind)
+
+    @on_host
+    def profile_interval(self, level: float = 0.95, kind: str = "robust", *, names: Any = None) -> Floats:
+        """Profile-likelihood intervals, as (parameters, 2). A limit that is never reached is the bound.
+
+        Args:
+            level: The confidence level.
+            kind: `"model"` is the classical interval. `"robust"` scales its χ² by the ratio of the two variances.
+            names: The parameters. By default all.
+        """
+        return profile_interval(self, self._positions(names), level, kind)
+
+    @in_float64
+    def baseline(self) -> Baseline:
+        """The cumulative baseline hazard of a `Cox` fit, at covariates of 0, as R's `basehaz(centered=FALSE)`."""
+        return baseline(self)
+
+
+def check_fit(user: str, fit: object, of_all: bool = True) -> None:
+    """Refuse what is not a fit with errors, of all its parameters or else of some."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"{user} takes the result of fit(model, data), not {type(fit).__name__}.")
+    fit._require_errors(user, of_all)
+
+
+def _warn_of_trouble(result: Fit) -> None:
+    estimate = result._estimate
+    if estimate.centred_loglik is not None:
+        warn(
+            "The baseline is that at covariates of 0, which is far from the data, and it cannot absorb the distance. "
+            f"With the covariates centred the model is another, whose log-likelihood is {estimate.centred_loglik:.3f} "
+            f"and not {estimate.loglik:.3f}. If 0 has no meaning, write center(year) in the formula.",
+            AccuracyWarning,
+        )
+    if not result.converged:
+        warn(" ".join([result.message, *at_origin(result)]), ConvergenceWarning)
+        return
+    for note in at_origin(result):
+        warn(
+            f"{note} At 0 it is beyond floating point. Coefficients and predictions are not affected.", AccuracyWarning
+        )
+    if result.integration_error > result._options.tolerance:
+        remedy = "Declare the hazard's breaks, or give its cumulative."
+        if result.grid is None:
+            remedy = "It is rounding in risk sets whose relative risks differ hugely. Look for extreme covariates."
+        warn(
+            f"The integration error left is {result.integration_error:.1e}, above the tolerance of "
+            f"{result._options.tolerance:.0e}. {remedy}",
+            AccuracyWarning,
+        )
+    coef = result.coef
+    lost = [name for name, bad in zip(result.names, ~np.isfinite(coef) | (result._slope == 0), strict=True) if bad]
+    if lost:
+        warn(
+            f"{listed(lost)} is beyond the range of floating point, since the baseline is that at covariates "
+            "of 0. The other estimates are right. Centre the covariates to see it.",
+            AccuracyWarning,
+        )
+    if result.n <= len(coef) and result._estimate.curvature is not None and result._options.penalty is None:
+        warn(
+            f"{result.n} independent units are too few for the robust errors of {len(coef)} parameters: K is "
+            'singular. Check cluster=, or use kind="model".',
+            AccuracyWarning,
+        )
+
+
+@on_host
+def fit(
+    model: Model,
+    data: Data,
+    *,
+    time_weight: Any = None,
+    horizon: float | None = None,
+    penalty: Callable[[PyTree], Any] | None = None,
+    start: PyTree = None,
+    optimizer: Any = None,
+    tolerance: float = TOLERANCE,
+    max_steps: int | None = None,
+) -> Fit:
+    """Fit a model by maximum likelihood, with errors that stay valid when the model is wrong.
+
+    Maximises Σ δ log α(x, θ) − ∫ α(s, θ) ds over the rows: section 2 of Hjort (1991). A fit that fails comes
+    back with `converged=False`, a `message` that names the cause, and a `ConvergenceWarning`.
+
+    Args:
+        model: A `Hazard`, or a model built on one.
+        data: The data.
+        time_weight: The W_n(s) of (5.1): one of `time_weights`, or a function of s.
+        horizon: The paper's T. Follow-up is censored there.
+        penalty: A smooth function of `theta` to subtract from the log-likelihood.
+        start: Starting values shaped like the fit's `theta`, in place of the model's own.
+        optimizer: `"newton"`, `"lbfgs"` or an optax optimiser. By default Newton's method up to 400
+            parameters in the hazard and 2,000 with the coefficients, and beyond that L-BFGS, which forms no
+            p × p matrix.
+        tolerance: The relative error to which the hazard is integrated.
+        max_steps: The most steps that the solver may take. By default 500 for Newton, otherwise 5,000.
+
+    >>> from jaxsurv import Hazard
+    >>> constant = Hazard(lambda s, rate: rate, 1.0, positive=True)
+    >>> fit(constant, Data([1, 3, 4], [1, 1, 0])).coef.round(9)
+    array([0.25])
+    """
+    check_arguments(model, data)
+    options, data = Options(time_weight, horizon, penalty, optimizer, tolerance, max_steps), data._on_host()
+    model = model._adapt(data)
+    problem = options.problem(model, data)
+    if problem.weight is not None:
+        check_weight(problem.weight, problem.rows, warns=problem.weight.moving is None)
+    with one_blas_thread(len(data), len(problem.form.parameters.names)):
+        if start is None:
+            estimate = search(problem, np.asarray(problem.form.starts))
+        else:
+            estimate = maximise(problem, problem.form.parameters.checked_start(start))
+        estimate = held_at_limits(estimate)
+    if problem.weight is not None and problem.weight.moving is not None and estimate.status == Status.CONVERGED:
+        check_weight(problem.weight.with_pilot(estimate.x), problem.rows, warns=True)
+    result = Fit(model, data, options, estimate)
+    _warn_of_trouble(result)
+    return result

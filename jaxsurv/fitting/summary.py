@@ -1,0 +1,73 @@
+"""The table that `print(fit)` shows."""
+
+import numpy as np
+
+from jaxsurv.estimation.options import MOST_FOR_NEWTON
+from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.models.time_weight import as_time_weight
+from jaxsurv.support.derived import two_sided_p
+from jaxsurv.support.errors import listed
+from jaxsurv.support.tables import Table
+
+
+def _counted(count: float, noun: str) -> str:
+    return f"{int(count):,} {noun}" + "s" * (int(count) != 1)
+
+
+def _heading(fit: Fitted) -> list[str]:
+    data, rows, options = fit.data, fit._estimate.problem.rows, fit._options
+    facts = [_counted(rows.units.counts.sum(), "row"), _counted(rows.units.counts @ rows.event, "event")]
+    facts += [f"{int(rows.units.counts @ rows.in_interval):,} of them in intervals"] * (data.upper is not None)
+    facts += ["excess over a background hazard"] * (data.background is not None)
+    facts += [_counted(fit.n, "cluster")] * (data.cluster is not None)
+    facts += [f"{rows.strata} strata"] * (rows.strata > 1)
+    facts += ["sampling weights"] * (data.weights is not None)
+    facts += [f"{_counted(data.dropped, 'row')} dropped for missing values"] * (data.dropped > 0)
+    if options.horizon is not None:
+        facts.append(f"horizon {float(options.horizon):g}")
+    if options.time_weight is not None:
+        facts.append(f"time weight {as_time_weight(options.time_weight)._title}")
+    if options.penalty is not None:
+        facts.append(f"penalty {fit.penalty:.4g}")
+    outcome = f"Log-likelihood {fit.loglik:.3f}. {fit.message}"
+    if fit._estimate.grid is not None and fit.converged and not fit._estimate.problem.is_exact:
+        outcome += f" Integration error {fit.integration_error:.0e}."
+    return [f"{fit.model._title}: {', '.join(facts)}", outcome]
+
+
+def at_origin(fit: Fitted) -> list[str]:
+    """A sentence that says where the baseline is taken, if that is not at covariates of 0."""
+    origin = fit._estimate.problem.origin
+    if origin is None:
+        return []
+    places = [f"{name} = {value:.15g}" for name, value in zip(fit.data.names, origin, strict=True) if value]
+    return [f"The baseline is that at {listed(places, 12)}."]
+
+
+def summarise(fit: Fitted, level: float, kind: str) -> Table:
+    """The estimates with both errors, the intervals, and for a regression the ratios."""
+    form, coef = fit._estimate.problem.form, fit.coef
+    columns = {"parameter": fit.names, "estimate": coef}
+    if fit._estimate.curvature is None and len(coef) > MOST_FOR_NEWTON and "_sandwich" not in vars(fit):
+        return Table(
+            columns,
+            _heading(fit),
+            [f"Errors need a {len(coef):,} × {len(coef):,} matrix. Ask for them with se()."],
+        )
+    lower, upper = fit.interval(level, kind).T
+    percent = f"{100 * level:g}%"
+    columns |= {
+        "robust se": fit.se(),
+        "model se": fit.se("model"),
+        f"lower {percent}": lower,
+        f"upper {percent}": upper,
+    }
+    if form.is_effect.any():
+        ratios = {form.ratio: coef, "ratio lower": lower, "ratio upper": upper}
+        columns |= {name: np.where(form.is_effect, np.exp(values), np.nan) for name, values in ratios.items()}
+        columns["p"] = np.where(form.is_effect & np.isfinite(fit.se(kind)), two_sided_p(coef / fit.se(kind)), np.nan)
+    basis = "robust errors, which hold when the model is wrong" if kind == "robust" else "model-based errors"
+    notes = [f"Intervals use the {basis}."] * fit._has_errors + at_origin(fit)
+    if fit._lost.any():
+        notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit._lost])} held at the limit.")
+    return Table(columns, _heading(fit), notes)

@@ -1,0 +1,72 @@
+"""Checks of a user's hazard that need its values on a refined grid."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxsurv.data.rows import Subjects
+from jaxsurv.grid import quadrature
+from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.integrand import Integrand
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.linear_algebra import irregular
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, Floats
+
+if TYPE_CHECKING:
+    from jaxsurv.forms.parametric import Curves, ParametricForm
+
+
+def jump_sizes(integrand: Integrand, times: Floats) -> tuple[Floats, np.ndarray]:
+    """The largest jump of log α at each time, among the curves; and where the hazard itself does not jump.
+
+    One that rises continuously from 0 jumps only in its logarithm, which then keeps falling towards that time.
+    """
+    values = integrand(times[:, None] * (1 + np.array([-1e-10, -1e-13, 1e-13, 1e-10])))[0]
+    before, left, right, after = np.moveaxis(np.clip(values, -1e4, 1e4), -1, 0)
+    sizes, near, far = np.nan_to_num(abs(right - left)), np.maximum(left, right), np.maximum(before, after)
+    vanishes = (near + np.log(times) < -30) | ((np.minimum(left, right) == -1e4) & (far > near + 0.1))
+    return sizes.max(axis=0), (vanishes | (sizes <= 1e-6)).all(axis=0)
+
+
+def moving_breaks(
+    form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid
+) -> tuple[str | None, bool]:
+    """`Refined.jumpy` and `Refined.onset`."""
+    found = np.setdiff1d(grid.breaks, curves.breaks) if grid.evaluates_events else np.zeros(0)
+    if not len(found):
+        return None, False
+    # A jump that is gone after a small change of the parameters has moved.
+    nudge = 1e-4 * np.where(form.parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
+    nudged = form.integrand_for(x + nudge, curves, np.zeros(len(x)))
+    (here, continuous), (there, _) = jump_sizes(integrand, found), jump_sizes(nudged, found)
+    moved = (here > 1e-6) & (there < 1e-4 * here)
+    jumps = found[moved & ~continuous]
+    reason = f"the hazard jumps at s = {jumps[0]:.6g}, a time that depends on the parameters" if len(jumps) else None
+    return reason, bool((moved & continuous).any())
+
+
+def check_closed_form(form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid) -> None:
+    """Refuse a `cumulative` that is not the integral of the hazard."""
+    edges = grid.padded_edges()
+    closed = np.asarray(_closed_forms(form, x, curves.subjects, edges))
+    log_hazard = integrand(quadrature.nodes(edges))[0]
+    u = quadrature.log_nodes(edges)[0]
+    tail = quadrature.tail(edges, u, log_hazard[:, 0] + u, curves.first == 0)
+    pieces = np.column_stack([tail, quadrature.masses(edges, log_hazard)[1]])
+    inside = (np.append(0, edges[:-1]) >= curves.first[:, None]) & (edges <= curves.last[:, None])
+    wrong = inside & ~(abs(np.diff(closed, prepend=0) - pieces) <= 1e-6 * (pieces + abs(closed)) + 1e-12)
+    if wrong.any():
+        curve, edge = np.argwhere(wrong)[0]
+        raise ModelError(
+            f"cumulative is not the integral of the hazard from 0: with {form.parameters.describe(x)} it "
+            f"gains {np.diff(closed, prepend=0)[curve, edge]:.8g} between {np.append(0, edges)[edge]:.6g} and "
+            f"{edges[edge]:.6g}, where the hazard integrates to {pieces[curve, edge]:.8g}. Correct it or "
+            "leave it out; if the hazard has a very narrow spike there, mark it with breaks=."
+        )
+
+
+@compiled
+def _closed_forms(form: "ParametricForm", x: Array, subjects: Subjects, times: Array) -> Array:
+    return jax.vmap(jax.vmap(form.closed_form, (None, 0, None)), (None, None, 0))(x, times, subjects)

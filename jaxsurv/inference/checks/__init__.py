@@ -1,1 +1,0 @@
-"""Checks of a fit: residuals, tests and profile intervals."""

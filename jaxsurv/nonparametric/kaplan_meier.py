@@ -1,0 +1,148 @@
+"""The Kaplan-Meier and Nelson-Aalen estimators, and the kernel-smoothed hazard."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv.data import columns
+from jaxsurv.data.data import Data
+from jaxsurv.data.risk_sets import RiskSets
+from jaxsurv.data.rows import Rows, padded_rows
+from jaxsurv.data.ties import TIE
+from jaxsurv.support.derived import Derived, Shown, log_limits
+from jaxsurv.support.errors import DataError, one_of
+from jaxsurv.support.kernels import kernel_named
+from jaxsurv.support.runtime import Array, Floats, in_float64
+
+
+class Jumps(NamedTuple):
+    """One stratum's jumps in rising order, and where each row stands among them."""
+
+    time: Floats
+    size: Floats
+    exposed: Array
+    own: Array  # which rows make a jump
+    entered: Array  # how many jumps come before a row is exposed
+    left: Array  # how many up to the last that it is exposed to
+
+
+def _jumps(rows: Rows, of: str) -> Iterator[Jumps]:
+    sets = RiskSets.of(rows)
+    ordering, counts = sets.ordering, sets.counts(rows.units.case_weights)
+    # At a tied time events come first, so those who have one are not exposed to censoring.
+    count, exposed = (
+        (counts.events, counts.at_risk) if of == "lifetime" else (counts.censored, counts.at_risk - counts.events)
+    )
+    exposed = np.where(exposed - count > counts.floor, exposed, count)
+    own = rows.event if of == "lifetime" else np.bincount(ordering.row, sets.is_censoring, len(rows.time)) > 0
+    for stratum in range(rows.strata):
+        inside = rows.live & (rows.subjects.stratum == stratum)
+        ends = np.flatnonzero((count > 0) & inside[ordering.row])[::-1]
+        time = ordering.time[ends]
+        left: Array = np.searchsorted(time, rows.time, side="right")
+        if of == "censoring":
+            left = np.where(rows.event, np.searchsorted(time, rows.time), left)
+        yield Jumps(
+            time,
+            count[ends],
+            exposed[ends],
+            own & inside,
+            np.searchsorted(time, rows.start, side="right") * inside,
+            left * inside,
+        )
+
+
+def _robust_variances(rows: Rows, jumps: Jumps, slopes: Floats, reached: Array) -> Floats:
+    """By the infinitesimal jackknife, for sums of functions of the first `reached` ratios, with these slopes."""
+    gains = np.append(0, slopes / jumps.exposed)
+    losses = np.append(0, np.cumsum(slopes * jumps.size / jumps.exposed**2))
+    entered, left, multiplicity = jumps.entered[:, None], jumps.left[:, None], rows.units.multiplicity
+    variances = []
+    for part in np.array_split(reached, len(reached) * len(left) // 2**22 + 1):
+        values = (
+            (jumps.own[:, None] & (left <= part)) * gains[left]
+            - losses[np.minimum(left, part)]
+            + losses[np.minimum(entered, part)]
+        )
+        variances.append(multiplicity @ rows.units.totals(values) ** 2)
+    return np.concatenate(variances)
+
+
+def _checked(data: Data) -> Rows:
+    if not isinstance(data, Data):
+        raise DataError(f"Expected a Data, not {type(data).__name__}. Use Data(time, event).")
+    data._require_plain("A nonparametric curve")
+    return padded_rows(data._on_host())
+
+
+def _cumulative(data: Data, at: Any, of: str, product: bool) -> tuple[Floats, Floats, dict[str, Array]]:
+    """Nelson-Aalen, or minus the logarithm of Kaplan-Meier, with its error and its labels."""
+    rows, parts = _checked(data), []
+    for stratum, jumps in enumerate(_jumps(rows, of)):
+        times = jumps.time if at is None else columns.non_negative("at", np.ravel(at))
+        reached, ratio = np.searchsorted(jumps.time, times * (1 + TIE), side="right"), jumps.size / jumps.exposed
+        slopes = np.where(ratio < 1, 1 / (1 - ratio), 0) if product else np.ones(len(ratio))
+        value = np.append(0, np.cumsum(-np.log1p(-ratio) if product else ratio))[reached]
+        if data.weights is None and data.cluster is None:
+            variance = np.append(0, np.cumsum(slopes * ratio / jumps.exposed))[reached]
+        else:
+            variance = _robust_variances(rows, jumps, slopes, reached)
+        parts.append((value, np.sqrt(variance), times, np.full(len(times), stratum)))
+    value, se, times, strata = map(np.concatenate, zip(*parts, strict=True))
+    labels = {"time": times} | ({} if data.strata_labels is None else {"stratum": np.array(data.strata_labels)[strata]})
+    return value, se, labels
+
+
+@in_float64
+def nelson_aalen(data: Data, at: Any = None, *, level: float = 0.95) -> Derived:
+    """The cumulative hazard Σ dN / Y in each stratum, at the event times or at the times `at`.
+
+    Errors are Aalen's, or robust with weights or clusters. `labels` holds the times and the strata.
+    """
+    value, se, labels = _cumulative(data, at, "lifetime", product=False)
+    lower, upper = log_limits(value, se, level)
+    return Derived(value, se, lower, upper, labels, _shows=Shown("cumulative_hazard", steps=True))
+
+
+@in_float64
+def kaplan_meier(data: Data, at: Any = None, *, of: str = "lifetime", level: float = 0.95) -> Derived:
+    """The chance of lasting beyond a time, in each stratum, at the curve's jumps or at the times `at`.
+
+    Errors are Greenwood's, or robust with weights or clusters. Limits are made on the log-log scale.
+
+    Args:
+        of: `"lifetime"`, or `"censoring"` for Ĝ. At a tied time, events come before censorings.
+    """
+    one_of("of", of, ("lifetime", "censoring"))
+    value, se, labels = _cumulative(data, at, of, product=True)
+    # Greenwood's formula has no value once the curve has reached 0.
+    least, most = np.where(np.isinf(value), np.nan, log_limits(value, se, level))
+    se = np.where(np.isinf(value), np.nan, np.exp(-value) * se)
+    quantity = "survival" if of == "lifetime" else "chance of being uncensored"
+    return Derived(np.exp(-value), se, np.exp(-most), np.exp(-least), labels, _shows=Shown(quantity, steps=True))
+
+
+@in_float64
+def smoothed_hazard(
+    data: Data, at: Any, bandwidth: float, *, kernel: str = "epanechnikov", level: float = 0.95
+) -> Derived:
+    """Ramlau-Hansen's estimate of the hazard: the Nelson-Aalen jumps, smoothed by a kernel.
+
+    Near the ends of the follow-up, it is divided by the kernel's mass within it. The errors take the rows as
+    independent and weights as counts, and leave out the bias of smoothing.
+    """
+    rows, shape, at = _checked(data), kernel_named(kernel), columns.non_negative("at", np.ravel(at))
+    if rows.strata > 1 or not 0 < bandwidth < np.inf:
+        raise DataError("smoothed_hazard takes data with one stratum, and a positive bandwidth.")
+    jumps, (nodes, weights) = next(_jumps(rows, "lifetime")), np.polynomial.legendre.leggauss(32)
+    rises = np.stack([jumps.size / jumps.exposed, jumps.size / jumps.exposed**2])
+    sums = np.array(
+        [(rises * shape(jumps.time, centre, bandwidth) ** np.array([[1], [2]])).sum(axis=1) for centre in at]
+    )
+    ends = ((np.ravel(rows.spans)[:, None] - at) / bandwidth).clip(-shape.reach, shape.reach)
+    below = ends * (shape.inside(ends[..., None] * (nodes + 1) / 2) @ weights) / 2
+    mass = bandwidth * (below[1] - below[0])
+    value, se = sums[:, 0] / mass, np.sqrt(sums[:, 1]) / mass
+    lower, upper = log_limits(value, se, level)
+    return Derived(value, se, lower, upper, {"time": at}, _shows=Shown("hazard"))

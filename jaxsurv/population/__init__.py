@@ -1,1 +1,0 @@
-"""What a model estimates in a whole population, whose true hazard is known."""

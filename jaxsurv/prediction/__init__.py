@@ -1,0 +1,1 @@
+"""Curves, quantiles and means of a fit."""

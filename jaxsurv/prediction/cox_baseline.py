@@ -1,0 +1,60 @@
+"""The baseline hazard of a Cox fit."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsurv.data.rows import Units
+from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.programs import is_small, quickly_if
+from jaxsurv.support.runtime import Array, Floats, to_host
+from jaxsurv.support.tables import Summarised, Table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Baseline(Summarised):
+    """A step function for each stratum, at covariates of 0.
+
+    Attributes:
+        time: The times of the events, rising within each stratum.
+        increment: The jump of the cumulative hazard at each.
+        cumulative_hazard: Its value there.
+        strata: The stratum of each time, or None.
+    """
+
+    time: Floats
+    increment: Floats
+    cumulative_hazard: Floats
+    strata: Array | None
+
+    def summary(self) -> Table:
+        """One line for each time."""
+        columns = {
+            "time": self.time,
+            "increment": self.increment,
+            "cumulative hazard": self.cumulative_hazard,
+        }
+        return Table(columns if self.strata is None else columns | {"stratum": self.strata})
+
+
+@quickly_if(is_small)
+def _steps(partial: Partial, units: Units, x: Array) -> tuple[Array, Array]:
+    jumps = partial.increments(x, partial.totals(units))[0]
+    return jumps, partial.ordering.from_start(jumps)
+
+
+def baseline(fit: Fitted) -> Baseline:
+    """Breslow's estimator, or Efron's version of it."""
+    partial, x = fit._estimate.likelihood.core, fit._estimate.x
+    if not isinstance(partial, Partial):
+        raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
+    jumps, sums = to_host(_steps(partial, fit._estimate.problem.rows.units, x))
+    ends = np.flatnonzero(jumps > 0)[::-1]
+    stratum = np.zeros(len(ends), int) if partial.ordering.stratum is None else partial.ordering.stratum[ends]
+    order = np.argsort(stratum, kind="stable")
+    ends, stratum = ends[order], stratum[order]
+    factor = np.exp(-partial.centre @ np.append(x, 1))[stratum]
+    labels = None if fit.data.strata_labels is None else np.array(fit.data.strata_labels)[stratum]
+    return Baseline(partial.ordering.time[ends], jumps[ends] * factor, sums[ends] * factor, labels)

@@ -1,0 +1,104 @@
+"""Predictions for one lifetime: from a question to a request, and the limits of a step function's quantile."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.prediction.basis import Basis
+from jaxsurv.prediction.forecast import QUANTITIES, Forecast
+from jaxsurv.prediction.question import Audience, Question
+from jaxsurv.prediction.request import Part, Request, Side
+from jaxsurv.prediction.resolve import block_size, smooth_forecast
+from jaxsurv.prediction.steps import StepBasis
+from jaxsurv.prediction.subject_blocks import People
+from jaxsurv.support.arrays import capacity, pad
+from jaxsurv.support.derived import Derived, critical_value
+from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.support.runtime import Floats
+
+# A step function's band is found at this many of its jumps, and interpolated between them.
+MOST_BAND_TIMES = 400
+
+
+def _step_basis(fit: Fitted, quantity: str, at: Floats, audience: Audience) -> StepBasis:
+    if quantity in ("hazard", "density", "mean"):
+        raise ModelError(
+            f"Cox's baseline is a step function that ends with the data, so it has no {quantity}. Ask for "
+            '"cumulative_hazard" or "rmst", or fit ProportionalHazards(families.spline()).'
+        )
+    events = fit._estimate.problem.rows.event_times
+    times = {"quantile": events, "rmst": events[events <= at.max()]}.get(quantity, at)
+    given = [side.given for side in audience.sides if quantity != "quantile"]
+    strata = np.concatenate([side.subjects.stratum for side in audience.sides])
+    return StepBasis(fit, np.concatenate([times, *given]), strata)
+
+
+def lifetime_request(fit: Fitted, question: Question) -> Request:
+    """What `predict` computes for any model but `MultiState`."""
+    quantity, form = question.quantity, fit._estimate.problem.form
+    if quantity == "median":
+        raise ValueError('For the median, write predict("quantile", 0.5).')
+    one_of("quantity", quantity, QUANTITIES)
+    if quantity == "mean" and question.at is not None:
+        raise ValueError('"mean" takes no times: pass at=None. For the mean up to a time, ask for "rmst".')
+    values = np.array(1.0) if quantity == "mean" else question.values()
+    audience, flat = question.audience(fit, values.size), values.ravel()
+    at = -np.log1p(-flat) if quantity == "quantile" else flat
+    at = at if len(at) == 1 else pad(at, capacity("at", len(at), spare=4), at[-1])
+    if isinstance(form, ParametricForm):
+        basis, size = Basis(fit), block_size(form, quantity, len(at))
+    else:
+        basis = _step_basis(fit, quantity, flat, audience)
+        entries = len(at) * len(basis.point) * (32 if quantity == "rmst" else 1)
+        size = 512 if audience.pooled and quantity != "rmst" else 1 << max(2**22 // entries, 1).bit_length() - 1
+
+    def side(people: People) -> Side:
+        if isinstance(form, ParametricForm):
+            followed = float(fit._estimate.problem.rows.spans[1].max())
+            return functools.partial(smooth_forecast, form, people, quantity, at, audience.pooled, followed)
+        return lambda point, margin: Forecast(basis.reader, people.in_blocks(size), at, quantity, audience.pooled)
+
+    parts = []
+    for sides, count in audience.parts(size):
+        given = sides[0].given.min() if audience.pooled else sides[0].given[:, None]
+        ceiling = {"survival": 1.0, "rmst": np.maximum(flat - given, 0)}.get(quantity, np.inf)
+        parts.append(
+            Part([*map(side, sides)], (count, len(flat)), np.maximum(given, 0) * (quantity == "quantile"), ceiling)
+        )
+    labels = {name: label.reshape(-1, *[1] * values.ndim) for name, label in audience.labels.items()}
+    if quantity != "mean":
+        labels["share" if quantity == "quantile" else "time"] = values
+    contrast = None if question.versus is None else question.contrast
+    return Request(basis, parts, contrast, audience.shape + values.shape, labels, question.shows(fit))
+
+
+def _first_crossings(curves: Floats, times: Floats, jumps: Floats, targets: Floats) -> Floats:
+    """The first of the `jumps` at which each curve, known at some of them, has reached each target."""
+    found = np.empty((len(curves), len(targets)))
+    for row, curve in zip(found, np.maximum.accumulate(curves, axis=1), strict=True):
+        after = np.searchsorted(curve, targets)
+        left, right = (after - 1).clip(0), after.clip(max=len(times) - 1)
+        share = np.nan_to_num((curve[right] - targets) / (curve[right] - curve[left]), posinf=0).clip(0, 1 - 1e-6)
+        crossing = times[right] - share * (times[right] - times[left])
+        row[:] = np.where(after < len(times), jumps[np.searchsorted(jumps, crossing)], np.inf)
+    return found
+
+
+def step_quantiles(fit: Fitted, question: Question, level: float, kind: str) -> Derived:
+    """Cox's quantiles, with the times at which the band of the curve crosses them as their limits."""
+    request = lifetime_request(fit, question)
+    if request.contrast is not None:
+        raise ModelError("Cox's quantiles have no derivative, so compare them on a bootstrap: boot.predict(...).")
+    point = request.basis.point
+    value = np.concatenate([request.at_estimate(p, [p.sides[0](point, 1)], slopes=False)[0] for p in request.parts])
+    jumps = np.unique(fit._estimate.problem.rows.event_times)
+    times = np.unique(jumps[np.linspace(0, len(jumps) - 1, MOST_BAND_TIMES).round().astype(int)])
+    curve = dataclasses.replace(question, quantity="cumulative_hazard", at=times)
+    band, targets = lifetime_request(fit, curve).by_delta_method(level, kind), -np.log1p(-question.values().ravel())
+    lower, upper = (_first_crossings(np.atleast_2d(b), times, jumps, targets) for b in (band.upper, band.lower))
+    lower, upper = np.minimum(lower, value), np.maximum(upper, value)
+    se = np.where(np.isinf(upper), np.inf, (upper - lower) / (2 * critical_value(level)))
+    return request.assemble([(value, se, lower, upper)])

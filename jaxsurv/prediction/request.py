@@ -1,0 +1,124 @@
+"""`Request`: what is to be predicted, cut into parts that the delta method and the bootstrap both work through."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv.prediction.basis import Basis, inspected
+from jaxsurv.support.derived import Derived, Shown, critical_value, log_limits
+from jaxsurv.support.errors import AccuracyWarning, ModelError, warn
+from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
+
+# A prediction with a larger relative error than this gets a warning.
+TOLERATED = 1e-6
+
+# From a value of the basis and a margin to a forecast that is accurate there.
+Side = Callable[[Floats, float], PyTree]
+
+
+class Part(NamedTuple):
+    """A few curves: one side, or two to compare; the shape without padding; and the quantity's valid range."""
+
+    sides: Sequence[Side]
+    shape: tuple[int, ...]
+    floor: Array = 0.0
+    ceiling: Array = np.inf
+
+    def trim(self, values: Array, leading: int = 0) -> Array:
+        """Without the padding."""
+        return values[(*[slice(None)] * leading, *map(slice, self.shape))]
+
+
+def warn_of_error(badness: float) -> None:
+    """If a prediction is not accurate."""
+    if not badness <= TOLERATED:
+        size = f"a relative error of up to {badness:.1e}" if badness < 1 else "an error that cannot be bounded"
+        warn(f"The prediction has {size}. Declare the hazard's breaks, or ask for earlier times.", AccuracyWarning)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A whole prediction.
+
+    Attributes:
+        basis: What it is a function of.
+        parts: Its curves, a few at a time.
+        contrast: `"difference"` or `"ratio"`, where there are two sides.
+        shape: The shape of the result.
+        labels: What each entry is.
+        shows: What they all are.
+    """
+
+    basis: Basis
+    parts: Sequence[Part]
+    contrast: str | None
+    shape: tuple[int, ...]
+    labels: dict[str, Array]
+    shows: Shown
+
+    def combine(self, logs: Sequence[Floats], slopes: Sequence[Any]) -> tuple[Floats, Floats, Any]:
+        """From the sides' logarithms and their Jacobians: the value, its logarithm, and the Jacobian of that.
+
+        A difference has no logarithm, and stands in for it.
+        """
+        if self.contrast == "difference":
+            first, second = np.exp(logs)
+            finite = np.nan_to_num([first, second], posinf=0)[..., None]
+            slope = None if slopes[0] is None else finite[0] * slopes[0] - finite[1] * slopes[1]
+            return first - second, first - second, slope
+        if self.contrast == "ratio":
+            logs, slopes = [logs[0] - logs[1]], [None if slopes[0] is None else slopes[0] - slopes[1]]
+        return np.exp(logs[0]), logs[0], slopes[0]
+
+    def at_estimate(self, part: Part, forecasts: Sequence[PyTree], slopes: bool = True) -> tuple[Floats, Floats, Any]:
+        """`combine` for one part."""
+        point = self.basis.point
+        reverse = self.basis.reader is not None and len(point) > 4 * np.prod(part.shape)
+        mode = None if not slopes else "reverse" if reverse else "forward"
+        logs, jacobians, badness = zip(*(to_host(inspected(f, point, mode=mode)) for f in forecasts), strict=True)
+        if any(np.isnan(part.trim(values)).any() for values in logs):
+            raise ModelError(
+                "The fitted hazard is negative or NaN at some of these times or covariates. Stay nearer the data."
+            )
+        warn_of_error(max(badness))
+        return self.combine([part.trim(v) for v in logs], [part.trim(j) if slopes else None for j in jacobians])
+
+    def valid_range(self, part: Part) -> tuple[Array, Array]:
+        """The least and the greatest value that the result can have."""
+        if self.contrast == "ratio":
+            return 0.0, np.inf
+        return (-part.ceiling, part.ceiling) if self.contrast else (part.floor, part.ceiling)
+
+    def assemble(self, figures: Sequence[Sequence[Any]]) -> Derived:
+        """From each part's values, errors and limits, and any Monte Carlo errors."""
+        joined = [np.concatenate(column) for column in zip(*figures, strict=True)]
+        value, se, lower, upper = (column.reshape(self.shape)[()] for column in joined[:4])
+        error = joined[4].reshape(*self.shape, 2) if len(joined) > 4 else None
+        return Derived(value, se, lower, upper, self.labels, error, self.shows)
+
+    def by_delta_method(self, level: float, kind: str) -> Derived:
+        """Limits are even on the log-log scale for a quantity with a ceiling, and otherwise on the log scale."""
+        figures = []
+        for part in self.parts:
+            value, log, slope = self.at_estimate(part, [side(self.basis.point, 1 + 1e-6) for side in part.sides])
+            spread = self.basis.se(slope.reshape(value.size, -1), kind).reshape(value.shape)
+            floor, ceiling = self.valid_range(part)
+            se = spread if self.contrast == "difference" else np.where(value > 0, value * spread, 0)
+            if self.contrast == "difference":
+                limits = value + np.multiply.outer([-1, 1], critical_value(level) * se)
+            elif np.isfinite(ceiling).all():
+                least, most = log_limits(np.where(value > 0, np.log(ceiling) - log, np.inf).clip(0), spread, level)
+                limits = ceiling * np.exp([-most, -least])
+            else:
+                limits = floor + np.array(log_limits(value - floor, se, level))
+            # What tends to 0 with a parameter that is held stays at that limit. What grows with it has no estimate.
+            drifts = self.basis.drifts(slope.reshape(value.size, -1))
+            grows = (abs(drifts) if self.contrast else drifts).max(axis=1, initial=0).reshape(value.shape) > 0.01
+            unknown = np.isinf(value) | grows
+            lower, upper = np.where(unknown, floor, limits[0]), np.where(unknown, ceiling, limits[1])
+            value = np.clip(value, floor, ceiling)
+            lower, upper = np.minimum(np.maximum(lower, floor), value), np.maximum(np.minimum(upper, ceiling), value)
+            figures.append((value, np.where(unknown, np.inf, np.where(np.isnan(value), np.nan, se)), lower, upper))
+        return self.assemble(figures)

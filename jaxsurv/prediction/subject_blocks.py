@@ -1,0 +1,109 @@
+"""`People`: the subjects of a prediction in blocks of a compiled size; and `Lives`: their fitted curves."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.data.rows import Subjects
+from jaxsurv.support.arrays import in_chunks, sum_by, take
+from jaxsurv.support.runtime import Array, Floats, pytree
+
+# Stands for an infinite cumulative hazard, which could not be subtracted from itself.
+HUGE = 1e300
+
+
+@pytree
+class People:
+    """Subjects, the times that they are known to have reached, their weights, and their places among all."""
+
+    subjects: Subjects
+    given: Array
+    weight: Array
+    place: Array
+
+    @classmethod
+    def of(cls, subjects: Subjects, given: Floats, weight: Floats) -> Self:
+        """On the host."""
+        return cls(subjects, given, weight, np.arange(len(given), dtype=np.int32))
+
+    def some(self, chosen: Any) -> Self:
+        """These people alone."""
+        part = jax.tree.map(lambda column: column[chosen], self)
+        return self.of(part.subjects, part.given, part.weight)
+
+    def in_blocks(self, most: int) -> Self:
+        """With axes (blocks, people). The last block is filled with weightless copies of its last row."""
+        size = min(1 << (len(self.given) - 1).bit_length(), most)
+        blocks = jax.tree.map(lambda column: in_chunks(column, size, column[-1]), self)
+        blocks.weight.ravel()[len(self.given) :] = 0
+        return blocks
+
+
+def pool(gain: Array, weight: Array) -> Array:
+    """The cumulative hazard of a mixture, from its members' along the first axis: accurate near 0 and far out."""
+    least = jax.lax.stop_gradient(gain.min(axis=0))
+    return least - jnp.log1p((weight / weight.sum()) @ jnp.expm1(least - gain))
+
+
+@jax.custom_jvp
+def pool_proportional(eta: Array, base: Array, begin: Array, curve: Array, weight: Array) -> Array:
+    """`pool` of exp(η) (base[curve] − begin), whose derivatives in any number of directions are matrix products."""
+    return pool(_gains(eta, base, begin, curve), weight)
+
+
+def _gains(eta: Array, base: Array, begin: Array, curve: Array) -> Array:
+    own = base if len(base) == 1 else take(base, curve)
+    return jnp.clip(jnp.exp(eta)[:, None] * (own - begin[:, None]), 0, HUGE)
+
+
+@pool_proportional.defjvp
+def _pool_proportional_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    eta, base, begin, curve, weight = primals
+    gain = _gains(eta, base, begin, curve)
+    value = pool(gain, weight)
+    shares = jnp.where(gain > 0, (weight / weight.sum())[:, None] * jnp.exp(value - gain), 0)
+    risk = jnp.exp(eta)
+    by_curve = (risk @ shares)[None] if len(base) == 1 else sum_by(risk[:, None] * shares, curve, len(base))
+    slope = (risk * tangents[0]) @ shares * base[0] if len(base) == 1 else tangents[0] @ (shares * gain)
+    lost = risk * (tangents[2] + begin * tangents[0] * (len(base) == 1))
+    return value, slope - lost @ shares + (by_curve * tangents[1]).sum(axis=0)
+
+
+class Block(ABC):
+    """The curves of one block of people at one value of the parameters, in traced code.
+
+    Times are (people, times), or (1, times) for all alike. Each curve starts at its person's `given`.
+    """
+
+    people: People
+
+    @abstractmethod
+    def gain(self, times: Array) -> Array:
+        """The cumulative hazard."""
+
+    @abstractmethod
+    def area(self, times: Array) -> Array:
+        """The integral of the survival function."""
+
+    @property
+    @abstractmethod
+    def end(self) -> Array:
+        """How far each curve is known."""
+
+    def pooled_gain(self, times: Array) -> Array:
+        """The cumulative hazard of the whole block, at a vector of times."""
+        return pool(self.gain(times[None]), self.people.weight)
+
+    def badness(self, quantity: str, at: Array) -> Array:
+        """The relative error of a quantity, which is at least 1 if the curves stop short of it."""
+        return jnp.zeros(())
+
+
+class Lives(Protocol):
+    """A pytree that gives the curves of any block."""
+
+    def block(self, x: Array, people: People) -> Any:
+        """The `Block` at x."""

@@ -1,0 +1,79 @@
+"""Where a replicate's solver starts: at the maximum of a cubic expansion around the fit, with its curvature.
+
+The score and the curvature are taken as linear in the case weights, so one matrix product gives a replicate's.
+That halves the passes over the rows. It moves only the start: the solver still runs until it has converged.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.support.runtime import Array, Floats, pytree
+
+MOST_PARAMETERS = 16
+MOST_NUMBERS = 2**25
+# The step of the differences, in standard errors.
+STEP = 1e-3
+
+
+def _product(left: Array, right: Array) -> Array:
+    # A sum of products fuses with its neighbours, where a small batched matrix product would not.
+    return (left[:, :, None] * right).sum(axis=1)
+
+
+@pytree
+class HeadStart:
+    """The expansion, in coordinates where the fit is at 0 and its curvature is the identity.
+
+    Attributes:
+        weights: The fit's case weights.
+        by_row: The derivatives in each row's weight: of the score, and of the curvature's upper triangle.
+        third: The derivative of the curvature in the coordinates.
+    """
+
+    weights: Array
+    by_row: Array
+    third: Array
+
+    @classmethod
+    def of(cls, fit: Fitted, root: Floats) -> Self | None:
+        """None where it would not pay. `root` maps those coordinates to the free ones."""
+        estimate, p = fit._estimate, len(root)
+        likelihood, rows = estimate.likelihood, estimate.problem.rows
+        if (
+            likelihood.is_collapsed
+            or likelihood.has_pilot
+            or p > MOST_PARAMETERS
+            or len(rows.time) * p * p > MOST_NUMBERS
+        ):
+            return None
+        units, points = rows.units, estimate.x + STEP * np.vstack([np.zeros(p), root.T])
+        local, scaled = likelihood.on_host(units), root / units.mean_weight
+        scores = np.stack([scaled.T @ likelihood.filling_on_host(x, rows)[0].T for x in points])
+        curvatures = np.stack([scaled.T @ local(x).curvature @ root for x in points])
+        first, second = np.triu_indices(p)
+        by_row = np.concatenate([scores[0], (scores[0, second] - scores[1 + first, second]) / STEP]).T
+        return cls(units.case_weights, np.where(rows.live[:, None], by_row, 0), (curvatures[1:] - curvatures[0]) / STEP)
+
+    def __call__(self, weights: Array) -> tuple[Array, Array]:
+        """The start and the inverse of the curvature there, for a replicate with these weights."""
+        p, sums = len(self.third), (weights - self.weights) @ self.by_row
+        places, identity = np.zeros((p, p), int), np.eye(p)
+        places[np.triu_indices(p)] = p + np.arange(p * (p + 1) // 2)
+        score, change = sums[:p], sums[np.maximum(places, places.T)]
+
+        def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            y, inverse, _ = state
+            bend = (self.third * y[:, None, None]).sum(axis=0)
+            # One step of Newton and Schulz's iteration for the inverse, and one of Newton's for y.
+            miss = identity - _product(identity + change + bend, inverse)
+            inverse += _product(inverse, miss)
+            slope = score - y - ((change + bend / 2) * y).sum(axis=1)
+            return y + (inverse * slope).sum(axis=1), inverse, abs(miss).max()
+
+        y, inverse, miss = jax.lax.fori_loop(0, 4, improve, (np.zeros(p), identity, np.float64(0)))
+        usable = (miss < 0.05) & (abs(change).max() < 0.7)
+        return jnp.where(usable, y, 0), jnp.where(usable, (inverse + inverse.T) / 2, identity)

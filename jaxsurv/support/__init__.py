@@ -1,0 +1,1 @@
+"""What every layer uses: errors, precision, compiled programs, arrays and numerics."""

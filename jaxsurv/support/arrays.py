@@ -1,0 +1,99 @@
+"""Array operations for NumPy and JAX alike, and the sizes that arrays are padded to."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.support.runtime import Array, namespace
+
+# Host code takes rows this many at a time, so that each pass over them stays in cache.
+ROWS_AT_ONCE = 4096
+
+
+_capacities: defaultdict[Hashable, list[int]] = defaultdict(list)
+
+
+def capacity(axis: Hashable, needed: int, spare: int = 0) -> int:
+    """The size to pad an axis to, so that data of a similar size reuse a compiled program.
+
+    A size already in use is taken if it is not wasteful. A new one leaves room to grow.
+    """
+    for size in _capacities[axis]:
+        if needed <= size <= 1.5 * needed + 2 * spare:
+            return size
+    wanted = needed + needed // 10 + spare
+    step = 1 << max(wanted.bit_length() - 5, 0)
+    _capacities[axis].append(-(-wanted // step) * step)
+    return _capacities[axis][-1]
+
+
+def pad(values: Array, size: int, fill: Any = 0) -> Array:
+    """Lengthen the first axis of a NumPy array to `size`."""
+    padded = np.empty((size, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    padded[len(values) :] = fill
+    return padded
+
+
+def in_chunks(values: Array, size: int, fill: Any = 0) -> Array:
+    """A NumPy array, padded and cut along its first axis into at least one chunk of the size that is compiled."""
+    count = max(-(-len(values) // size), 1)
+    return pad(values, count * size, fill).reshape(count, size, *values.shape[1:])
+
+
+def stretches(count: int, rows_in_each: int = 1) -> list[slice]:
+    """Slices that cut so many items into parts that stay in cache."""
+    step = max(ROWS_AT_ONCE // rows_in_each, 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for indices known to be in range, which spares a check of each."""
+    if namespace(values, index) is np:
+        return np.asarray(values).take(index, axis=0)
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def gathered(matrix: Array, rows: Array, centre: Array) -> Array:
+    """`matrix[rows] − centre` with its last two axes swapped, so that each column lies in one piece."""
+    if namespace(matrix, rows) is jnp:
+        return (take(matrix, rows) - centre).swapaxes(-1, -2)
+    result = np.empty((*rows.shape[:-1], len(centre), rows.shape[-1]))
+    for part in stretches(len(rows), math.prod(rows.shape[1:])):
+        place = result[part] if rows.ndim > 1 else result[:, part]
+        np.subtract(take(matrix, rows[part]).swapaxes(-1, -2), centre[:, None], out=place)
+    return result
+
+
+def count_below(ordered: Array, values: Array) -> Array:
+    """How many of the sorted entries lie strictly below each value."""
+    if namespace(ordered, values) is np:
+        return np.searchsorted(ordered, values)
+    return jnp.searchsorted(ordered, values, method="compare_all" if len(ordered) <= 48 else "scan")
+
+
+def sum_by(values: Array, group: Array, groups: int) -> Array:
+    """Sums along the first axis within groups."""
+    if namespace(values, group) is jnp:
+        return jax.ops.segment_sum(values, group, groups)
+    if values.ndim == 1:
+        return np.bincount(group, values, groups)
+    width = math.prod(values.shape[1:])
+    cells = (group[:, None] * np.int64(width) + np.arange(width)).ravel()
+    return np.bincount(cells, values.ravel(), groups * width).reshape(groups, *values.shape[1:])
+
+
+def max_by(values: Array, group: Array, groups: int) -> Array:
+    """The largest value in each group, or minus infinity in an empty one."""
+    if groups == 1:
+        return values.max()[None]
+    if namespace(values, group) is jnp:
+        return jax.ops.segment_max(values, group, groups)
+    largest = np.full(groups, -np.inf)
+    np.maximum.at(largest, group, values)
+    return largest

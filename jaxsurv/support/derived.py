@@ -1,0 +1,73 @@
+"""`Derived`: estimates with their errors and limits."""
+
+import dataclasses
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsurv.support.runtime import Array, Floats
+from jaxsurv.support.tables import Summarised
+
+
+def tail_probability(level: float) -> float:
+    """What a two-sided interval leaves out on each side."""
+    if isinstance(level, str):
+        raise ValueError(f"level must be a number such as 0.95. Pass {level!r} by name, as kind= or method=.")
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return (1 - level) / 2
+
+
+def critical_value(level: float) -> float:
+    """The half width of a normal interval, in standard errors."""
+    return -NormalDist().inv_cdf(tail_probability(level))
+
+
+def log_limits(value: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
+    """Limits that are even on the log scale."""
+    factor = np.exp(critical_value(level) * np.where((value > 0) & np.isfinite(value), se / value, 0))
+    return value / factor, value * factor
+
+
+def two_sided_p(z: Floats) -> Floats:
+    """The p-values of standard normal statistics."""
+    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+
+
+class Shown(NamedTuple):
+    """What a curve is of, so that no plot draws it as something else."""
+
+    quantity: str
+    steps: bool = False
+    title: str | None = None  # for its axis, if the quantity alone does not say it
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Derived(Summarised):
+    """Estimates with standard errors and interval limits, all of one shape.
+
+    Attributes:
+        value: The estimates.
+        se: Their standard errors.
+        lower: The lower limits.
+        upper: The upper limits.
+        labels: Columns that say what each entry is, such as its time. They broadcast to the values.
+        monte_carlo_error: From a bootstrap, the standard errors of the two limits, along a last axis.
+    """
+
+    value: Array
+    se: Array
+    lower: Array
+    upper: Array
+    labels: dict[str, Array] = dataclasses.field(default_factory=dict)
+    monte_carlo_error: Array | None = None
+    _shows: Shown | None = None
+
+    def summary(self) -> Table:
+        """One line for each entry."""
+        shape = np.shape(self.value)
+        labels = self.labels or {"entry": np.arange(np.size(self.value)).reshape(shape)}
+        figures = {"value": self.value, "se": self.se, "lower": self.lower, "upper": self.upper}
+        return Table({name: np.broadcast_to(v, shape).ravel() for name, v in (labels | figures).items()})

@@ -1,0 +1,73 @@
+"""Compiled programs: how they are tuned, and how long they are kept."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.support.runtime import Array, P, PyTree, T
+
+MOST_PROGRAMS = 96
+
+
+class Tuning(enum.Enum):
+    """How a program is compiled for a CPU. Any but the default is only for programs that the host calls."""
+
+    DEFAULT = "XLA's own choices"
+    QUICK = "compiles in a third of the time, and runs unoptimised"
+    BRISK = "compiles in two thirds of the time"
+    ONE_CORE = "leaves the other cores to the same program on other replicates"
+
+    def options(self) -> dict[str, Any] | None:
+        """For `jax.jit`."""
+        if self is Tuning.DEFAULT or jax.default_backend() != "cpu":
+            return None
+        if self is Tuning.ONE_CORE:
+            return {"xla_cpu_multi_thread_eigen": False}
+        # JAX 0.10 has a second code generator, which is slower to compile. Later releases refuse the option.
+        generator = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+        return generator | ({"xla_backend_optimization_level": 0} if self is Tuning.QUICK else {})
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _program(function: Callable[..., Any], structure: Any, options: tuple[Any, ...], tuning: Tuning) -> Any:
+    def program(*leaves: Array) -> Any:
+        return function(*structure.unflatten(leaves), **dict(options))
+
+    program.__name__ = function.__name__
+    return jax.jit(program, compiler_options=tuning.options())
+
+
+def compiled(function: Callable[P, T], tuning: Callable[..., Tuning] | None = None) -> Callable[P, T]:
+    """`jax.jit` with static keyword arguments, and a cache that forgets the models not used lately."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        chosen = Tuning.DEFAULT if tuning is None else tuning(*args)
+        return _program(function, structure, tuple(options.items()), chosen)(*leaves)
+
+    return call
+
+
+def quickly_if(small: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`compiled`, quickly for arguments that make so little work that compiling would take longer."""
+    return lambda function: compiled(function, lambda *args: Tuning.QUICK if small(*args) else Tuning.DEFAULT)
+
+
+def is_small(*arguments: PyTree) -> bool:
+    """Whether no array has more entries than small data do."""
+    return all(np.size(leaf) <= 8192 for leaf in jax.tree.leaves(arguments))
+
+
+def bind(
+    function: Callable[..., T], *fixed: PyTree, free: int = 1, tuning: Tuning = Tuning.DEFAULT
+) -> Callable[..., T]:
+    """`compiled(function)` with all but its last `free` arguments, which are arrays, fixed: for many calls in a row."""
+    leaves, structure = jax.tree.flatten((*fixed, *[0] * free))
+    # Large arrays are copied to the device once. Small ones travel faster with each call.
+    placed = [jax.device_put(leaf) if getattr(leaf, "size", 0) > 50_000 else leaf for leaf in leaves[:-free]]
+    return functools.partial(_program(function, structure, (), tuning), *placed)

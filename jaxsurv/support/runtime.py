@@ -1,0 +1,99 @@
+"""How the library runs on JAX: pytrees, precision, and telling host code from traced code."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.support.errors import ModelError
+
+# Much of the code runs on NumPy arrays on the host and on JAX arrays under a trace.
+Array: TypeAlias = Any
+Floats: TypeAlias = NDArray[np.float64]
+PyTree: TypeAlias = Any
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_ON_HOST = (np.ndarray, np.generic, float, int, type(None))
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled program, not an input to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """An immutable record that JAX can pass through its transformations."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is a JAX array, and otherwise `numpy`."""
+    for value in values:
+        if not isinstance(value, _ON_HOST) and isinstance(value, jax.Array):
+            return jnp
+    return np
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is a placeholder of `jit`, `grad` or `vmap`."""
+    return not isinstance(tree, _ON_HOST) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_transformation() -> bool:
+    """Whether the caller runs inside `jit`, `grad` or `vmap`."""
+    with jax.core.eval_context():
+        outermost = jax.extend.core.find_top_trace(())
+    return jax.extend.core.find_top_trace(()) is not outermost
+
+
+def float_type() -> np.dtype:
+    """The caller's precision."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run host code in double precision, where infinities and NaNs are values to inspect."""
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """`in_float64` for a public verb, which refuses to be traced."""
+    scoped = in_float64(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if under_transformation():
+            raise ModelError(
+                f"{function.__name__} works on the host, so it cannot run inside jit, grad or vmap. "
+                "Use solve(model, data, grid) or log_likelihood there."
+            )
+        return scoped(*args, **kwargs)
+
+    return call
+
+
+def to_host(tree: T) -> T:
+    """The same pytree with NumPy leaves."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
+    """One of two pytrees, by a condition that may be traced."""
+    if not isinstance(condition, _ON_HOST):
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    return yes if condition else no

@@ -1,0 +1,1 @@
+"""From a user's function to the table of log α, ψ and Dψ."""

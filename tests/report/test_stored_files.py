@@ -1,0 +1,66 @@
+"""Files of format 1, and the figures in format-1.json, were written by release b9143ae."""
+
+import json
+import shutil
+import stat
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv as js
+
+REFERENCE = Path(__file__).parents[1] / "reference"
+THEN = json.loads((REFERENCE / "format-1.json").read_text())
+FIRST_ROWS = pd.DataFrame(js.datasets.gbsg()).head(2)
+
+
+def assert_as_then(name, fit, *question):
+    found = fit.predict(*question)
+    now = {"coef": fit.coef, "se": fit.se(), "loglik": fit.loglik, "value": found.value, "value_se": found.se}
+    for figure, value in now.items():
+        assert_allclose(value, THEN[name][figure], rtol=1e-7, err_msg=figure)
+
+
+@pytest.mark.parametrize(
+    ("name", "question"),
+    [
+        ("states", ("occupation", [1, 3], {"nodes": 4})),
+        ("intervals", ("survival", [1, 3], {"nodes": 4})),
+        ("formula", ("survival", [1, 3], FIRST_ROWS)),
+        ("time-weight", ("survival", [1, 3])),
+    ],
+)
+def test_fits_open_whole_and_can_be_saved_again(name, question, tmp_path):
+    js.save(js.load(REFERENCE / f"{name}-1.npz"), tmp_path / "again.npz")
+    assert_as_then(name, js.load(tmp_path / "again.npz"), *question)
+
+
+def test_a_formula_that_was_misread_opens_with_a_warning():
+    with pytest.warns(js.AccuracyWarning, match="misread"):
+        fit = js.load(REFERENCE / "overflow-1.npz")
+    assert_as_then("overflow", fit, "survival", [1, 3], [[2.0]])
+
+
+def test_replicates_of_the_earlier_law_are_never_mixed_with_new_ones(tmp_path):
+    with pytest.warns(js.AccuracyWarning, match="earlier semiparametric"):
+        boot = js.load(REFERENCE / "semiparametric-1.npz")
+    assert_allclose(js.fit(boot.fit.model, boot.data(7)).coef, boot.coef[7], rtol=1e-5)
+    path = shutil.copy(REFERENCE / "semiparametric-checkpoint-1.npz", tmp_path)
+    for count in (25, 30):
+        with pytest.warns(js.AccuracyWarning, match="earlier semiparametric"):
+            resumed = js.bootstrap(boot.fit, count, scheme="semiparametric", seed=3, checkpoint=path)
+    assert_allclose(resumed.coef.ravel(), THEN["semiparametric"]["coef"], rtol=1e-5)
+    assert not np.allclose(js.bootstrap(boot.fit, 30, scheme="semiparametric", seed=3).coef, resumed.coef)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_again_keeps_the_permissions(mode, tmp_path):
+    fit, path = js.fit(js.Cox(), js.Data([1, 2, 3])), tmp_path / "fit.npz"
+    js.save(fit, path)
+    path.chmod(mode)
+    js.save(fit, path)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+    assert js.load(path).loglik == pytest.approx(np.log(1 / 6))
