@@ -61,6 +61,9 @@ def _agree(centred: Estimate, other: Estimate) -> bool:
     unit, effects = centred.problem.rows.units.mean_weight, centred.problem.form.is_effect
     if other.status != Status.CONVERGED or abs(other.loglik - centred.loglik) > 1e-5 * unit + 1e-9 * abs(other.loglik):
         return False
+    parameters = other.problem.form.parameters
+    if not np.isfinite(parameters.coef(other.x) + np.log(parameters.slope(other.x))).all():
+        return False
     if centred.curvature is None or other.curvature is None:
         return True
     errors, own = (np.sqrt(inverse(curvature / unit).diagonal()) for curvature in (centred.curvature, other.curvature))

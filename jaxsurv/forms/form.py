@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
-from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.grid import MOST_PANELS, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.errors import DataError

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.support.runtime import Array, Floats
-from jaxsurv.support.tables import Summarised
+from jaxsurv.support.tables import Summarised, Table
 
 
 def tail_probability(level: float) -> float:
