@@ -6,59 +6,58 @@ I = ∫ ψψᵗ α, the differences have the covariance diag(expected) − B I�
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.checks.chi_squared import ChiSquared, kind_under_hypothesis, quadratic_form, warn_if_few_units
 from jaxsurv.data import columns
-from jaxsurv.data.rows import Rows
+from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.form import Effort
-from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.forms.parametric import ParametricForm, refined_for, sampled_curves
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.grid.integrate import GAUSS_NODES, GAUSS_WEIGHTS, clipped
+from jaxsurv.grid.pieces import NODES, WEIGHTS, Pieces
 from jaxsurv.inference.standard_errors import Fitted
-from jaxsurv.likelihoods.rowwise import in_blocks
+from jaxsurv.likelihoods.coordinates import Coordinates
+from jaxsurv.likelihoods.lifetime_terms import Exposure, exposures
+from jaxsurv.support import jets
+from jaxsurv.support.arrays import rows_of, sum_by, take
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn, whole_number
 from jaxsurv.support.linear_algebra import inverse_among, outer_sum
-from jaxsurv.support.programs import compiled
-from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.support.programs import eagerly_if
+from jaxsurv.support.runtime import Array, Floats, mapped, namespace
 
 # A direction with less than this share of its variance left is one that the fit itself has set to 0.
 LEAST_VARIANCE = 0.01
 FEWEST_EXPECTED = 5
 
 
-@compiled
-def _expectations(form: ParametricForm, x: Array, rows: Rows, edges: Array, cells: Array) -> tuple[Array, ...]:
+@eagerly_if(lambda part, *others: part.hazards.baselines.is_light(part.blocks.row.size))
+def _expectations(part: Exposure, x: Array, cells: Array) -> tuple[Array, ...]:
     """Each row's expected events in each cell, B, and I. `cells` marks the cell of each panel."""
+    xp, coordinates, count = namespace(x), Coordinates(part.hazards), cells.shape[1]
 
-    def nodes(row: Rows) -> tuple[Array, Array]:
-        own = clipped(edges, row.start, row.time)
-        u = jnp.where((own[1:] > own[:-1])[:, None], quadrature.log_nodes(own, GAUSS_NODES), jnp.log(row.time))
+    def block(pieces: Pieces) -> tuple[Array, ...]:
+        rows = rows_of(part.rows, pieces.row)
 
-        def log_hazard(x: Array) -> tuple[Array, Array]:
-            return (
-                jax.vmap(jax.vmap(form.log_hazard, (None, 0, None)), (None, 0, None))(x, jnp.exp(u), row.subjects),
-            ) * 2
+        def log_mass(x: Array, subjects: Subjects) -> Array:
+            found = pieces.on_nodes(lambda times: part.hazards.log_hazard(x, times, subjects), NODES)[1]
+            return xp.broadcast_to(found, (len(pieces.row), len(NODES)))
 
-        psi, values = jax.jacfwd(log_hazard, has_aux=True)(x)
-        mass = jnp.exp(values + u) * quadrature.half_widths(own)[:, None] * GAUSS_WEIGHTS
-        mass = jnp.where(row.live, mass.at[0, 0].add(quadrature.tail(own, u[0], values[0] + u[0], row.start == 0)), 0)
-        return mass, jnp.where(mass[..., None] > 0, psi, 0)
-
-    def block(items: PyTree) -> tuple[Array, ...]:
-        mass, psi = jax.vmap(nodes)(items[0])
-        weighted = psi * (mass * (items[0].units.case_weights * items[1])[:, None, None])[..., None]
-        return (
-            mass.sum(axis=-1) @ cells,
-            cells.T @ weighted.sum(axis=(0, 2)),
-            jnp.tensordot(weighted, psi, ([0, 1, 2],) * 2),
+        (u, _, half), parts = pieces.on_nodes(lambda s: 0, NODES), coordinates.expand(log_mass, x, rows.subjects, 1)
+        below = quadrature.tail(pieces.ends, u, parts[0], pieces.opens)[:, None] * (np.arange(len(NODES)) == 0)
+        mass = xp.where(pieces.real[:, None], xp.exp(parts[0]) * half * WEIGHTS + below, 0)
+        psi, (i, j) = xp.where(mass > 0, parts[1:], 0), jets.pairs(coordinates.count)
+        weighted = psi * (mass * rows.units.case_weights[:, None])
+        own = xp.concatenate(
+            [mass.sum(axis=1)[None], weighted.sum(axis=2), xp.einsum("irn,jrn->ijr", weighted, psi)[i, j]]
         )
+        cell = xp.broadcast_to(take(cells, pieces.panel), (len(mass), count))
+        slopes = coordinates.gradients(own, rows.subjects) @ cell
+        return own[0, :, None] * cell, slopes.T, -coordinates.sums(own, rows.subjects)[2]
 
-    expected, slopes, information = in_blocks(block, rows, max(2**14 // (len(edges) * len(x)), 4))
-    return expected.reshape(-1, cells.shape[1])[: len(rows.time)], slopes.sum(axis=0), information.sum(axis=0)
+    expected, slopes, information = mapped(block, part.blocks.items, xp is np)
+    by_row = sum_by(expected.reshape(-1, count), part.blocks.row.ravel(), len(part.rows.time))
+    return by_row, slopes.sum(axis=0), information.sum(axis=0)
 
 
 def _cuts(rows: Rows, cells: Any) -> Floats:
@@ -94,18 +93,18 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
         )
     kind, cuts = kind_under_hypothesis(fit, kind), _cuts(rows, cells)
     first, last = rows.spans[0].min(), rows.spans[1].max()
-    curves = form.curves(x, rows, None) if form.is_proportional else form.sampled_curves(rows, None)
-    grid = form.refined_for(
-        x, curves._replace(lowest=cuts.min(where=cuts > first, initial=rows.lowest)), None, Effort(1e-7)
+    curves = form.curves(x, rows, None) if form.is_proportional else sampled_curves(form, rows, None)
+    grid = refined_for(
+        form, x, curves._replace(lowest=cuts.min(where=cuts > first, initial=rows.lowest)), None, Effort(1e-7)
     ).grid
     assert grid is not None
 
     def in_cells(cuts: Floats) -> tuple[Floats, ...]:
         cuts = cuts[(cuts > first) & (cuts < last)]
         edges = Grid.of(grid.edges, cuts, grid.from_zero).padded_edges()
-        return cuts, *to_host(
-            _expectations(form, x, rows, edges, np.eye(len(cuts) + 1)[np.searchsorted(cuts, edges[1:])])
-        )
+        marks = np.eye(len(cuts) + 1)[np.searchsorted(cuts, edges[1:])]
+        found = [_expectations(part, x, marks) for part in exposures(form, rows, edges)]
+        return cuts, *(np.sum(parts, axis=0) for parts in zip(*found, strict=True))
 
     units, (cuts, expected, slopes, information) = rows.units, in_cells(cuts)
     if kind == "model" and not np.ndim(cells):

@@ -7,7 +7,7 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import STRIDE, Effort
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.standard_errors import Fitted
-from jaxsurv.likelihoods.likelihood import Local
+from jaxsurv.likelihoods.likelihood import Local, evaluator
 from jaxsurv.support.derived import critical_value
 from jaxsurv.support.errors import ConvergenceWarning, warn
 from jaxsurv.support.runtime import Floats
@@ -24,7 +24,7 @@ class _Profile:
         estimate = fit._estimate
         self.problem, self.grid, self.free = estimate.problem, estimate.grid, fit._free
         self.allowed = max(100 * self.problem.tolerance, 2 * estimate.error)
-        self.evaluate = estimate.likelihood.on_host(self.problem.rows.units)
+        self.evaluate = evaluator(estimate.likelihood, self.problem.rows.units)
 
     def _maximum(self, start: Floats, j: int) -> Floats | None:
         free, settings = self.free & (np.arange(len(start)) != j), self.problem.settings(start, can_refine=True)
@@ -46,7 +46,7 @@ class _Profile:
                 self.grid, start = self.problem.refined(x, self.grid, Effort(self.problem.tolerance)).grid, x
             except Unusable:
                 return None
-            self.evaluate = self.problem.likelihood(self.grid).on_host(self.problem.rows.units)
+            self.evaluate = evaluator(self.problem.likelihood(self.grid), self.problem.rows.units)
         return None
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsurv.checks.chi_squared import (
@@ -15,17 +14,17 @@ from jaxsurv.checks.chi_squared import (
 )
 from jaxsurv.data import columns
 from jaxsurv.data.risk_sets import RiskSets
-from jaxsurv.data.rows import Rows, Units
+from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.holding import held_at_limits
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.search import search
 from jaxsurv.inference.standard_errors import Fitted
 from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.models.cox import Cox
 from jaxsurv.support.errors import DataError, ModelError, one_of
 from jaxsurv.support.linear_algebra import outer_sum
-from jaxsurv.support.programs import is_small, quickly_if
-from jaxsurv.support.runtime import Array, Floats, to_host
+from jaxsurv.support.runtime import Floats
 
 
 def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], Any]) -> Floats:
@@ -48,21 +47,6 @@ def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], 
     return 1 - np.interp(times, sets.ordering.time[::-1], survival[::-1])
 
 
-@quickly_if(is_small)
-def _moments(partial: Partial, units: Units, x: Array, g: Array) -> tuple[Array, Array]:
-    """Each row's part of the score for γ, and the information with the weights g and g²."""
-
-    def weighted(x: Array, weights: Array, g: Array) -> Array:
-        return g @ partial.terms(x, partial.collapse(weights, units.counts))
-
-    scores = partial._forward(lambda x: (jax.grad(weighted, 1)(x, units.case_weights, g),), x)[1]
-
-    def information(g: Array) -> Array:
-        return -partial._forward(lambda x: (jax.grad(weighted)(x, units.case_weights, g),), x)[1]
-
-    return scores, jax.lax.map(information, g ** np.array([[1], [2]]))
-
-
 def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], kind: str | None) -> ChiSquared:
     """See `Fit.test_proportional_hazards`."""
     fit._require_plain("The test of proportional hazards")
@@ -82,7 +66,8 @@ def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], 
     if not np.ptp(g[scored]) > 0:
         raise ModelError("The transformed times of the events are all equal, so no trend can be tested.")
     g[scored] = (g[scored] - g[scored].mean()) / g[scored].std()
-    scores, (mixed, own) = to_host(_moments(partial, rows.units, cox._estimate.x, g))
+    sums = risk_sums(partial, cox._estimate.x, rows.units)
+    scores, mixed, own = sums.scores(len(rows.time), g), sums.information(g), sums.information(g**2)
     score = rows.units.case_weights @ scores
     if kind == "model":
         cov = own - mixed @ cox._bread @ mixed

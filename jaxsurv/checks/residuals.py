@@ -4,30 +4,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.rows import Rows, Units
+from jaxsurv.data.rows import Rows
 from jaxsurv.forms.cumulative_hazards import Resolver
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.standard_errors import Fitted
 from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.prediction.request import warn_of_error
 from jaxsurv.prediction.smooth import SmoothLives
 from jaxsurv.prediction.subject_blocks import People
-from jaxsurv.support.arrays import in_chunks, sum_by, take
+from jaxsurv.support.arrays import in_chunks, take
 from jaxsurv.support.errors import ModelError, one_of
-from jaxsurv.support.programs import is_small, quickly_if
-from jaxsurv.support.runtime import Array, Floats
+from jaxsurv.support.programs import eagerly_if, is_small, quick_if_small, quickly_if
+from jaxsurv.support.runtime import Array, Floats, mapped, namespace
 
 RESIDUALS = ("martingale", "deviance", "cox_snell", "schoenfeld", "scaled_schoenfeld")
 
 
-@quickly_if(is_small)
+@eagerly_if(lambda lives, x, people, times: lives.is_light(times.size), quick_if_small)
 def _gains(lives: SmoothLives, x: Array, people: People, times: Array) -> Array:
-    return jax.lax.map(lambda own: lives.block(x, own[0]).gain(own[1][:, None]), (people, times)).ravel()
-
-
-@quickly_if(is_small)
-def _step_gains(partial: Partial, units: Units, x: Array) -> Array:
-    return sum_by(partial.expected(x, partial.totals(units)), partial.ordering.row, len(units.counts))
+    return mapped(lambda own: lives.block(x, own[0]).gain(own[1][:, None]), (people, times), namespace(x) is np).ravel()
 
 
 def expected_events(fit: Fitted) -> Floats:
@@ -35,19 +32,15 @@ def expected_events(fit: Fitted) -> Floats:
     estimate = fit._estimate
     form, rows = estimate.problem.form, estimate.problem.rows
     if not isinstance(form, ParametricForm):
-        return np.asarray(_step_gains(estimate.likelihood.core, rows.units, estimate.x)) * rows.live  # type: ignore[arg-type]
+        sums = risk_sums(estimate.likelihood, estimate.x, rows.units)
+        return sums.by_row(sums.expected[None], len(rows.time))[0] * rows.live
     start = np.where(rows.live, rows.start, rows.start[rows.live.argmax()])
     end = np.where(rows.live, rows.time, rows.time[rows.live.argmax()])
     resolver = Resolver(form, estimate.x, rows.subjects, start, end, rows.lowest, 1 + 1e-6)
     warn_of_error(resolver.error)
     people = People.of(rows.subjects, start, np.ones(len(end))).in_blocks(1024)
     times = in_chunks(end, people.given.shape[1], end[-1])
-    return np.asarray(_gains(SmoothLives(form, resolver.profiles), estimate.x, people, times))[: len(end)] * rows.live
-
-
-@quickly_if(is_small)
-def _proportional_schoenfeld(partial: Partial, units: Units, beta: Array) -> Array:
-    return sum_by(partial.schoenfeld(beta, partial.totals(units)), partial.ordering.row, len(units.counts))
+    return _gains(SmoothLives(form, resolver.profiles), estimate.x, people, times)[: len(end)] * rows.live
 
 
 @quickly_if(is_small)
@@ -55,7 +48,7 @@ def _risk_set_means(form: ParametricForm, x: Array, rows: Rows, times: Array, st
     def mean(event: tuple[Array, Array]) -> Array:
         time, stratum = event
         at_risk = rows.live & (rows.start < time) & (rows.time >= time) & (rows.subjects.stratum == stratum)
-        log_hazard = jax.vmap(form.log_hazard, (None, None, 0))(x, time, rows.subjects)
+        log_hazard = form.log_hazard(x, time[None], rows.subjects)
         return (
             jax.nn.softmax(jnp.where(at_risk, log_hazard + jnp.log(rows.units.case_weights), -np.inf)) @ rows.subjects.z
         )
@@ -69,8 +62,9 @@ def _schoenfeld(fit: Fitted) -> Floats:
     if fit.data.covariates is None:
         raise ModelError('Schoenfeld residuals need covariates. Use "martingale", or goodness_of_fit().')
     if form.is_proportional:
-        partial = Partial.of(rows, efron=False) if form.needs_grid else estimate.likelihood.core
-        return np.asarray(_proportional_schoenfeld(partial, rows.units, x[form.is_effect]))  # type: ignore[arg-type]
+        partial = Partial.of(rows, efron=False) if needs_grid(form) else estimate.likelihood
+        sums = risk_sums(partial, x[form.is_effect], rows.units)
+        return sums.by_row(sums.schoenfeld(), len(rows.time)).T
     assert isinstance(form, ParametricForm)
     events, result = np.flatnonzero(rows.event), rows.subjects.z.copy()
     chunks = in_chunks(events, 256, events[0])

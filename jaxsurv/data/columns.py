@@ -13,7 +13,11 @@ from jaxsurv.support.errors import DataError, ModelError, listed, which_rows
 from jaxsurv.support.limits import check_rows
 from jaxsurv.support.runtime import Array, is_traced
 
-FROM_TEXT = "Convert text first, as in `pd.to_numeric(pd.Series(column, dtype=str).str.replace(',', '.'))`."
+FROM_TEXT = (
+    "Convert text first. With decimal commas that is "
+    "`pd.to_numeric(pd.Series(column, dtype=str).str.replace(',', '.'))`; "
+    "commas between thousands are replaced by '' instead."
+)
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 
 
@@ -150,7 +154,8 @@ def indicator(name: str, values: Any, length: int) -> Array:
         guess = seen[-1]
         raise DataError(
             f"{name} must be 0 or 1 (or False or True), but holds {listed(map(repr, seen))}. "
-            f"Say which value marks an event, as in event=(status == {guess!r}), with status a column, not a list."
+            f"Say which value marks an event, as in event=(status == {guess!r}), with status a column, not a list. "
+            "Drop any rows with a missing status first, or they would count as censored."
             + " Or are time and event swapped?"
             * (len(seen) > 10)
         )

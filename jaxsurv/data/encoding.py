@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.frames import in_plain_types, refuse_missing, select
-from jaxsurv.data.labels import as_known, spellings
+from jaxsurv.data.labels import as_known, spellings, warn_of_slips
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, Floats
 
@@ -50,7 +50,11 @@ class Encoding:
         dtype = self.seen[name].dtype
         if dtype.kind in "biuf":
             values = columns.numeric(f"covariate {name!r}", series)
-            return series.astype(dtype) if (values.astype(dtype) == values).all() else values
+            short = values.astype(dtype)
+            fits = (short == values).all() or (
+                dtype == np.float32 and (short.astype(str).astype(float) == values).all()
+            )
+            return series.astype(dtype) if fits else values
         known = {level: level for level in dtype.categories.tolist()}
         levels = {level: as_known(level, known) for level in dict.fromkeys(series.tolist())}
         if unseen := [level for level in levels.values() if level not in known]:
@@ -104,6 +108,8 @@ class Encoding:
         refuse_missing(table, "Give those rows a stratum.")
         group = table.groupby(list(table), sort=False, observed=True).ngroup().to_numpy()
         distinct, known = table.iloc[np.unique(group, return_index=True)[1]], set(known)
+        for name in () if known else distinct:
+            warn_of_slips(f"The labels of {name}", distinct[name].unique().tolist())
         labels = distinct.astype(str).agg(", ".join, axis=1).tolist()
         for k, row in enumerate(distinct.astype(object).itertuples(index=False) if known else ()):
             options = map(", ".join, itertools.product(*map(spellings, row)))

@@ -12,10 +12,10 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from jaxsurv.support.errors import DataError, listed
+from jaxsurv.support.errors import DataError, listed, which_rows
 
 _FROM_R = {"factor": "write C(...)"} | {role: f"pass {role}=" for role in ("strata", "cluster", "offset")}
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow"}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
 
 # The closed list. All of it works row by row, once a transform has learnt its state from the first argument.
 _ELEMENTWISE = {"I", "abs", "exp", "exp10", "exp2", "log", "log10", "log2", "np.where", "np.clip"} | {
@@ -82,9 +82,21 @@ def _without_overflow(function: Callable[..., Any], *arguments: Any) -> Any:
     return result if exact is not None and agree(result, exact) else rounded
 
 
+def _widened(value: Any, counting: bool = False) -> Any:
+    """With short floats as long ones; and if `counting`, with True as 1, as in R."""
+    if _kind(value) == "f":
+        return value.astype(float)
+    return value.astype(np.int64) if counting and _kind(value) == "b" else value
+
+
+def _compared(value: Any) -> Any:
+    if _kind(value) == "f" and np.isnan(value).any():
+        raise ValueError(f"a value that it compares is NaN in {which_rows(np.isnan(value))}. Drop those rows first.")
+    return value
+
+
 def _arithmetic(name: str, left: Any, right: Any) -> Any:
-    if name in ("add", "sub") and _kind(left) == "b":  # True + True is 2, as in R
-        left = left.astype(np.int64)
+    left, right = _widened(left, name != "mul"), _widened(right)
     if name == "pow" and isinstance(left, int):  # which would otherwise grow without limit
         left = left if np.ndim(right) or abs(right * np.log2(abs(left) + 1.0)) < 1024 else float(left)
     return _without_overflow(getattr(operator, name), left, right)
@@ -93,6 +105,10 @@ def _arithmetic(name: str, left: Any, right: Any) -> Any:
 def _call(states: dict[int, Any], place: int, function: Any, /, *arguments: Any, **options: Any) -> Any:
     if function is _categorical or function is TRANSFORMS["hashed"]:
         return function(*arguments, **options)
+    if function is not TRANSFORMS["I"]:
+        # Of booleans, NumPy takes a sum to mean "or", and an exponential in half precision.
+        counts = isinstance(function, np.ufunc) and (function is np.add or not function.types[0].startswith("?"))
+        arguments = tuple(_widened(value, counts) for value in arguments)
     if getattr(function, "__is_stateful_transform__", False):
         first = arguments[0].astype(float) if _kind(arguments[0]) in "biu" else arguments[0]
         return function(first, *arguments[1:], **options, _state=states.setdefault(place, {}))
@@ -103,7 +119,7 @@ def _call(states: dict[int, Any], place: int, function: Any, /, *arguments: Any,
 
 
 class _Guarded(ast.NodeTransformer):
-    """Sends each call and each sum, product or power through the functions above."""
+    """Sends each call and each sum, product, power or comparison through the functions above."""
 
     calls = 0
 
@@ -112,6 +128,16 @@ class _Guarded(ast.NodeTransformer):
         if (name := _ARITHMETIC.get(type(node.op))) is None:
             return node
         return ast.Call(ast.Name("<arithmetic>", ast.Load()), [ast.Constant(name), node.left, node.right], [])
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.USub) and not isinstance(node.operand, ast.Constant):
+            return self.visit(ast.BinOp(ast.Constant(-1), ast.Mult(), node.operand))
+        return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        left, *others = (ast.Call(ast.Name("<compared>", ast.Load()), [side], []) for side in sides)
+        return ast.Compare(left, node.ops, [*others])
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
@@ -225,4 +251,5 @@ class Expression:
         """Its values. Transforms keep what they learn in `states`, and use what is there."""
         tree = ast.fix_missing_locations(_Guarded().visit(_Columns(*self._source).tree))
         names = {**_FUNCTIONS, **self._context, "<arithmetic>": _arithmetic, "<call>": functools.partial(_call, states)}
+        names["<compared>"] = _compared
         return eval(compile(tree, "<formula>", "eval"), names | {f"`{n}`": table[n].copy() for n in self.columns})

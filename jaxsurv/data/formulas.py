@@ -110,6 +110,8 @@ class Formula:
         series = pd.Series(values).reset_index(drop=True).infer_objects()
         categorical = marked and result.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
         if not categorical and (series.dtype.kind in "biufmM" or columns.holds_quantities(series)):
+            remedy = "Change the formula, or leave those rows out of the frame."
+            columns.refuse(f"covariate {name!r}", series.isna().to_numpy(), "is missing (NaN)", remedy)
             series = pd.Series(columns.numeric(f"covariate {name!r}", series))
         else:
             columns.refuse(name, series.isna().to_numpy(), "is missing", "Give those rows a level, or drop them.")

@@ -82,8 +82,10 @@ def in_plain_types(table: Any) -> Any:
         plain = series if series.dtype.kind in "biufmM" else series.astype(object).infer_objects()
         if plain.dtype.kind in "biu":
             table[name] = plain.to_numpy(
-                bool if plain.dtype.kind == "b" else np.int64 if plain.max() < 2**63 else float
+                bool if plain.dtype.kind == "b" else np.int64 if plain.max() < 2**63 else np.uint64
             )
+        elif plain.dtype == np.float32:
+            continue  # Widened, a stored 0.1 would no longer equal the 0.1 in a formula.
         elif plain.dtype.kind in "fmM" or columns.holds_quantities(plain, (numbers.Number, np.bool_)):
             # Infinities may be meant for a function of the column. Dates are refused in words.
             values = columns.as_floats(f"covariate {name!r}", np.asarray(plain), "")

@@ -58,9 +58,9 @@ def _complete_rows(table: Any, named: Mapping[str, str], missing: str) -> Array:
     if "upper" in named:
         # Other programs write an open end as a missing limit. Dropping those rows would lose every survivor.
         lower, upper = (table[named[role]].isna().to_numpy() for role in ("time", "upper"))
-        remedy = "If there was no event, write np.inf there: `column.fillna(np.inf)`."
+        remedy = "If there was no event, write np.inf there: `pd.Series(column, dtype=float).fillna(np.inf)`."
         columns.refuse(repr(named["upper"]), upper & ~lower, "is missing", remedy)
-        remedy = "If the event came before the first look, write 0 there: `column.fillna(0)`."
+        remedy = "If the event came before the first look, write 0 there: `pd.Series(column, dtype=float).fillna(0)`."
         columns.refuse(repr(named["time"]), lower & ~upper, "is missing", remedy)
     censored = (table[named["event"]] == 0).to_numpy(bool, na_value=False) if "event" in named else np.zeros(0, bool)
     kept = needed.notna().all(axis=1).to_numpy()

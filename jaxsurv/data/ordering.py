@@ -68,4 +68,4 @@ class Ordering:
 
     def from_start(self, values: Array) -> Array:
         """Sums over all ends of the stratum up to each end's time."""
-        return running_sum(values[::-1], None if self.stratum is None else self.stratum[::-1])[::-1]
+        return running_sum(values[..., ::-1], None if self.stratum is None else self.stratum[::-1])[..., ::-1]

@@ -13,7 +13,7 @@ from jaxsurv.data import histories
 from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import Data
 from jaxsurv.data.ties import TIE
-from jaxsurv.support.arrays import capacity, max_by, pad, sum_by, take
+from jaxsurv.support.arrays import capacity, max_by, pad, rows_of, sum_by, take
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 
@@ -46,11 +46,16 @@ class Units:
     counts: Array
     cluster: Array | None
     copies: Array | None = None
+    extra: Array | None = None
 
     @property
     def case_weights(self) -> Array:
         """Weights times counts."""
-        return self.weights * self.counts
+        return self.weights * self.counts if self.extra is None else self.weights * self.counts + self.extra
+
+    def plus(self, extra: Array) -> Self:
+        """With so much added to each case weight, to take derivatives in that."""
+        return dataclasses.replace(self, extra=extra)
 
     @property
     def multiplicity(self) -> Array:
@@ -137,7 +142,7 @@ class Rows:
         index = np.flatnonzero(chosen)
         size = capacity("rows", len(index), spare=64)
         row, real = pad(index, size, index[0] if len(index) else self.live.argmax()), np.arange(size) < len(index)
-        rows = jax.tree.map(lambda column: take(column, row), dataclasses.replace(self, units=units))
+        rows = rows_of(dataclasses.replace(self, units=units), row)
         for column in (rows.live, rows.event, rows.units.counts):
             column[len(index) :] = 0
         return Selection(rows if (rows.start > 0).any() else dataclasses.replace(rows, entry=None), row, real)
@@ -166,8 +171,9 @@ class Rows:
 
     @cached_property
     def lowest(self) -> float:
-        """The least positive time or entry, on the host."""
-        return float(min(self.time.min(), self.start.min(where=self.start > 0, initial=np.inf)))
+        """The least positive time, entry or lower limit, on the host."""
+        starts = self.start if self.lower is None else np.append(self.start, self.lower[self.live])
+        return float(min(self.time.min(), starts.min(where=starts > 0, initial=np.inf)))
 
     @cached_property
     def event_times(self) -> Array:
@@ -199,9 +205,10 @@ class Selection:
         """All of them."""
         return cls(rows, np.arange(len(rows.time)), np.ones(len(rows.time), bool))
 
-    def of(self, values: Array) -> Array:
-        """Their entries of a value for every row, with 0 for padding."""
-        return take(values, self.row) * self.real
+    def units(self, whole: Units) -> Units:
+        """Their weights, from those of all rows, with 0 for padding."""
+        counts, extra = jax.tree.map(lambda column: take(column, self.row) * self.real, (whole.counts, whole.extra))
+        return Units(take(whole.weights, self.row), counts, None, None, extra)
 
 
 def straddles(lower: Array, upper: Array, horizon: Array) -> Array:

@@ -11,12 +11,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsurv.estimation.maximise import Estimate, maximise
+from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.starts import wildness
 from jaxsurv.estimation.status import Status
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import inverse
-from jaxsurv.support.runtime import Floats
+from jaxsurv.support.runtime import Floats, nodes_of
+from jaxsurv.tracing.table import Baselines
 
 # In standard deviations from 0.
 FAR = 25.0
@@ -53,7 +56,7 @@ def _extrapolated(problem: Problem, earlier: Floats, later: Floats, ahead: float
     line = later + ahead * (later - earlier)
     scales = ~form.parameters.is_bounded & ~form.is_effect & (earlier * later > 0)
     curve = np.where(scales, later * (later / earlier) ** ahead, line)
-    return min((line, curve), key=lambda x: form.wildness(x, problem.rows))
+    return min((line, curve), key=lambda x: wildness(problem, x))
 
 
 def _agree(centred: Estimate, other: Estimate) -> bool:
@@ -99,10 +102,15 @@ def from_the_centre(
     if centred.status in (Status.AT_BOUND, Status.AT_INFINITY, Status.UNIDENTIFIED):
         # There is no maximum to follow, and far covariates would take the blame for that.
         return centred
+    if any(part.in_log_time and part.breaks for part in nodes_of(problem.form, Baselines)):
+        # Knots are times on the data's scale, from which accelerated time at a far 0 would carry every row away.
+        return dataclasses.replace(centred, centred_loglik=centred.loglik)
     path = _way_back(problem, centred) if centred.status == Status.CONVERGED else [centred]
     arrived = path[-1].problem.origin is None
     if len(path) > 1 and _agree(centred, path[1]):
         return path[-1] if arrived and _agree(centred, path[-1]) else centred
     estimate = path[-1] if arrived else solver(problem, start)
+    if centred.status == Status.CONVERGED and estimate.status != Status.CONVERGED:
+        return dataclasses.replace(centred, centred_loglik=centred.loglik)
     differs = centred.status == Status.CONVERGED and problem.penalty is None
     return dataclasses.replace(estimate, centred_loglik=centred.loglik) if differs else estimate

@@ -68,7 +68,7 @@ def _descend(
 ) -> tuple[Array, PyTree]:
     import optax
 
-    optimiser, totals, (pack, unpack) = _optimiser(choice), likelihood.totals(units), _packing(choice, parameters)
+    optimiser, totals, (pack, unpack) = _optimiser(choice), likelihood.collapse(units), _packing(choice, parameters)
 
     @jax.jit
     def loss(theta: PyTree) -> Array:
@@ -93,10 +93,10 @@ def _inspect(
     likelihood: Likelihood, penalty: Callable[[Array], Array] | None, units: Units, x: Array
 ) -> tuple[Array, ...]:
     """The value, the integration error, and the score statistic of each parameter."""
-    weights, totals = units.case_weights, likelihood.totals(units)
+    weights, totals = 0 * units.weights, likelihood.collapse(units)
 
     def value_and_score(weights: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(likelihood.value)(x, likelihood.collapse(weights, units.counts))
+        return jax.value_and_grad(likelihood.value)(x, likelihood.collapse(units.plus(weights)))
 
     # Random signs on the rows give the variance of each score without the scores themselves.
     def probe(key: Array) -> tuple[Array, ...]:

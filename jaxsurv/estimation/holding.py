@@ -4,10 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxsurv.estimation.maximise import WORST_ERROR, Estimate
+from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.newton import newton_among
 from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.verdict import WORST_ERROR
 from jaxsurv.forms.form import STRIDE
+from jaxsurv.likelihoods.equations import has_pilot
+from jaxsurv.likelihoods.likelihood import evaluator
 from jaxsurv.support.linear_algebra import inverse_among
 from jaxsurv.support.runtime import Floats
 
@@ -17,7 +20,7 @@ LEAST_GAIN = 1e-4
 
 def _natural_steps(estimate: Estimate) -> Floats:
     """One e-fold in each parameter, or in the relative risk that it sets."""
-    strides = estimate.problem.form.strides(estimate.problem.rows)
+    strides = estimate.problem.strides
     return np.where(np.isfinite(strides), strides / STRIDE, np.maximum(abs(estimate.x), 1e-300))
 
 
@@ -29,10 +32,10 @@ def held_at_limits(estimate: Estimate) -> Estimate:
     """
     problem, x = estimate.problem, estimate.x
     ran_away = estimate.status in (Status.AT_BOUND, Status.AT_INFINITY) and estimate.error <= WORST_ERROR
-    if not ran_away or estimate.heading is None or estimate.curvature is None or estimate.likelihood.has_pilot:
+    if not ran_away or estimate.heading is None or estimate.curvature is None or has_pilot(estimate.likelihood):
         return estimate
     settings = problem.settings(x, can_refine=False)._replace(max_steps=np.int32(50))
-    evaluate, steps = estimate.likelihood.on_host(problem.rows.units), _natural_steps(estimate)
+    evaluate, steps = evaluator(estimate.likelihood, problem.rows.units), _natural_steps(estimate)
     heading, curvature, held = estimate.heading, estimate.curvature, np.zeros(len(x), int)
     while heading.any():
         flat = (heading != 0) & (abs(curvature.diagonal()) * steps**2 < LEAST_GAIN * settings.unit)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.linear_algebra import inverse
 from jaxsurv.support.runtime import Array, PyTree
@@ -30,10 +31,10 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     def score(moving: dict[int, Array]) -> Array:
         moved, moved_totals = jax.tree.unflatten(structure, [moving.get(k, leaf) for k, leaf in enumerate(leaves)])
-        return moved.score(x, moved_totals)
+        return equations.score(moved, x, moved_totals)
 
     pull = jax.jvp(score, ({k: leaves[k] for k in changes},), (changes,))[1]
-    return x, inverse(likelihood.jacobian(x, totals)) @ pull
+    return x, inverse(equations.jacobian(likelihood, x, totals)) @ pull
 
 
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)

@@ -35,7 +35,7 @@ class Settings(NamedTuple):
 
     origin: Array  # where the search first started
     is_effect: Array  # coefficients, whose derivatives are differences of large sums
-    strides: Array  # see `Form.strides`
+    strides: Array  # see `Problem.strides`
     unit: Array  # the mean sampling weight
     size: Array  # the number of rows, with their counts
     max_steps: Array

@@ -12,6 +12,7 @@ from jaxsurv.data.data import NO_TIME_AT_RISK, Data
 from jaxsurv.data.rows import events_at_zero, padded_rows
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.forms.intervals_and_excess import check_indirect
+from jaxsurv.forms.transitions import check_events
 from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
@@ -89,7 +90,7 @@ class Options:
                 cause = "Those there are have a weight of 0" + " or lie beyond the horizon" * (self.horizon is not None)
             raise DataError(f"The data have no events, so no hazard can be estimated. {cause}.")
         form = model._bind(data)
-        form.check_events(rows)
+        check_events(form, rows)
         check_indirect(form, data, self.time_weight)
         p = len(form.parameters.names)
         few = p - form.is_effect.sum() <= MOST_FOR_NEWTON and p <= MOST_WITH_EFFECTS

@@ -1,34 +1,27 @@
 """`Problem`: everything that defines what is maximised, before it is put on a grid."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.estimation.newton import Settings
-from jaxsurv.forms.form import Effort, Form, Refined
-from jaxsurv.forms.intervals_and_excess import indirect_likelihood, indirect_refined, is_indirectly_covered
+from jaxsurv.forms.form import Effort, Form, Refined, strides
+from jaxsurv.forms.intervals_and_excess import indirect_likelihood, indirect_refined, is_covered
+from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.penalised import Penalised
 from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.support.runtime import Array, Floats, pytree, static
-from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.support.runtime import Array, Floats, nodes_of, pytree, static
+from jaxsurv.tracing.table import Baselines
 from jaxsurv.tracing.traced import Traced
 
 MAX_STEPS = 500
-
-
-@dataclasses.dataclass(frozen=True)
-class Slope:
-    """`Parameters.slope` as a value, so that equal parameters share a compiled program."""
-
-    parameters: Parameters
-
-    def __call__(self, x: Array) -> Array:
-        return self.parameters.slope(x)
 
 
 @pytree
@@ -53,22 +46,29 @@ class Problem:
         if rows.is_indirect:
             plain: Likelihood = indirect_likelihood(form, rows, grid)  # type: ignore[arg-type]
         else:
-            plain = form.likelihood(rows, grid) if weight is None else form.weighted_likelihood(rows, grid, weight)
-        return plain if self.penalty is None else Penalised(plain, self.penalty, Slope(form.parameters))
+            plain = form.likelihood(rows, grid, weight)
+        return plain if self.penalty is None else Penalised(plain, self.penalty, form.parameters)
 
     def refined(self, x: Floats, grid: Grid | None, effort: Effort) -> Refined:
         """A grid that is accurate at x, given the grid so far."""
         if self.rows.is_indirect:
             return indirect_refined(self.form, x, self.rows, grid, effort)  # type: ignore[arg-type]
-        if self.weight is None:
-            return self.form.refined(x, self.rows, grid, effort)
-        return self.form.weighted_refined(x, self.rows, grid, effort, self.weight)
+        return self.form.refined(x, self.rows, grid, effort, self.weight)
+
+    def hazards(self) -> list[tuple[ParametricForm, np.ndarray, Rows]]:
+        """The form's parts that have a hazard function."""
+        return [
+            (form, index, rows) for form, index, rows in self.form.parts(self.rows) if isinstance(form, ParametricForm)
+        ]
 
     def is_covered(self, grid: Grid) -> Array:
-        """Whether all the times that matter lie on the grid."""
-        if self.rows.is_indirect:
-            return is_indirectly_covered(self.form, self.rows, grid)
-        return self.form.is_covered(self.rows, grid)
+        """Whether all the times that matter lie on the grid. For traced code."""
+        return jnp.stack([is_covered(rows, grid) for _, _, rows in self.hazards()]).all()
+
+    @cached_property
+    def is_trusted(self) -> bool:
+        """Whether there are hazards, and all are the library's own."""
+        return {baselines.trusted for baselines in nodes_of(self.form, Baselines)} == {True}
 
     @property
     def is_plain(self) -> bool:
@@ -78,21 +78,32 @@ class Problem:
     @property
     def is_exact(self) -> bool:
         """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
-        return self.form.is_exact and self.weight is None and self.rows.upper is None
+        return self.uses_closed_form and self.weight is None and self.rows.upper is None
 
     @property
-    def known_breaks(self) -> list[float]:
-        """The declared jumps and kinks."""
-        return [*self.form.known_breaks, *([] if self.weight is None else self.weight.breaks)]
+    def uses_closed_form(self) -> bool:
+        """Whether it does so for the time at risk."""
+        return isinstance(self.form, ParametricForm) and self.form.exact
+
+    def in_closed_form(self) -> Self | None:
+        """With the closed-form cumulative hazard in place of the grid, if the model has one."""
+        if isinstance(self.form, ParametricForm) and self.form.baselines.has_closed_form:
+            return self.replace(form=dataclasses.replace(self.form, exact=True))
+        return None
 
     def with_pilot(self, x: Floats) -> Self:
         """With x as the estimate that the time weight reads."""
         return self if self.weight is None else self.replace(weight=self.weight.with_pilot(x))
 
+    @cached_property
+    def strides(self) -> Array:
+        """A natural size for a long step in each free coordinate, or infinity where none is known."""
+        return strides(self.form, self.rows)
+
     def settings(self, origin: Array, can_refine: bool) -> Settings:
         """For the solver."""
         form, units, limits = self.form, self.rows.units, (np.int32(self.max_steps), np.bool_(can_refine))
-        return Settings(origin, form.is_effect, form.strides(self.rows), units.mean_weight, units.counts.sum(), *limits)
+        return Settings(origin, form.is_effect, self.strides, units.mean_weight, units.counts.sum(), *limits)
 
     def with_data(self, data: Data, horizon: float | None) -> Self:
         """For other data with the same columns."""

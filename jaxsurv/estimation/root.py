@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.data.rows import Units
+from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.programs import from_host
 from jaxsurv.support.runtime import Array, PyTree, choose
 
 MOST_STEPS = 60
@@ -33,7 +36,7 @@ def find_root(likelihood: Likelihood, totals: PyTree, start: Array, unit: Array)
 
     def advance(state: _State) -> _State:
         x = state.x + state.share * state.full
-        score, jacobian = likelihood.score(x, totals), likelihood.jacobian(x, totals)
+        score, jacobian = equations.score(likelihood, x, totals), equations.jacobian(likelihood, x, totals)
         shorter = length(inverse(state.jacobian) @ score, state.jacobian) < length(state.full, state.jacobian)
         moved = _State(x, jacobian, inverse(jacobian) @ score, jnp.minimum(4 * state.share, 1), state.steps)
         kept = choose(shorter | (state.steps == 0), moved, state._replace(share=state.share / 3))
@@ -51,3 +54,11 @@ def find_root(likelihood: Likelihood, totals: PyTree, start: Array, unit: Array)
     definite = jnp.isfinite(jnp.linalg.cholesky(state.jacobian / scale / scale[:, None])).all()
     settled = abs(state.full).max() < 1e-2 * jnp.maximum(abs(state.x).max(), 1)
     return state.x + state.full, state.jacobian, found(state) & definite & settled
+
+
+@from_host
+def own_root(likelihood: Likelihood, units: Units, start: Array) -> tuple[Array, ...]:
+    """`find_root` from case weights, and the log-likelihood there."""
+    totals = likelihood.collapse(units)
+    x, jacobian, found = find_root(likelihood, totals, start, units.mean_weight)
+    return x, jacobian, found, equations.with_pilot(likelihood, x).value(x, totals)

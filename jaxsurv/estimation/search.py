@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxsurv.estimation.centring import far_origin, from_the_centre
-from jaxsurv.estimation.maximise import Estimate, maximise
+from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.support.errors import ModelError

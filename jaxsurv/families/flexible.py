@@ -64,7 +64,9 @@ class _Unplaced(Family):
         distinct = np.unique(times)[: -1 if self._open_ended else None]
         count = min(self._counts[-1], len(distinct))
         if count not in self._counts:
-            raise ModelError(f"The events have too few distinct times for {self._counts[0]} knots. Ask for fewer.")
+            raise ModelError(
+                f"The events have too few distinct times for {self._counts[0]} breaks or knots. Ask for fewer."
+            )
         quantiles = np.quantile(times, self._shares(count), weights=weights, method="inverted_cdf")
         return self._place(distinct[_apart(np.searchsorted(distinct, quantiles), len(distinct))])
 

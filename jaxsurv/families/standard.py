@@ -24,6 +24,15 @@ def _from_sketch(rule: Callable[[Sketch], list[Any]], data: Data) -> list[Any]:
     return rule(Sketch(data))
 
 
+class _Standard(Family):
+    """One law gives both functions, so that what they share is computed once."""
+
+    law: Callable[..., Pair]
+
+    def _functions(self, *arguments: Any) -> list[Array]:
+        return list(self.law(arguments[0], **arguments[1]))
+
+
 @functools.cache
 def _family(
     title: str,
@@ -35,7 +44,7 @@ def _family(
     init = {key: float(key not in free.split()) for key in names.split()}
     log_hazard, cumulative = (functools.partial(_part, law, which) for which in (0, 1))
     positive = [key for key in init if init[key]]
-    return Family(
+    family = _Standard(
         title,
         {"make": law.__name__.removeprefix("_")},
         log_hazard,
@@ -44,6 +53,8 @@ def _family(
         positive=positive,
         cumulative=cumulative,
     )
+    family.law = law
+    return family
 
 
 def _in_log_time(standard: Pair, s: Array, sigma: Array) -> Pair:

@@ -171,7 +171,7 @@ def check_fit(user: str, fit: object, of_all: bool = True) -> None:
 
 def _warn_of_trouble(result: Fit) -> None:
     estimate = result._estimate
-    if estimate.centred_loglik is not None:
+    if estimate.centred_loglik is not None and estimate.problem.origin is None:
         warn(
             "The baseline is that at covariates of 0, which is far from the data, and it cannot absorb the distance. "
             f"With the covariates centred the model is another, whose log-likelihood is {estimate.centred_loglik:.3f} "
@@ -182,9 +182,10 @@ def _warn_of_trouble(result: Fit) -> None:
         warn(" ".join([result.message, *at_origin(result)]), ConvergenceWarning)
         return
     for note in at_origin(result):
-        warn(
-            f"{note} At 0 it is beyond floating point. Coefficients and predictions are not affected.", AccuracyWarning
-        )
+        reason = "At 0 it is beyond floating point. Coefficients and predictions are not affected."
+        if estimate.centred_loglik is not None:
+            reason = "It cannot absorb the distance to 0, where it would be another model, and one that does not suit the data."
+        warn(f"{note} {reason}", AccuracyWarning)
     if result.integration_error > result._options.tolerance:
         remedy = "Declare the hazard's breaks, or give its cumulative."
         if result.grid is None:

@@ -13,23 +13,23 @@ from jaxsurv import time_weights
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.estimation.diagnosis import bound_or_infinity
 from jaxsurv.estimation.newton import Settings, newton
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.search import search
 from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.verdict import bound_or_infinity
 from jaxsurv.fitting.fit import fit
 from jaxsurv.grid.grid import Grid
-from jaxsurv.grid.integrate import integrate
+from jaxsurv.grid.pieces import integrals
 from jaxsurv.likelihoods.kernel_weighted import Kernelled
 from jaxsurv.models.hazard import Hazard, check_baseline
 from jaxsurv.models.model import Model
-from jaxsurv.support.arrays import pad
+from jaxsurv.support.arrays import pad, take
 from jaxsurv.support.derived import Derived, Shown, log_limits
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError, listed, warn
 from jaxsurv.support.kernels import Kernel, kernel_named
 from jaxsurv.support.linear_algebra import inverse, outer_sum
-from jaxsurv.support.programs import compiled
+from jaxsurv.support.programs import compiled, eagerly_if
 from jaxsurv.support.runtime import Array, Floats, on_host, to_host
 from jaxsurv.support.tables import Summarised, Table
 from jaxsurv.tracing.table import Baselines
@@ -46,9 +46,9 @@ def _maxima(
 ) -> Any:
     def one(centre: Array, enough: Array) -> Any:
         local = likelihood.around(centre)
-        totals, budget = local.totals(units), settings._replace(max_steps=jnp.where(enough, 60, 0))
+        totals, budget = local.collapse(units), settings._replace(max_steps=jnp.where(enough, 60, 0))
         result = newton(lambda x: local.local(x, totals), start, budget)
-        return result, jax.value_and_grad(local.coarse.baselines.at)(result.x, centre, 0)
+        return result, jax.value_and_grad(lambda x: local.coarse.hazards.baselines(centre, x)[0])(result.x)
 
     return jax.vmap(one)(centres, enough)
 
@@ -64,14 +64,11 @@ def _covariances(likelihood: Kernelled, units: Units, centres: Array, xs: Array,
     return jax.lax.map(one, (centres, xs, curvatures), batch_size=int(np.clip(2**19 // likelihood.width, 1, 8)))
 
 
-@compiled
+@eagerly_if(lambda baselines, *others: baselines.is_light(0))
 def _gains(baselines: Baselines, xs: Array, limits: Array, edges: Array) -> Array:
     """Each centre's own cumulative hazard between each two of its limits."""
-
-    def gain(x: Array, start: Array, end: Array) -> Array:
-        return integrate(lambda s: baselines.at(x, s, 0), start, end, edges)
-
-    return jax.vmap(jax.vmap(gain, (None, 0, 0)))(xs, limits[:, :-1], limits[:, 1:])
+    start, end = limits[:, :-1].ravel(), limits[:, 1:].ravel()
+    return integrals(lambda k, times: baselines(times, take(xs, k // 2)[:, None])[0], edges, start, end)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -141,7 +138,7 @@ class _Smoother:
         """On panels that are no wider than `finest`, so that the hazard is resolved within each window."""
         even = np.linspace(self.first, self.last, int(min(np.ceil((self.last - self.first) / finest), 500)) + 1)[1:-1]
         grid = Grid.of(np.union1d(self.grid.edges, even[even > self.grid.edges[0]]), (), self.grid.from_zero)
-        return Kernelled.of(self.problem.form.baselines, self.rows, grid, centres, bandwidth, self.kernel)  # type: ignore[attr-defined]
+        return Kernelled.of(self.problem.form, self.rows, grid, centres, bandwidth, self.kernel)  # type: ignore[arg-type]
 
     def maxima(self, likelihood: Kernelled, centres: Floats, units: Units) -> tuple[Any, Array, Floats, Floats]:
         """Newton's results, the statuses, and log α and ψ at each centre."""
@@ -170,7 +167,7 @@ class _Smoother:
             limits = np.column_stack([middles, times, np.append(middles[1:], times[-1])])
             own, limits = (pad(values, len(centres), values[0]) for values in (xs[kept], limits))
             gains = _gains(self.problem.form.baselines, own, limits, self.grid.padded_edges())  # type: ignore[attr-defined]
-            result[kept] = np.cumsum(np.asarray(gains)[: len(times)].ravel())[::2]
+            result[kept] = np.cumsum(gains[: 2 * len(times)])[::2]
         return result
 
     def cross_validated(self) -> float:

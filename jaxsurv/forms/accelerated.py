@@ -3,24 +3,28 @@
 Those times move with β, so the grid moves with them: its last edge always stands for the largest of them.
 """
 
-from typing import ClassVar
+import dataclasses
+from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
+from jaxsurv.forms.curves import Curves, integrand_of
 from jaxsurv.forms.form import Effort, Refined
-from jaxsurv.forms.parametric import Curves, ParametricForm
-from jaxsurv.forms.proportional import Terms, row_by_row
+from jaxsurv.forms.parametric import ParametricForm, refined_for
 from jaxsurv.forms.smoothness import jump_sizes
 from jaxsurv.grid import quadrature
+from jaxsurv.grid.cumulative import Cumulative
 from jaxsurv.grid.grid import Grid
-from jaxsurv.grid.integrate import Table
+from jaxsurv.likelihoods.lifetime_terms import row_by_row
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.likelihoods.rowwise import RowWise
+from jaxsurv.likelihoods.termwise import Termwise, by_row
+from jaxsurv.likelihoods.weighted import WeightedRows
+from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.arrays import max_by
 from jaxsurv.support.errors import ModelError
+from jaxsurv.support.jets import constant
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 
@@ -48,18 +52,17 @@ class AcceleratedForm(ParametricForm):
     ratio: ClassVar[str] = "time ratio"
     in_log_time = True
 
-    def log_hazard(self, x: Array, s: Array, subject: Subjects) -> Array:
-        eta = self.eta(x, subject)
-        return self.baselines.at(x, jnp.log(s) - eta, subject.stratum) - eta
-
-    def closed_form(self, x: Array, t: Array, subject: Subjects) -> Array:
-        return self.baselines.closed_form(x, jnp.log(t) - self.eta(x, subject), subject.stratum)
+    def closed_form(self, x: Array, times: Array, subjects: Subjects) -> list[Array]:
+        own, eta = self._own(x, times, subjects)
+        eta = 0.0 if eta is None else eta
+        log_hazard, *cumulative = self.baselines(namespace(times).log(times) - eta, own)
+        return [log_hazard - eta, *cumulative]
 
     def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
         return subjects.stratum, 0.0, self.eta(x, bases)[0] - self.eta(x, subjects)
 
     def breaks_for(self, x: Floats, bases: Subjects) -> tuple[float, ...]:
-        return tuple(np.array(self.breaks) * np.exp(self.eta(x, bases)[0]))
+        return tuple(np.array(self.baselines.breaks) * np.exp(self.eta(x, bases)[0]))
 
     def frame(self, x: Array, rows: Rows, top: Array) -> Frame:
         """With the largest rescaled time at `top`."""
@@ -89,14 +92,18 @@ class AcceleratedForm(ParametricForm):
         # Rounded, so that a tiny change of β leaves the grid as it is.
         lowest = 2 ** (np.floor(8 * np.log2(max(frame.lowest, 1e-200))) / 8)
         subjects = self.standard_subjects(frame.shift, rows.strata)
-        return Curves(subjects, frame.first, frame.last, lowest, np.zeros(0), self.breaks_for(x, subjects))
+        return Curves(subjects, frame.first, frame.last, lowest, self.breaks_for(x, subjects))
 
-    def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
+    def refined(
+        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
+    ) -> Refined:
+        if weight is not None:
+            return super().refined(x, rows, grid, effort, weight)
         curves = self.curves(x, rows, grid)
-        finer, jumpy, onset = self.refined_for(x, curves, grid, effort)
+        finer, jumpy, onset = refined_for(self, x, curves, grid, effort)
         assert finer is not None
-        if len(finer.breaks) and (self.effects or self.breaks):
-            sizes, continuous = jump_sizes(self.integrand_for(x, curves, np.zeros(len(x))), finer.breaks)
+        if len(finer.breaks) and (self.effects or curves.breaks):
+            sizes, continuous = jump_sizes(integrand_of(self, x, curves), finer.breaks)
             sizes[continuous] = 0
             if self.effects and sizes.max() > 1e-6:
                 time = finer.breaks[sizes.argmax()] * np.exp(-self.eta(x, curves.subjects)[0])
@@ -110,45 +117,47 @@ class AcceleratedForm(ParametricForm):
         moving[[0, -1]] = False
         return Refined(Grid.of(finer.edges[~moving], (), finer.from_zero, error=finer.error), jumpy, onset)
 
-    def likelihood(self, rows: Rows, grid: Grid | None) -> Likelihood:
+    def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Likelihood:
         assert grid is not None
+        if weight is not None:
+            return WeightedRows.of(self, rows, grid, weight)
         if self.exact:
-            return row_by_row(self, rows, grid)
-        return RowWise.of(TableTerms(self, grid.padded_edges(tight=True)), rows, evaluations=16)
-
-    def table(self, x: Array, rows: Rows, edges: Array) -> tuple[Table, Array, Array]:
-        """The baseline's cumulative hazard over these rows' rescaled times, its η, and its error."""
-        frame = jax.lax.stop_gradient(self.frame(x, rows, edges[-1]))
-        from_zero = frame.first == 0
-        edges = jnp.asarray(edges).at[0].min(jnp.where(from_zero.any(), np.inf, frame.lowest))
-        if self.breaks:
-            moved = jnp.clip(jnp.array(self.breaks) * jnp.exp(frame.shift), edges[1], edges[-1])
-            inside = jnp.array(self.breaks) * jnp.exp(frame.shift)
-            edges = jnp.sort(jnp.append(edges, jnp.where((inside > edges[0]) & (inside < edges[1]), inside, moved)))
-        log_hazard = self.between(x, edges, frame.first, frame.last, self.standard_subjects(frame.shift, rows.strata))
-        return (
-            Table.of(edges, log_hazard, from_zero),
-            frame.shift,
-            quadrature.largest_error(edges, log_hazard, from_zero).max(),
-        )
+            return row_by_row(self, rows, None)
+        return Rescaled(self, rows, *by_row(rows, evaluations=4), grid.padded_edges(tight=True))
 
 
 @pytree
-class TableTerms(Terms):
-    """Each row's integral, from the baseline's table."""
+class Rescaled(Termwise):
+    """δ log α − A, with A read from the baseline's integral on the grid."""
 
-    form: AcceleratedForm
+    hazards: AcceleratedForm
+    edges: Array
+    frame: Frame | None = None
 
-    def shared(self, x: Array, rows: Rows) -> tuple[Table, Array]:
-        return self.form.table(x, rows, self.edges)[:2]
+    def at(self, x: Array) -> Self:
+        xp, breaks = namespace(x), np.array(self.hazards.baselines.breaks, x.dtype)
+        frame, edges = jax.tree.map(constant, self.hazards.frame(x, self.rows, self.edges[-1])), self.edges
+        edges = xp.append(xp.minimum(edges[0], xp.where((frame.first == 0).any(), np.inf, frame.lowest)), edges[1:])
+        if len(breaks):
+            moved = breaks * xp.exp(frame.shift)
+            inside = xp.where((moved > edges[0]) & (moved < edges[1]), moved, xp.clip(moved, edges[1], edges[-1]))
+            edges = xp.sort(xp.append(edges, inside))
+        return dataclasses.replace(self, edges=edges, frame=frame)
 
-    def exposure(self, x: Array, shared: tuple[Table, Array], row: Rows) -> Array:
-        table, shift = shared
-        speed = jnp.exp(jnp.where(row.live, shift - self.form.eta(x, row.subjects), 0))
-        return table.between(None if row.entry is None else row.entry * speed, row.time * speed, row.subjects.stratum)
+    def _baseline(self, x: Array) -> tuple[Array, Array, Array]:
+        """The arguments of `Cumulative.of`, over the rows' rescaled times."""
+        assert self.frame is not None
+        form, frame = self.hazards, self.frame
+        subjects = form.standard_subjects(frame.shift, self.rows.strata)
+        return self.edges, form.between(x, self.edges, frame.first, frame.last, subjects), frame.first == 0
 
-    def error(self, x: Array, row: Rows) -> Array:
-        return jnp.zeros((), x.dtype)
+    def terms(self, x: Array, rows: Rows, items: None) -> Array:
+        assert self.frame is not None
+        xp, form = namespace(x), self.hazards
+        speed = xp.exp(xp.where(rows.live, self.frame.shift - form.eta(x, rows.subjects), 0))
+        start = None if rows.entry is None else rows.entry * speed
+        exposure = Cumulative.of(*self._baseline(x)).between(start, rows.time * speed, rows.subjects.stratum)
+        return xp.where(rows.event, form.log_hazard(x, rows.time, rows.subjects), 0) - exposure
 
-    def shared_error(self, x: Array, rows: Rows) -> Array:
-        return self.form.table(x, rows, self.edges)[2]
+    def errors(self, x: Array, rows: Rows, items: None) -> Array:
+        return quadrature.largest_error(*self._baseline(x)).max()

@@ -7,21 +7,20 @@ general form each subject is its own base.
 import dataclasses
 from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Subjects
-from jaxsurv.forms.parametric import SAMPLE, Curves, ParametricForm
+from jaxsurv.forms.curves import Curves, integrand_of
+from jaxsurv.forms.parametric import SAMPLE, ParametricForm
 from jaxsurv.grid import quadrature
+from jaxsurv.grid.cumulative import Cumulative
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.grid.integrate import Table
 from jaxsurv.grid.refine import refine
-from jaxsurv.support.arrays import in_chunks, max_by, pad, take
+from jaxsurv.support.arrays import in_chunks, max_by, pad, power_above, rows_of
 from jaxsurv.support.errors import ModelError
-from jaxsurv.support.programs import is_small, quickly_if
-from jaxsurv.support.runtime import Array, Floats, pytree, to_host
+from jaxsurv.support.programs import eagerly_if, quick_if_small
+from jaxsurv.support.runtime import Array, Floats, pytree
 
 # No curve is followed further than this many e-folds past the times of interest.
 FURTHEST = 160.0
@@ -51,9 +50,9 @@ class Profiles:
     def _log_hazard(self, x: Array) -> Array:
         return self.form.between(x, self.edges, self.first, self.last, self.bases)
 
-    def table(self, x: Array) -> Table:
+    def table(self, x: Array) -> Cumulative:
         """The bases' cumulative hazards."""
-        return Table.of(self.edges, self._log_hazard(x), self.first == 0)
+        return Cumulative.of(self.edges, self._log_hazard(x), self.first == 0)
 
     def errors(self, x: Array) -> Array:
         """The estimated relative error of each."""
@@ -61,13 +60,18 @@ class Profiles:
 
     def some(self, chosen: Array) -> Self:
         """With only these bases."""
-        bases, first, last = jax.tree.map(lambda column: take(column, chosen), (self.bases, self.first, self.last))
+        bases, first, last = rows_of((self.bases, self.first, self.last), chosen)
         return dataclasses.replace(self, bases=bases, first=first, last=last)
 
+    @property
+    def is_light(self) -> bool:
+        """Whether the host makes them sooner than a program for them is compiled."""
+        return self.form.baselines.is_light(len(self.last) * len(self.edges) * 4)
 
-@quickly_if(is_small)
+
+@eagerly_if(lambda profiles, x: profiles.is_light, quick_if_small)
 def _totals_and_errors(profiles: Profiles, x: Array) -> tuple[Array, Array]:
-    return profiles.table(x).between(profiles.first, profiles.last, jnp.arange(len(profiles.last))), profiles.errors(x)
+    return profiles.table(x).between(profiles.first, profiles.last, np.arange(len(profiles.last))), profiles.errors(x)
 
 
 class Resolver:
@@ -120,9 +124,9 @@ class Resolver:
 
     def _inspect(self, x: Floats) -> tuple[Floats, Floats]:
         profiles, count = self.profiles, len(self.last)
-        size = min(1 << (count - 1).bit_length(), CURVES_AT_ONCE)
+        size = min(power_above(count), CURVES_AT_ONCE)
         blocks = in_chunks(np.arange(count), size)
-        parts = [to_host(_totals_and_errors(profiles.some(block), x)) for block in blocks]
+        parts = [_totals_and_errors(profiles.some(block), x) for block in blocks]
         totals, errors = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
         return totals, np.where(self.last > 0, np.nan_to_num(errors, nan=np.inf), 0)
 
@@ -132,11 +136,11 @@ class Resolver:
             chosen = np.arange(count)
             if count > SAMPLE:
                 chosen = np.append(np.argsort(-badness)[: SAMPLE - 2], [self.first.argmin(), self.last.argmax()])
-            chosen = pad(chosen, 1 << (len(chosen) - 1).bit_length(), chosen[0])
-            bases = jax.tree.map(lambda column, chosen=chosen: column[chosen], self.bases)
-            breaks = self.form.breaks_for(x, self.bases)
-            curves = Curves(bases, self.first[chosen], self.last[chosen], self.lowest, np.zeros(0), breaks)
-            self.grid = refine(self.form.integrand_for(x, curves, np.zeros(len(x))), self.grid, least=1e-12)
+            chosen = pad(chosen, power_above(len(chosen)), chosen[0])
+            curves = Curves(
+                *rows_of((self.bases, self.first, self.last), chosen), self.lowest, self.form.breaks_for(x, self.bases)
+            )
+            self.grid = refine(integrand_of(self.form, x, curves), self.grid, least=1e-12)
             totals, badness = self._inspect(x)
             if count <= SAMPLE or badness.max() <= TOLERANCE:
                 break

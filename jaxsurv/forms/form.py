@@ -1,7 +1,7 @@
 """`Form`: a model tied to the columns of a data set."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.grid.grid import MOST_PANELS, Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.support.errors import DataError
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, static
 from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.tracing.table import Baselines
 
 # How far a first step may move a logarithm: a bounded parameter's, or that of a row's relative risk.
 STRIDE = 5.0
@@ -39,13 +39,23 @@ class Refined(NamedTuple):
     """A grid, or None for a model that needs none, and what was seen of the hazard on the way."""
 
     grid: Grid | None
-    jumpy: str | None  # why the likelihood is not smooth, if it is not
-    onset: bool = False  # whether the hazard rises from 0 at a time that moves with the parameters
+    jumpy: str | None = None  # why the likelihood is not smooth, if it is not
+    onset: bool = False  # whether the hazard has a kink, or rises from 0, at a time that moves with the parameters
+
+
+class Component(NamedTuple):
+    """A model of one lifetime within a form, the positions of its parameters, and its rows."""
+
+    form: "Form"
+    places: np.ndarray
+    rows: Rows
 
 
 @pytree
 class Form(ABC):
     """A model tied to the columns of a data set, which fix its parameters. Each subclass is a pytree.
+
+    A new kind supplies `likelihood`, and `refined` if it integrates anything.
 
     Attributes:
         starts: The free coordinates to start from, as (starts, parameters). `solve` uses the first.
@@ -63,77 +73,47 @@ class Form(ABC):
     is_proportional: ClassVar[bool] = False
 
     @abstractmethod
-    def likelihood(self, rows: Rows, grid: Grid | None) -> Likelihood:
-        """The likelihood of these rows."""
+    def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Likelihood:
+        """The likelihood of these rows; or with a weight, (5.1)."""
 
-    def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
-        """A grid that is accurate at x, given the grid so far."""
-        return Refined(None, None)
+    def refined(
+        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
+    ) -> Refined:
+        """A grid on which that is accurate at x, given the grid so far."""
+        return Refined(None)
 
-    @abstractmethod
-    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Likelihood:
-        """The time-weighted likelihood (5.1) of these rows."""
-
-    def weighted_refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight) -> Refined:
-        """`refined`, for that likelihood."""
-        return Refined(None, None)
-
-    def check_events(self, rows: Rows) -> None:
-        """Refuse rows that leave the model, or a part of it, without events."""
-        if not rows.event.any():
-            raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
-
-    @property
-    def needs_grid(self) -> bool:
-        """Whether anything is integrated."""
-        return False
-
-    def is_covered(self, rows: Rows, grid: Grid) -> Array:
-        """Whether all times at risk lie on the grid."""
-        return (grid.covers(rows.start, rows.time) | ~rows.live).all()
-
-    def wildness(self, x: Floats, rows: Rows) -> float:
-        """How far s·α(s) is from 1 at typical times, in e-folds. That has no unit, and is small at a good start."""
-        return 0.0
-
-    def impossible_event(self, x: Floats, rows: Rows) -> float | None:
-        """The time of an event at which the hazard is not positive, if there is one."""
-        return None
-
-    def eta(self, x: Array, subjects: Subjects) -> Array:
-        """The linear predictor, with the offset."""
-        linear = subjects.z[..., : self.effects] @ x[len(x) - self.effects :]
-        return linear if subjects.offset is None else linear + subjects.offset
+    def parts(self, rows: Rows) -> list[Component]:
+        """The models of one lifetime that it is made of."""
+        return [Component(self, np.arange(len(self.parameters.names)), rows)]
 
     @property
     def is_effect(self) -> np.ndarray:
         """Which parameters are coefficients of a linear predictor."""
         return np.arange(len(self.parameters.names))[::-1] < self.effects
 
-    @property
-    def known_breaks(self) -> tuple[float, ...]:
-        """The declared jumps and kinks."""
-        return ()
+    def eta(self, x: Array, subjects: Subjects) -> Array:
+        """The linear predictor, with the offset."""
+        linear = subjects.z[..., : self.effects] @ x[len(x) - self.effects :]
+        return linear if subjects.offset is None else linear + subjects.offset
 
-    @property
-    def is_trusted(self) -> bool:
-        """Whether the hazard is the library's own, and so has no hidden spikes or jumps."""
-        return False
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
-        return False
+def strides(form: Form, rows: Rows) -> Array:
+    """A natural size for a long step in each free coordinate, or infinity where none is known."""
+    xp, parts, found = namespace(rows.time), form.parts(rows), []
+    for part, _, own in parts:
+        bounded = part.parameters.is_bounded[: len(part.parameters.names) - part.effects]
+        found.append(xp.asarray(np.where(bounded, STRIDE, np.inf), rows.time.dtype))
+        if part.effects:
+            spread = _ranges(own.subjects.z) / 2
+            found.append(STRIDE / xp.where(spread > 0, spread, 1))
+    return xp.concatenate(found)[np.unique(np.concatenate([part.places for part in parts]), return_index=True)[1]]
 
-    def in_closed_form(self) -> Self | None:
-        """The same model with its closed-form cumulative hazard in place of the grid, if it has one."""
-        return None
 
-    def strides(self, rows: Rows) -> Array:
-        """A natural size for a long step in each free coordinate, or infinity where none is known."""
-        xp, own = namespace(rows.time), len(self.parameters.names) - self.effects
-        strides = xp.asarray(np.where(self.parameters.is_bounded[:own], STRIDE, np.inf), rows.time.dtype)
-        if not self.effects:
-            return strides
-        spread = _ranges(rows.subjects.z) / 2
-        return xp.concatenate([strides, STRIDE / xp.where(spread > 0, spread, 1)])
+def needs_grid(form: Form) -> bool:
+    """Whether anything is integrated."""
+    return bool(nodes_of(form, Baselines))
+
+
+def known_breaks(form: Form, weight: Weight | None = None) -> list[float]:
+    """The declared jumps and kinks."""
+    return [*(t for part in nodes_of(form, Baselines) for t in part.breaks), *(() if weight is None else weight.breaks)]

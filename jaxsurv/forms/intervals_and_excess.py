@@ -10,13 +10,13 @@ from jaxsurv.forms.form import Effort, Form, Refined
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import DEPTH
-from jaxsurv.grid.refine import MOST_ROUNDS, NARROWEST, split
-from jaxsurv.likelihoods.excess import ExcessEvents
+from jaxsurv.grid.refine import MOST_ROUNDS, split_until_fine
 from jaxsurv.likelihoods.interval_censored import Intervals
 from jaxsurv.likelihoods.joint import Joint, Term
+from jaxsurv.likelihoods.lifetime_terms import Events
+from jaxsurv.likelihoods.termwise import by_row
 from jaxsurv.support.errors import ModelError
-from jaxsurv.support.programs import is_small, quickly_if
-from jaxsurv.support.runtime import Array, Floats, namespace, to_host
+from jaxsurv.support.runtime import Array, Floats, namespace
 
 # So many times the reach of the probes is made four times as long. Beyond that the hazard is taken to be smooth.
 MOST_EXTENSIONS = 10
@@ -50,58 +50,49 @@ def _known_alive(rows: Rows) -> Rows:
     """The rows up to the last time at which each is known to be free of the event, with the plain events."""
     time = rows.time if rows.lower is None else rows.lower
     plain = rows.event & ~rows.in_interval if rows.background is None else rows.event & False
-    return rows.ending_at(time, plain, rows.live)
+    return dataclasses.replace(rows, background=None).ending_at(time, plain, rows.live)
 
 
 def indirect_likelihood(form: ParametricForm, rows: Rows, grid: Grid) -> Joint:
     """The form's own likelihood up to the last sign of life, and a term for each kind of indirect event."""
-    every, alive = np.arange(len(form.parameters.names)), Selection.whole(_known_alive(rows))
-    terms = [Term(form.likelihood(alive.rows, grid), alive, every)]
+    alive = Selection.whole(_known_alive(rows))
+    terms = [Term(form.likelihood(alive.rows, grid), alive)]
     if rows.upper is not None:
         chosen = rows.select(rows.in_interval)
-        terms.append(Term(Intervals.of(form, chosen.rows, grid.edges), chosen, every))
+        terms.append(Term(Intervals.of(form, chosen.rows, grid.edges), chosen))
     if rows.background is not None:
         chosen = rows.select(rows.event & ~rows.in_interval)
-        terms.append(Term(ExcessEvents(form, chosen.rows), chosen, every))
+        terms.append(Term(Events(form, chosen.rows, *by_row(chosen.rows, 1)), chosen))
     return Joint(tuple(terms))
 
 
-def is_indirectly_covered(form: Form, rows: Rows, grid: Grid) -> Array:
-    """Whether the grid serves these rows. An interval may end past it."""
-    covered = form.is_covered(_known_alive(rows), grid)
+def is_covered(rows: Rows, grid: Grid) -> Array:
+    """Whether all times at risk lie on the grid. An interval may end past it."""
+    alive = _known_alive(rows) if rows.is_indirect else rows
+    covered = (grid.covers(alive.start, alive.time) | ~alive.live).all()
     if rows.upper is None or rows.lower is None:
         return covered
     end = namespace(rows.upper).minimum(rows.upper, grid.edges[-1])
     return covered & (grid.covers(rows.lower, end) | ~rows.in_interval).all()
 
 
-@quickly_if(is_small)
-def _panel_errors(intervals: Intervals, x: Array, *, panels: int) -> tuple[Array, Array]:
-    return intervals.panel_errors(x, panels)
-
-
 def _for_intervals(form: ParametricForm, x: Floats, rows: Rows, grid: Grid, effort: Effort) -> Grid:
     """The grid, split and extended until every interval's own integral is accurate."""
     assert rows.upper is not None
+    edges, found = grid.edges, [np.zeros(1)]
+
+    def errors_on(edges: Floats) -> Floats:
+        padded = Grid.of(edges, (), False).padded_edges()
+        found[0] = Intervals.of(form, rows, padded).survey(x, panels=len(padded) - 1)[1]
+        return found[0]
+
     for _ in range(MOST_ROUNDS):
-        edges, padded = grid.edges, grid.padded_edges()
-        errors, tail = to_host(_panel_errors(Intervals.of(form, rows, padded), x, panels=len(padded) - 1))
-        errors, beyond = errors[: len(edges) - 1], errors[-1]
-        new = [split(edges, errors, np.flatnonzero((errors > effort.tolerance) & (np.diff(np.log(edges)) > NARROWEST)))]
-        if beyond > effort.tolerance and edges[-1] < rows.upper.max():
-            new.append(np.minimum(edges[-1:] * 4, rows.upper.max()))
-        if tail > effort.tolerance and edges[0] > rows.lowest * np.exp(-DEPTH):
-            new.append(edges[:1] * np.exp(-6))
-        wanted = np.union1d(edges, np.concatenate(new))
-        if len(wanted) == len(edges) or len(wanted) > min(effort.most_panels, len(edges) + 512):
+        most, floor = min(effort.most_panels, len(edges) + 1024), rows.lowest * np.exp(-DEPTH)
+        edges = split_until_fine(errors_on, edges, most, effort.tolerance, floor)
+        if found[0][-1] <= effort.tolerance or edges[-1] >= rows.upper.max() or len(edges) >= most:
             break
-        grid = Grid.union([grid, Grid.of(wanted, (), grid.from_zero, error=0.0)])
-    return dataclasses.replace(grid, error=np.max([grid.error, errors.max(), beyond, tail]))
-
-
-@quickly_if(is_small)
-def _terms(intervals: Intervals, x: Array) -> Array:
-    return intervals.terms(x)
+        edges = np.append(edges, min(4 * edges[-1], rows.upper.max()))
+    return Grid.union([grid, Grid.of(edges, (), grid.from_zero, error=found[0].max())])
 
 
 def _reach(form: ParametricForm, x: Floats, rows: Rows, chosen: Rows) -> float:
@@ -113,8 +104,8 @@ def _reach(form: ParametricForm, x: Floats, rows: Rows, chosen: Rows) -> float:
         if not going_on.any():
             break
         cut = dataclasses.replace(chosen, upper=np.minimum(chosen.upper, reach))
-        rough = Grid.between(0, reach, panels=16, breaks=form.known_breaks)
-        if not (np.asarray(_terms(Intervals.of(form, cut, rough.edges), x))[going_on] < -1e-11).any():
+        rough = Grid.between(0, reach, panels=16, breaks=form.baselines.breaks)
+        if not (Intervals.of(form, cut, rough.edges).survey(x, panels=1)[0][going_on] < -1e-11).any():
             break
         reach *= 4
     return reach
@@ -127,7 +118,6 @@ def indirect_refined(form: ParametricForm, x: Floats, rows: Rows, grid: Grid | N
     # The curves are probed for spikes and jumps over the intervals too.
     alive, chosen = _known_alive(rows), rows.select(rows.in_interval).rows
     spanned = rows.ending_at(np.minimum(rows.upper, _reach(form, x, rows, chosen)), alive.event, rows.live)
-    spanned.__dict__["lowest"] = min(spanned.lowest, alive.lowest)
     finer, jumpy, onset = form.refined(x, spanned, grid, effort)
     assert finer is not None
     finer = _for_intervals(form, x, chosen, finer, effort)

@@ -11,11 +11,11 @@ from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows
 from jaxsurv.forms.cumulative_hazards import Profiles, Resolver
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.grid.integrate import Table
+from jaxsurv.grid.cumulative import Cumulative
 from jaxsurv.support.arrays import pad, take
 from jaxsurv.support.elementary import polynomial
-from jaxsurv.support.programs import compiled
-from jaxsurv.support.runtime import Array, Floats, pytree, to_host
+from jaxsurv.support.programs import eagerly_if
+from jaxsurv.support.runtime import Array, Floats, pytree
 
 # A cumulative hazard beyond which nobody is left: the chance is 1e-11.
 CERTAIN = 25.0
@@ -41,8 +41,8 @@ def _count_up_to(ordered: Array, start: Array, size: int, values: Array) -> Arra
     return place - start + 1
 
 
-@compiled
-def _tabulate(profiles: Profiles, x: Array, start: Array, curve: Array) -> tuple[Table, Array]:
+@eagerly_if(lambda profiles, *others: profiles.is_light)
+def _tabulate(profiles: Profiles, x: Array, start: Array, curve: Array) -> tuple[Cumulative, Array]:
     table = profiles.table(x)
     return table, table.between(None, start, curve)
 
@@ -62,7 +62,7 @@ class Lifetimes:
         stretch: The factor on the base's time that gives the subject's.
     """
 
-    table: Table
+    table: Cumulative
     cells: Array
     polynomials: Array
     half_widths: Array
@@ -76,9 +76,9 @@ class Lifetimes:
         """Up to the time `ceiling`; and whether everyone is sure to have had the event by then."""
         start, ones = entry * resolver.speed, np.ones(len(entry))
         factor = np.exp(resolver.log_factor) * ones
-        begin = np.asarray(_tabulate(resolver.profiles, resolver.x, start, resolver.curve)[1])
+        begin = _tabulate(resolver.profiles, resolver.x, start, resolver.curve)[1]
         mortal = resolver.reach(begin * factor + CERTAIN, ceiling)
-        table, begin = to_host(_tabulate(resolver.profiles, resolver.x, start, resolver.curve))
+        table, begin = _tabulate(resolver.profiles, resolver.x, start, resolver.curve)
         cells = table.before[..., None] + table.series @ legendre.basis(_CELLS).T
         cells = np.column_stack([cells[..., :-1].reshape(len(cells), -1), cells[:, -1, -1]])
         inside = np.moveaxis(legendre.basis(_CELLS[:-1, None] + np.diff(_CELLS)[:, None] * _SHARES), -1, 0)

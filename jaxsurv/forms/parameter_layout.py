@@ -15,7 +15,7 @@ from jaxsurv.tracing.parameters import Parameters
 @functools.lru_cache(maxsize=32)
 def lay_out(
     baseline: Parameters, strata: tuple[Any, ...] | None, covariates: tuple[str, ...]
-) -> tuple[Parameters, np.ndarray]:
+) -> tuple[Parameters, tuple[tuple[int, ...], ...]]:
     """All the parameters, and where each stratum's lie among them, as (strata, parameters).
 
     With strata, each leaf of θ gains a first axis. Coefficients join a dict θ under their own names; any
@@ -46,4 +46,5 @@ def lay_out(
             )
         theta = theta | dict.fromkeys(covariates, 0.0)
     limits += [(-math.inf, math.inf)] * len(covariates)
-    return dataclasses.replace(Parameters.like(theta), names=(*names, *covariates), limits=tuple(limits)), index
+    parameters = dataclasses.replace(Parameters.like(theta), names=(*names, *covariates), limits=tuple(limits))
+    return parameters, tuple(map(tuple, index.tolist()))

@@ -3,7 +3,8 @@
 from jaxsurv.data.rows import Rows
 from jaxsurv.forms.form import Form
 from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.partial_on_host import HostPartial
 from jaxsurv.likelihoods.weighted_partial import WeightedPartial
 from jaxsurv.likelihoods.weighting import Weight, Weighting
 from jaxsurv.support.runtime import pytree, static
@@ -17,9 +18,6 @@ class CoxForm(Form):
 
     is_proportional = True
 
-    def likelihood(self, rows: Rows, grid: Grid | None) -> Partial:
-        return Partial.of(rows, self.efron)
-
-    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> WeightedPartial:
-        partial = Partial.of(rows, self.efron)
-        return WeightedPartial(Weighting.of(weight, rows, partial.ordering), partial)
+    def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Likelihood:
+        partial = HostPartial.of(rows, self.efron)
+        return partial if weight is None else WeightedPartial(Weighting.of(weight, rows, partial.ordering), partial)

@@ -1,21 +1,20 @@
 """Checks of a user's hazard that need its values on a refined grid."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from jaxsurv.data.rows import Subjects
+from jaxsurv.forms.curves import Curves, integrand_of
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Integrand
+from jaxsurv.likelihoods.coordinates import Hazards
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import irregular
-from jaxsurv.support.programs import compiled
+from jaxsurv.support.programs import eagerly_if, quick_if_small
 from jaxsurv.support.runtime import Array, Floats
-
-if TYPE_CHECKING:
-    from jaxsurv.forms.parametric import Curves, ParametricForm
+from jaxsurv.tracing.parameters import Parameters
 
 
 def jump_sizes(integrand: Integrand, times: Floats) -> tuple[Floats, np.ndarray]:
@@ -31,27 +30,29 @@ def jump_sizes(integrand: Integrand, times: Floats) -> tuple[Floats, np.ndarray]
 
 
 def moving_breaks(
-    form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid
+    integrand_at: Callable[[Floats], Integrand], parameters: Parameters, x: Floats, grid: Grid
 ) -> tuple[str | None, bool]:
     """`Refined.jumpy` and `Refined.onset`."""
-    found = np.setdiff1d(grid.breaks, curves.breaks) if grid.evaluates_events else np.zeros(0)
+    found = np.setdiff1d(grid.breaks, integrand_at(x).breaks) if grid.evaluates_events else np.zeros(0)
     if not len(found):
         return None, False
     # A jump that is gone after a small change of the parameters has moved.
-    nudge = 1e-4 * np.where(form.parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
-    nudged = form.integrand_for(x + nudge, curves, np.zeros(len(x)))
-    (here, continuous), (there, _) = jump_sizes(integrand, found), jump_sizes(nudged, found)
+    nudge = 1e-4 * np.where(parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
+    (here, continuous), (there, _) = (jump_sizes(integrand_at(at), found) for at in (x, x + nudge))
     moved = (here > 1e-6) & (there < 1e-4 * here)
     jumps = found[moved & ~continuous]
     reason = f"the hazard jumps at s = {jumps[0]:.6g}, a time that depends on the parameters" if len(jumps) else None
-    return reason, bool((moved & continuous).any())
+    # At a kink that moves, it is ψ that jumps.
+    sides = found[:, None] * (1 + np.array([-1e-13, 1e-13]))
+    kinks, left = (abs(np.diff(integrand_at(at)(sides)[1])).max(axis=(0, 2)) for at in (x, x + nudge))
+    return reason, bool(((moved | ((kinks > 1e-6) & (left < 1e-4 * kinks))) & continuous).any())
 
 
-def check_closed_form(form: "ParametricForm", x: Floats, integrand: Integrand, curves: "Curves", grid: Grid) -> None:
+def check_closed_form(hazards: Hazards, parameters: Parameters, x: Floats, curves: Curves, grid: Grid) -> None:
     """Refuse a `cumulative` that is not the integral of the hazard."""
     edges = grid.padded_edges()
-    closed = np.asarray(_closed_forms(form, x, curves.subjects, edges))
-    log_hazard = integrand(quadrature.nodes(edges))[0]
+    closed = _closed_forms(hazards, x, curves.subjects, edges) * np.ones((len(curves.last), 1))
+    log_hazard = integrand_of(hazards, x, curves)(quadrature.nodes(edges))[0]
     u = quadrature.log_nodes(edges)[0]
     tail = quadrature.tail(edges, u, log_hazard[:, 0] + u, curves.first == 0)
     pieces = np.column_stack([tail, quadrature.masses(edges, log_hazard)[1]])
@@ -60,13 +61,13 @@ def check_closed_form(form: "ParametricForm", x: Floats, integrand: Integrand, c
     if wrong.any():
         curve, edge = np.argwhere(wrong)[0]
         raise ModelError(
-            f"cumulative is not the integral of the hazard from 0: with {form.parameters.describe(x)} it "
+            f"cumulative is not the integral of the hazard from 0: with {parameters.describe(x)} it "
             f"gains {np.diff(closed, prepend=0)[curve, edge]:.8g} between {np.append(0, edges)[edge]:.6g} and "
             f"{edges[edge]:.6g}, where the hazard integrates to {pieces[curve, edge]:.8g}. Correct it or "
             "leave it out; if the hazard has a very narrow spike there, mark it with breaks=."
         )
 
 
-@compiled
-def _closed_forms(form: "ParametricForm", x: Array, subjects: Subjects, times: Array) -> Array:
-    return jax.vmap(jax.vmap(form.closed_form, (None, 0, None)), (None, None, 0))(x, times, subjects)
+@eagerly_if(lambda hazards, *others: hazards.baselines.is_light(0), quick_if_small)
+def _closed_forms(hazards: Hazards, x: Array, subjects: Subjects, times: Array) -> Array:
+    return hazards.closed_form(x, times[None], subjects)[1]

@@ -1,20 +1,19 @@
 """The form of a multi-state model: a form for each transition, on the rows that are at risk of it."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
 from jaxsurv.data.histories import on_own_clock
 from jaxsurv.data.rows import Rows, Selection, Subjects
-from jaxsurv.forms.form import Effort, Form, Refined
+from jaxsurv.forms.form import Component, Effort, Form, Refined, known_breaks
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.joint import Joint, Term
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.errors import DataError
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, static
 
 
 @pytree
@@ -47,7 +46,7 @@ class Transition:
 
     def own(self, x: Array) -> Array:
         """Its parameters."""
-        return x[np.array(self.index)]
+        return x[np.array(self.index, int)]
 
     def subjects(self, subjects: Subjects) -> Subjects:
         """With its covariates alone."""
@@ -62,7 +61,7 @@ class Transition:
                 at_risk, moves = at_risk & (rows.origin == self.origin), moves & (rows.to == self.to)
             own = dataclasses.replace(rows, event=moves, subjects=self.subjects(rows.subjects), origin=None, to=None)
             if self.resets:
-                breaks = [*self.form.known_breaks, *(() if weight is None else weight.breaks)]
+                breaks = known_breaks(self.form, weight)
                 times = namespace(rows.time).stack([rows.start, rows.time])
                 entry, time = on_own_clock(times, rows.stay_starts, breaks)
                 own = dataclasses.replace(own, time=time, entry=entry)
@@ -82,94 +81,48 @@ class TransitionsForm(Form):
         names = {move.form.ratio for move in self.transitions if move.form.is_effect.any()}
         return names.pop() if len(names) == 1 else "ratio"
 
-    def _parts(self, x: Array, rows: Rows, weight: Weight | None = None) -> Iterator[tuple[Form, Array, Rows]]:
-        return ((move.form, move.own(x), move.select(rows, weight).rows) for move in self.transitions)
-
-    def _joint(self, rows: Rows, grid: Grid | None, weight: Weight | None) -> Joint:
-        terms = []
-        for move in self.transitions:
-            form, own = move.form, move.select(rows, weight)
-            part = (
-                form.likelihood(own.rows, grid) if weight is None else form.weighted_likelihood(own.rows, grid, weight)
-            )
-            terms.append(Term(part, own, np.array(move.index)))
-        return Joint(tuple(terms))
-
-    def likelihood(self, rows: Rows, grid: Grid | None) -> Joint:
-        return self._joint(rows, grid, None)
-
-    def weighted_likelihood(self, rows: Rows, grid: Grid | None, weight: Weight) -> Joint:
-        return self._joint(rows, grid, weight)
-
-    def _in_turn(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None) -> Refined:
-        """One grid for all: each transition refines what the one before it left."""
-        errors, jumpy, onset = [], None, False
-        for move, (form, own, chosen) in zip(self.transitions, self._parts(x, rows, weight), strict=True):
-            given = own, chosen, grid, effort._replace(psi=None if effort.psi is None else move.own(effort.psi))
-            try:
-                finer, trouble, rises = (
-                    form.refined(*given) if weight is None else form.weighted_refined(*given, weight)
-                )
-            except Unusable as error:
-                raise Unusable(f"for {move.name}, {error.problem}", error.remedy, too_large=error.too_large) from None
-            if finer is not None:
-                grid = finer if grid is None or effort.afresh else Grid.union([grid, finer])
-                errors.append(0.0 if form.is_exact and weight is None else finer.error)
-                effort, jumpy, onset = effort._replace(afresh=False), jumpy or trouble, onset or rises
-        return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy, onset)
-
-    def refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
-        return self._in_turn(x, rows, grid, effort, None)
-
-    def weighted_refined(self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight) -> Refined:
-        return self._in_turn(x, rows, grid, effort, weight)
-
-    def check_events(self, rows: Rows) -> None:
-        for move in self.transitions:
-            others = {j for other in self.transitions if other is not move for j in other.index}
-            own = move.select(rows).rows
-            if not own.live.any() or not (own.event.any() or others >= set(move.index)):
-                seen = f"{int(own.units.counts.sum()):,} rows are at risk of it"
-                raise DataError(
-                    f"The transition {move.name} is never observed ({seen}), so its hazard cannot be estimated. "
-                    "Check the labels of the states, or leave it out of the model."
-                )
-
-    @property
-    def needs_grid(self) -> bool:
-        return any(move.form.needs_grid for move in self.transitions)
-
-    def is_covered(self, rows: Rows, grid: Grid) -> Array:
-        covered = [
-            move.form.is_covered(move.select(rows).rows, grid) for move in self.transitions if move.form.needs_grid
-        ]
-        return namespace(*covered).stack(covered).all()
-
-    def wildness(self, x: Floats, rows: Rows) -> float:
-        return sum(form.wildness(own, chosen) for form, own, chosen in self._parts(x, rows) if chosen.event.any())
-
-    def impossible_event(self, x: Floats, rows: Rows) -> float | None:
-        return next(
-            filter(None, (form.impossible_event(own, chosen) for form, own, chosen in self._parts(x, rows))), None
-        )
+    def parts(self, rows: Rows) -> list[Component]:
+        return [Component(move.form, np.array(move.index, int), move.select(rows).rows) for move in self.transitions]
 
     @property
     def is_effect(self) -> np.ndarray:
         effects = [j for move in self.transitions for j in np.array(move.index)[move.form.is_effect]]
         return np.isin(np.arange(len(self.parameters.names)), effects)
 
-    @property
-    def known_breaks(self) -> tuple[float, ...]:
-        return tuple(time for move in self.transitions for time in move.form.known_breaks)
+    def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Joint:
+        chosen = [(move, move.select(rows, weight)) for move in self.transitions]
+        return Joint(tuple(Term(move.form.likelihood(own.rows, grid, weight), own, move.index) for move, own in chosen))
 
-    @property
-    def is_trusted(self) -> bool:
-        return all(move.form.is_trusted for move in self.transitions if move.form.needs_grid)
+    def refined(
+        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
+    ) -> Refined:
+        """One grid for all: each transition refines what the one before it left."""
+        errors, jumpy, onset = [], None, False
+        for move in self.transitions:
+            own = effort._replace(psi=None if effort.psi is None else move.own(effort.psi))
+            try:
+                finer, trouble, rises = move.form.refined(
+                    move.own(x), move.select(rows, weight).rows, grid, own, weight
+                )
+            except Unusable as error:
+                raise Unusable(f"for {move.name}, {error.problem}", error.remedy, too_large=error.too_large) from None
+            if finer is not None:
+                grid = finer if grid is None or effort.afresh else Grid.union([grid, finer])
+                errors.append(0.0 if move.parametric.exact and weight is None else finer.error)
+                effort, jumpy, onset = effort._replace(afresh=False), jumpy or trouble, onset or rises
+        return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy, onset)
 
-    def strides(self, rows: Rows) -> Array:
-        places = np.unique(np.concatenate([move.index for move in self.transitions]), return_index=True)[1]
-        own = [
-            move.form.strides(dataclasses.replace(rows, subjects=move.subjects(rows.subjects)))
-            for move in self.transitions
-        ]
-        return namespace(*own).concatenate(own)[places]
+
+def check_events(form: Form, rows: Rows) -> None:
+    """Refuse rows that leave the model, or a transition of it, without events."""
+    moves = nodes_of(form, Transition)
+    if not (moves or rows.event.any()):
+        raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
+    for move in moves:
+        others, own = {j for other in moves if other is not move for j in other.index}, move.select(rows).rows
+        if not own.live.any() or not (own.event.any() or others >= set(move.index)):
+            seen = f"{int(own.units.counts.sum()):,} rows are at risk of it"
+            raise DataError(
+                f"The transition {move.name} is never observed ({seen}), so its hazard cannot be estimated. "
+                "Check the labels of the states, or leave it out of the model."
+            )

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.support.arrays import capacity, max_by, pad, sum_by, take
+from jaxsurv.support.arrays import capacity, max_by, pad, power_below, sum_by, take
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 EVENT, EXIT, ENTRY = range(3)
@@ -68,7 +68,7 @@ def exposure_weights(moments: Array) -> tuple[Array, Array]:
 
 def _block_size(marks: int, groups: int) -> int:
     """Long blocks multiply faster, and short ones waste less on each group's last block."""
-    return int(np.clip(1 << max(marks // groups, 1).bit_length() - 1, 16, 128 if marks < 2**16 else 2048))
+    return int(np.clip(power_below(marks // groups), 16, 128 if marks < 2**16 else 2048))
 
 
 def _sort_into_blocks(group: Array, groups: int, size: int) -> tuple[Array, Array, Array]:

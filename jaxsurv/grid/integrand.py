@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxsurv.grid.grid import MOST_PANELS
-from jaxsurv.support.arrays import in_chunks
 from jaxsurv.support.runtime import Floats
 
-CHUNK = 2048
 # The grid reaches this far below the first time, in log time. Much deeper, second derivatives overflow.
 DEPTH = 126.0
 MOST_EVENT_PROBES = 16384
@@ -30,7 +28,7 @@ class Integrand:
     """Hazard curves at one parameter value: one for each stratum, or for each of a few rows.
 
     Attributes:
-        evaluate: From `CHUNK` times to an array (2, curves, times). It holds log α, and a mixture of the
+        evaluate: From a vector of times to an array (2, curves, times). It holds log α, and a mixture of the
             entries of ψ, which can have features that α lacks, as a cycle of amplitude 0 has.
         first: The time from which each curve is needed.
         last: The time up to which each curve is needed.
@@ -38,6 +36,7 @@ class Integrand:
         events: The sorted times at which log α is read off the grid.
         breaks: Known jumps and kinks.
         most_panels: Where refinement gives up.
+        thinning: One probe in so many is used.
     """
 
     evaluate: Callable[[Floats], Floats]
@@ -47,14 +46,13 @@ class Integrand:
     events: Floats
     breaks: tuple[float, ...] = ()
     most_panels: int = MOST_PANELS
+    thinning: int = 1
 
     def __call__(self, times: Floats) -> Floats:
-        """`evaluate` at any array of times, in chunks of the one size that is compiled."""
-        flat = times.ravel()
-        # All chunks are under way before the first is read.
-        values = np.concatenate([self.evaluate(chunk) for chunk in in_chunks(flat, CHUNK, flat[0])], axis=-1)
+        """`evaluate` at any array of times."""
+        values = np.array(self.evaluate(times.ravel()))
         values[1][~np.isfinite(values[1])] = 0.0
-        return values[..., : times.size].reshape(2, -1, *times.shape)
+        return values.reshape(2, -1, *times.shape)
 
     @cached_property
     def from_zero(self) -> bool:
@@ -79,22 +77,13 @@ class Integrand:
         ]
         if self.from_zero:
             parts += [self.lowest * _STEPS[8::16], self.lowest * np.exp(-DEPTH * _STEPS[8::16] ** 2)]
-        return np.sort(np.concatenate(parts))
+        return np.sort(np.concatenate(parts))[:: self.thinning]
 
     @cached_property
     def probes(self) -> tuple[Floats, Floats]:
         """Those times, and the curves there."""
         times = self._probe_times()
         return times, self(times)
-
-    def with_probes(self, times: Floats) -> Floats:
-        """The curves at some times, evaluated along with the probes if those are still to come."""
-        if "probes" in vars(self):
-            return self(times)
-        probes = self._probe_times()
-        values = self(np.append(times, probes))
-        vars(self)["probes"] = probes, values[..., times.size :]
-        return values[..., : times.size].reshape(2, -1, *times.shape)
 
     def within(self, times: Floats) -> np.ndarray:
         """Whether each curve is needed at each time."""

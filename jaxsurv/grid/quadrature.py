@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsurv.grid import legendre
 from jaxsurv.support.arrays import count_below, take
+from jaxsurv.support.jets import constant
 from jaxsurv.support.runtime import Array, namespace
 
 # A panel that holds less than this share of the cumulative hazard is judged against that share.
@@ -51,7 +52,7 @@ def locate(edges: Array, times: Array) -> tuple[Array, Array]:
     xp = namespace(edges, times)
     times = xp.where(times < edges[0], edges[0], times)
     # A time that rounding has put past the end stays in the last real panel, and keeps its derivative.
-    panel = xp.maximum(count_below(edges, xp.minimum(times, edges[-1])) - 1, 0)
+    panel = xp.maximum(count_below(edges, xp.minimum(constant(times), edges[-1])) - 1, 0)
     return panel, xp.log(times / take(edges, panel)) / take(half_widths(edges), panel) - 1
 
 
@@ -61,9 +62,11 @@ def power_law(u: Array, log_mass: Array, last: int = -1) -> tuple[Array, Array]:
     Where the hazard vanishes, the line is one that holds no mass.
     """
     xp = namespace(u, log_mass)
-    vanishes = xp.isneginf(log_mass[..., 0]) | xp.isneginf(log_mass[..., last])
-    first, other = xp.where(vanishes, 0, log_mass[..., 0]), xp.where(vanishes, 0, log_mass[..., last])
-    slope = (other - first) / xp.where(u[..., last] > u[..., 0], u[..., last] - u[..., 0], 1)
+    first, other, reach = log_mass[..., 0], log_mass[..., last], u[..., last] - u[..., 0]
+    vanishes, reach = (first == -np.inf) | (other == -np.inf), xp.where(reach > 0, reach, 1)
+    if xp is np and not vanishes.any():
+        return first, (other - first) / reach
+    slope = (xp.where(vanishes, 0, other) - xp.where(vanishes, 0, first)) / reach
     return xp.where(vanishes, -np.inf, first), xp.where(vanishes, 1, slope)
 
 
@@ -74,7 +77,8 @@ def tail(edges: Array, u: Array, log_mass: Array, needed: Array, last: int = -1)
     """
     xp = namespace(edges, log_mass)
     level, slope = power_law(u, log_mass, last)
-    level, slope = xp.where(needed, level, -np.inf), xp.where(needed, slope, 1)
+    if xp is not np or not np.all(needed):
+        level, slope = xp.where(needed, level, -np.inf), xp.where(needed, slope, 1)
     mass = xp.exp(level + slope * (xp.log(edges[..., 0]) - u[..., 0])) / slope
     return xp.where(slope > LEAST_POWER, mass, np.inf)
 

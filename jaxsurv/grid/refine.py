@@ -1,5 +1,6 @@
 """Refining a grid on the host until it integrates a set of curves to a tolerance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,7 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
     nodes = quadrature.nodes(edges)
     insets = np.stack([edges[:-1] * (1 + INSET), edges[1:] * (1 - INSET)], axis=1)
     own = np.concatenate([nodes, insets], axis=1)
-    values = integrand.with_probes(own) if thorough else integrand(own)
+    values = integrand(own)
     values, inset_values = values[..., :-2], values[..., -2:]
     integrand.check(nodes, values[0])
 
@@ -124,7 +125,7 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
     return Errors(integral, logs, float(tail))
 
 
-def split(edges: Floats, errors: Floats, panels: np.ndarray) -> Floats:
+def _split(edges: Floats, errors: Floats, panels: np.ndarray) -> Floats:
     """New edges that halve these panels, or cut in three those that are far from resolved."""
     left, ratio = edges[panels], edges[panels + 1] / edges[panels]
     far = errors[panels] > 1e-4
@@ -168,7 +169,7 @@ def refine(
         suspects = failing[worst[failing] > (1e-4 if turn < 3 else 0)]
         jumps = find_jumps(integrand, edges[suspects] * (1 + ON_BREAK), edges[suspects + 1] * (1 - ON_BREAK))
         breaks += list(jumps)
-        new = [split(edges, worst, np.setdiff1d(failing, np.searchsorted(edges, jumps) - 1)), jumps]
+        new = [_split(edges, worst, np.setdiff1d(failing, np.searchsorted(edges, jumps) - 1)), jumps]
         if deeper:
             new.append(np.array([max(edges[0] * min(edges[0] / integrand.lowest, 1) * np.exp(-3), floor)]))
         edges = Grid.of(np.union1d(edges, np.concatenate(new)), breaks, False).edges
@@ -180,3 +181,22 @@ def refine(
     rough = errors.log_hazard > tolerance
     error = max(errors.integral.max(), errors.log_hazard.max(where=~rough, initial=0), float(errors.tail))
     return Grid.of(edges, breaks, integrand.from_zero, rough, error)
+
+
+def split_until_fine(
+    errors_on: Callable[[Floats], Floats], edges: Floats, most: int, tolerance: float = TOLERANCE, floor: float = 1e-250
+) -> Floats:
+    """Edges for something other than a hazard, given its errors below them and in each panel.
+
+    The last call of `errors_on` is for the edges that are returned.
+    """
+    for turn in range(MOST_ROUNDS):
+        below, *panels = np.nan_to_num(errors_on(edges)[: len(edges)], nan=np.inf)
+        errors = np.array(panels)
+        new = _split(edges, errors, np.flatnonzero((errors > tolerance) & (np.diff(np.log(edges)) > NARROWEST)))
+        if below > tolerance and edges[0] > floor:
+            new = np.append(new, edges[0] * np.exp([-4.0, -10.0]))
+        if not len(new) or len(edges) + len(new) > most or turn == MOST_ROUNDS - 1:
+            break
+        edges = np.union1d(edges, new)
+    return edges

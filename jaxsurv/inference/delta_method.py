@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.support import jets
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.programs import is_small, quickly_if
-from jaxsurv.support.runtime import Array, Floats
+from jaxsurv.support.runtime import Array, Floats, namespace
 from jaxsurv.tracing import user_functions
 from jaxsurv.tracing.parameters import Parameters
 from jaxsurv.tracing.traced import Traced
@@ -31,8 +32,11 @@ def trace_quantity(fn: Callable[..., Any], parameters: Parameters) -> Traced:
 
 
 def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """The value and the Jacobian, by whichever mode needs fewer passes."""
-    reverse = len(x) > 20 * jax.eval_shape(function, x).size
+    """The value and the Jacobian: from jets on the host, and traced by whichever mode needs fewer passes."""
+    if namespace(x) is np:
+        parts = jets.expansion(function, x, order=1)
+        return parts[0], np.moveaxis(parts[1:], 0, -1)
+    reverse = len(x) > 20 and len(x) > 8 * jax.eval_shape(function, x).size
     jacobian, value = (jax.jacrev if reverse else jax.jacfwd)(lambda x: (function(x),) * 2, has_aux=True)(x)
     return value, jacobian
 

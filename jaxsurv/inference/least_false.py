@@ -12,25 +12,29 @@ from jaxsurv.data import columns
 from jaxsurv.data.covariates import covariate_matrix, named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Subjects, Units, padded_rows
-from jaxsurv.estimation import diagnosis
-from jaxsurv.estimation.maximise import own_root
+from jaxsurv.estimation import verdict
 from jaxsurv.estimation.newton import newton
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.root import own_root
 from jaxsurv.estimation.search import search
 from jaxsurv.estimation.status import Status
-from jaxsurv.forms.form import Effort
-from jaxsurv.forms.parametric import SAMPLE, Curves, ParametricForm
+from jaxsurv.estimation.verdict import Search
+from jaxsurv.forms.curves import Curves
+from jaxsurv.forms.form import Effort, Refined, known_breaks, needs_grid
+from jaxsurv.forms.parametric import SAMPLE, ParametricForm, refined_for
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.inference.population import Population
 from jaxsurv.inference.true_hazards import Calculus, Truth
+from jaxsurv.likelihoods.equations import has_pilot
+from jaxsurv.likelihoods.likelihood import evaluator
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.derived import critical_value
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn
 from jaxsurv.support.limits import check_memory
 from jaxsurv.support.linear_algebra import inverse
-from jaxsurv.support.runtime import Array, Floats, PyTree, on_host, to_host
+from jaxsurv.support.runtime import Array, Floats, PyTree, on_host
 from jaxsurv.support.tables import Summarised, Table
 
 
@@ -114,14 +118,12 @@ def _likeness(truth: Truth, grid: Grid, frame: Data) -> Data:
 def _refined(problem: Problem, x: Floats, subjects: Subjects, grid: Grid) -> Grid:
     """The grid, also fit for the model's hazard, its ψ and the time weight."""
     form, weight, ones = problem.form, problem.weight, np.ones(len(subjects.z))
-    breaks = tuple(problem.known_breaks)
+    breaks = tuple(known_breaks(form, weight))
     if not isinstance(form, ParametricForm):
         return Grid.of(grid.edges, [*grid.breaks, *breaks], True, error=grid.error)
     events = np.geomspace(grid.edges[-1] * 1e-6, grid.edges[-1], 500) if weight is None else np.zeros(0)
-    curves = Curves(subjects, 0 * ones, grid.edges[-1] * ones, grid.edges[-1] * 1e-6, events, breaks)
-    finer = form.refined_for(
-        x, curves, grid, Effort(TOLERANCE), weight and dataclasses.replace(weight, breaks=None)
-    ).grid
+    curves = Curves(subjects, 0 * ones, grid.edges[-1] * ones, grid.edges[-1] * 1e-6, breaks, events)
+    finer = refined_for(form, x, curves, grid, Effort(TOLERANCE), weight).grid
     assert finer is not None
     return Grid.union([grid, finer])
 
@@ -131,18 +133,16 @@ def _maximum(problem: Problem, population: Population, x: Floats) -> tuple[Float
     # The solver judges its steps in standard errors, so it is told of a sample of 1,000.
     units = Units(np.full(1, 1e-3), np.ones(1), None)
     result = newton(
-        population.limit.on_host(units),
+        evaluator(population.limit, units),
         x,
         problem.settings(x, can_refine=False)._replace(unit=np.float64(1e-3), size=np.float64(1e3)),
     )
-    status, _, message = diagnosis.explain(
-        problem.form, problem.rows, None, Status(int(result.status)), result.heading, [x, result.x], ""
-    )
-    if status != Status.CONVERGED:
-        raise ModelError(f"The model has no least false parameter that could be found. {message}")
-    if not population.limit.has_pilot:
+    estimate = verdict.conclude(problem, Search([x, result.x], Refined(None), None, result._replace(error=0.0)))
+    if estimate.status != Status.CONVERGED:
+        raise ModelError(f"The model has no least false parameter that could be found. {estimate.message}")
+    if not has_pilot(population.limit):
         return result.x, result.curvature
-    x, jacobian, found, _ = to_host(own_root(population.limit, units, result.x))
+    x, jacobian, found, _ = own_root(population.limit, units, result.x)
     if not found:
         raise ModelError("No parameter agrees with its own time weight. Use a weight that depends less on θ.")
     return x, jacobian
@@ -185,7 +185,7 @@ def least_false(
     data = _likeness(hazards, grid, frame)
     form = model._adapt(data)._bind(data)
     problem = Problem(form, padded_rows(data))
-    x = search(problem, form.starts).x if form.needs_grid else form.starts[0]
+    x = search(problem, form.starts).x if needs_grid(form) else form.starts[0]
     problem = problem.replace(weight=bind_weight(time_weight, form, data))
     sampled = jax.tree.map(lambda column: column[sample], subjects)
     grid = _refined(problem, x, sampled, grid)

@@ -1,16 +1,16 @@
 """The limit of log L / n in a population, and the influence function of its maximum."""
 
-import dataclasses
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.rows import Subjects
-from jaxsurv.forms.form import Form
+from jaxsurv.data.rows import Subjects, Units
+from jaxsurv.forms.form import Form, needs_grid
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.inference.true_hazards import Calculus, Truth
+from jaxsurv.likelihoods.equations import with_pilot
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.programs import compiled
@@ -43,14 +43,7 @@ class Limit(Likelihood):
     def width(self) -> int:
         return 4 * self.hazard.size
 
-    @property
-    def has_pilot(self) -> bool:
-        return self.weight is not None and self.weight.moving is not None
-
-    def with_pilot(self, x: Array) -> Self:
-        return dataclasses.replace(self, weight=self.weight and self.weight.with_pilot(x))
-
-    def collapse(self, weights: Array, counts: Array) -> PyTree:
+    def collapse(self, units: Units) -> PyTree:
         return None
 
     def time_weight(self) -> Array:
@@ -60,8 +53,8 @@ class Limit(Likelihood):
     def log_hazard(self, x: Array, subjects: Subjects) -> Array:
         """The model's, as (subjects, nodes)."""
         times, count = quadrature.nodes(self.edges), len(subjects.z)
-        if self.form.needs_grid:
-            return self.form.on_nodes(x, jnp.broadcast_to(times, (count, *times.shape)), subjects).reshape(count, -1)  # type: ignore[attr-defined]
+        if needs_grid(self.form):
+            return self.form.log_hazard(x, jnp.broadcast_to(times, (count, *times.shape)), subjects).reshape(count, -1)  # type: ignore[attr-defined]
         eta = self.form.eta(x, self.subjects)
         events, risks = (self.at_risk * self.hazard).sum(axis=0), jnp.exp(eta - eta.mean()) @ self.at_risk
         return (
@@ -111,7 +104,7 @@ class Population:
 
     def settle(self, x: Floats) -> None:
         """Work out what follows from the least false parameter x."""
-        self.x, self.limit = x, self.limit.with_pilot(x)
+        self.x, self.limit = x, with_pilot(self.limit, x)
         limit, calculus = self.limit, self.calculus
         log_hazard, psi, w = to_host(_model_at_nodes(limit, x, limit.subjects))
         fitted, mass = np.exp(log_hazard), limit.at_risk * calculus.weights / len(log_hazard)

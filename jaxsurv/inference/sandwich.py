@@ -39,7 +39,7 @@ class Sandwich:
 
 
 def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None, count: int | None = None) -> Sandwich:
-    """From the inverse of n J, and `Likelihood.filling` at the estimate. Units past `count` are padding."""
+    """From the inverse of n J, the scores and `variance_at_model`. Units past `count` are padding."""
     scores, multiplicity = units.totals(scores)[:count], units.weighty[:count]
     centre = multiplicity @ scores / multiplicity.sum()
     meat = robust = np.zeros(bread.shape, bread.dtype)

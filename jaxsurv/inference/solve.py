@@ -11,16 +11,19 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, traced_rows
 from jaxsurv.data.validity import is_valid, made_harmless
-from jaxsurv.estimation.diagnosis import bound_or_infinity
 from jaxsurv.estimation.implicit import implicit, only_if
 from jaxsurv.estimation.newton import newton
 from jaxsurv.estimation.options import check_arguments, trace_penalty
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.root import find_root
 from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.verdict import bound_or_infinity
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.intervals_and_excess import check_indirect
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.sandwich import sandwich
+from jaxsurv.likelihoods import equations
+from jaxsurv.likelihoods.equations import has_pilot, with_pilot
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.errors import ModelError
@@ -70,7 +73,7 @@ def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: A
         raise ModelError("These data are a stack of data sets. Use jax.vmap over them.")
     with np.errstate(all="ignore"):
         form = model._adapt(data)._bind(data)
-    if not isinstance(grid, Grid) and (grid is not None or form.needs_grid):
+    if not isinstance(grid, Grid) and (grid is not None or needs_grid(form)):
         raise ModelError("grid must be a Grid. Use the grid of a fit to similar data, or Grid.between(0, latest).")
     check_indirect(form, data, time_weight)
     weight = bind_weight(time_weight, form, data)
@@ -79,11 +82,11 @@ def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: A
 
 def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
     """The rows, and what is wrong with them as a status. Invalid data are replaced, so that they spread no NaN."""
-    ordinal = not problem.form.needs_grid
+    ordinal = not needs_grid(problem.form)
     valid = is_valid(data, horizon, ordinal)
     rows = traced_rows(made_harmless(data, valid), horizon, ordinal)
     status = jnp.where((rows.units.case_weights * rows.event).sum() > 0, Status.CONVERGED, Status.NO_EVENTS)
-    if grid is not None and problem.form.needs_grid:
+    if grid is not None and needs_grid(problem.form):
         status = jnp.where(problem.replace(rows=rows).is_covered(grid), status, Status.OUTSIDE_GRID)
     return rows, jnp.where(valid, status, Status.INVALID_DATA).astype(np.int32)
 
@@ -98,14 +101,14 @@ def _solve(
     likelihood = problem.likelihood(grid)
 
     fixed, start, settings = jax.lax.stop_gradient((likelihood, start, problem.settings(start, can_refine=False)))
-    totals = fixed.totals(jax.lax.stop_gradient(rows.units))
+    totals = fixed.collapse(jax.lax.stop_gradient(rows.units))
     settings = settings._replace(max_steps=jnp.where(unfit, 0, max_steps))
     result = newton(lambda x: fixed.local(x, totals), start, settings)
     x, error, status = result.x, result.error, bound_or_infinity(parameters, result.status, result.heading)
-    if likelihood.has_pilot:
+    if has_pilot(likelihood):
         root, _, found = find_root(fixed, totals, x, settings.unit)
         x, status = jnp.where(found, root, x), jnp.where(found | (status != 0), status, Status.STALLED)
-        error = fixed.with_pilot(x).error(x, totals)
+        error = with_pilot(fixed, x).error(x, totals)
     error = jnp.maximum(error, fixed.audit(x, totals, jax.lax.stop_gradient(rows)))
     status = jnp.where((status == Status.CONVERGED) & ~(error <= tolerance), Status.GRID_TOO_COARSE, status)
     status = jnp.where(unfit, unfit, status).astype(np.int32)
@@ -113,10 +116,15 @@ def _solve(
     # A failed solve has a derivative of 0, so it cannot spoil a gradient that is summed over a vmap.
     converged = status == Status.CONVERGED
     likelihood, units, penalty = only_if(converged, (likelihood, rows.units, problem.penalty))
-    totals = likelihood.totals(units)
+    totals = likelihood.collapse(units)
     x = implicit(likelihood, totals, x)
-    likelihood = likelihood.with_pilot(x)
-    parts = sandwich(units, inverse(likelihood.jacobian(x, totals)), *likelihood.filling(x, units))
+    likelihood = with_pilot(likelihood, x)
+    parts = sandwich(
+        units,
+        inverse(equations.jacobian(likelihood, x, totals)),
+        likelihood.scores(x, units),
+        likelihood.variance_at_model(x, units),
+    )
     slope, unknown = parameters.slope(x), unknown_covariance(len(x), x.dtype)
     covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
     loglik = likelihood.value(x, totals) + (0 if penalty is None else penalty(x))
@@ -162,8 +170,8 @@ def traced_log_likelihood(problem: Problem, data: Data, grid: Grid | None, horiz
     """`log_likelihood`, for a model that is traced already."""
     rows, status = _checked_rows(problem, data, grid, horizon)
     x = problem.form.parameters.free(coef)
-    likelihood = problem.replace(rows=rows).likelihood(grid).with_pilot(jax.lax.stop_gradient(x))
-    value = likelihood.value(x, likelihood.totals(rows.units))
+    likelihood = with_pilot(problem.replace(rows=rows).likelihood(grid), jax.lax.stop_gradient(x))
+    value = likelihood.value(x, likelihood.collapse(rows.units))
     # A product, so that the gradient is NaN too.
     return value * jnp.where((status == Status.CONVERGED) | (status == Status.NO_EVENTS), 1, np.nan).astype(value.dtype)
 

@@ -10,16 +10,17 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
+from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.holding import escapes
-from jaxsurv.estimation.maximise import Estimate
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.form import known_breaks
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.ellipsoid import Ellipsoid
 from jaxsurv.inference.sandwich import Sandwich, sandwich
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.models.model import Model
 from jaxsurv.support.derived import critical_value, tail_probability
 from jaxsurv.support.errors import AccuracyWarning, ModelError, listed, one_of, warn
@@ -39,8 +40,8 @@ def _call(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 @compiled
-def _curvature(likelihood: Likelihood, units: Units, x: Array) -> Array:
-    return likelihood.jacobian(x, likelihood.totals(units))
+def _value(likelihood: Likelihood, units: Units, x: Array) -> Array:
+    return likelihood.value(x, likelihood.collapse(units))
 
 
 class Fitted:
@@ -110,7 +111,11 @@ class Fitted:
     def grid(self) -> Grid | None:
         """The refined grid, with a margin that lets `solve` use it for similar data. None for `Cox`."""
         grid = self._estimate.grid
-        return None if grid is None else grid.with_margin(self._estimate.problem.known_breaks)
+        return (
+            None
+            if grid is None
+            else grid.with_margin(known_breaks(self._estimate.problem.form, self._estimate.problem.weight))
+        )
 
     @cached_property
     def n(self) -> int:
@@ -137,7 +142,7 @@ class Fitted:
         if estimate.curvature is not None:
             return estimate.curvature
         self._check_room()
-        return np.asarray(_curvature(estimate.likelihood, estimate.problem.rows.units, estimate.x))
+        return evaluator(estimate.likelihood, estimate.problem.rows.units)(estimate.x).curvature
 
     @cached_property
     @in_float64
@@ -188,10 +193,10 @@ class Fitted:
         estimate, p = self._estimate, len(self._estimate.x)
         self._check_room()
         bread = self._bread if self._has_errors else np.eye(p)
-        rows = estimate.problem.rows
+        likelihood, units = estimate.likelihood, estimate.problem.rows.units
         with one_blas_thread(len(self.data), p):
-            scores, variance = estimate.likelihood.filling_on_host(estimate.x, rows)
-            parts = sandwich(rows.units, bread, scores, variance, self._unit_count)
+            scores, variance = likelihood.scores(estimate.x, units), likelihood.variance_at_model(estimate.x, units)
+            parts = sandwich(units, bread, scores, variance, self._unit_count)
         if self._has_errors:
             return parts
         if self.converged:
@@ -303,14 +308,14 @@ class Fitted:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Traced programs cannot be pickled, so the model is traced again.
-        estimate = {f.name: getattr(self._estimate, f.name) for f in dataclasses.fields(Estimate)[1:]}
+        estimate = {f.name: getattr(self._estimate, f.name) for f in dataclasses.fields(Estimate)[1:-1]}
         problem = self._estimate.problem
         return type(self)._restore, (
             self.model,
             self.data,
             self._options,
             estimate,
-            problem.form.is_exact,
+            problem.uses_closed_form,
             problem.origin,
         )
 
@@ -328,10 +333,12 @@ class Fitted:
         """From the fields of an estimate, if the model still gives the log-likelihood that it had."""
         problem = options.problem(model, data).with_pilot(fields["x"]).measured_from(origin)
         if exact:
-            problem = problem.replace(form=problem.form.in_closed_form() or problem.form)
+            problem = problem.in_closed_form() or problem
         estimate = Estimate(problem, **fields)
         if np.isfinite(estimate.loglik) and estimate.status != Status.NOT_FINITE:
-            found = estimate.likelihood.value_on_host(estimate.x, problem.rows.units)
+            likelihood, units = estimate.likelihood, problem.rows.units
+            small = estimate.curvature is not None
+            found = evaluator(likelihood, units)(estimate.x).value if small else _value(likelihood, units, estimate.x)
             slack = 1e-9 if estimate.status == Status.CONVERGED else 1e-3
             if not abs(found - estimate.loglik) <= (slack + 10 * estimate.error) * (abs(estimate.loglik) + 1):
                 raise ModelError(

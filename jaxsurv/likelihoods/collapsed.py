@@ -1,81 +1,24 @@
 """The likelihood of hazards α(s, θ) exp(η) on the shared grid. One population is the case η = 0."""
 
-import dataclasses
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.grid import collapse, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.collapsed_on_host import Expanded
-from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.support.arrays import gathered, take
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree
-
-# Up to this many strata, and parameters in each, a single fit uses `Expanded`.
-MOST_EXPANDED = 16
+from jaxsurv.likelihoods.coordinates import Hazards
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.support.arrays import gathered, rows_of, sum_by, take
+from jaxsurv.support.runtime import Array, PyTree, namespace, nodes_of, pytree
 
 
-class Baselines(Protocol):
-    """A pytree that gives each stratum's log hazard."""
-
-    @property
-    def index(self) -> Array:
-        """Where each stratum's parameters lie among all."""
-
-    def expander(self, times: Floats, needed: Array) -> Callable[[Floats], Floats]:
-        """From x to it and its derivatives, on the host, at those rows of (strata, rows, times) that are needed."""
-
-    def on(self, x: Array, times: Array) -> Array:
-        """At times whose first axis runs over the strata."""
-
-    def at(self, x: Array, s: Array, stratum: Array) -> Array:
-        """At one time, in one stratum."""
-
-
-@pytree
-class Predictor:
-    """η = βᵗz + offset, split into its value at the mean row and the rest, which keeps exp(η) in range.
-
-    The first part is added to the log of the baseline, so the model is unchanged.
-    """
-
-    centre: Array
-    centre_offset: Array
-
-    @classmethod
-    def of(cls, rows: Rows) -> Self:
-        """Centred on these rows."""
-        offset = rows.subjects.offset
-        return cls(rows.mean(rows.subjects.z), rows.time[0] * 0 if offset is None else rows.mean(offset))
-
-    def beta(self, x: Array) -> Array:
-        """The coefficients, which come last among the parameters."""
-        return x[len(x) - len(self.centre) :]
-
-    def level(self, x: Array) -> Array:
-        """η at the mean row."""
-        return self.beta(x) @ self.centre + self.centre_offset
-
-    def subjects(self, rows: Rows) -> Subjects:
-        """The mean row, in each stratum."""
-        xp = namespace(self.centre)
-        offset = None if rows.subjects.offset is None else xp.full(rows.strata, self.centre_offset)
-        return Subjects(xp.tile(self.centre, (rows.strata, 1)), offset, np.arange(rows.strata, dtype=np.int32))
-
-    def centred(self, subjects: Subjects) -> Subjects:
-        """The subjects with the mean row subtracted."""
-        offset = None if subjects.offset is None else subjects.offset - self.centre_offset
-        return Subjects(subjects.z - self.centre, offset, subjects.stratum)
-
-    def eta(self, x: Array, subjects: Subjects) -> Array:
-        """η for any array of subjects."""
-        return subjects.z @ self.beta(x) + (0 if subjects.offset is None else subjects.offset)
+def mean_subjects(rows: Rows) -> Subjects:
+    """The mean row, in each stratum. Relative risks are taken against it, which keeps them in range."""
+    xp, offset = namespace(rows.time), rows.subjects.offset
+    z = xp.tile(rows.mean(rows.subjects.z), (rows.strata, 1))
+    return Subjects(z, offset if offset is None else xp.full(rows.strata, rows.mean(offset)), xp.arange(rows.strata))
 
 
 @pytree
@@ -85,7 +28,21 @@ class DirectEvents:
     row: Array
     real: Array
     time: Array
-    stratum: Array
+    curve: Array
+
+
+@pytree
+class Risks:
+    """What sets each mark's hazard apart from its curve's, and which marks are events."""
+
+    z: Array  # as (blocks, covariates, slots)
+    offset: Array | None
+    is_event: Array
+
+    def of(self, beta: Array, part: slice = slice(None)) -> Array:
+        """The relative risks in some blocks."""
+        eta = beta @ self.z[part] if namespace(beta) is np else jnp.einsum("q,kqr->kr", beta, self.z[part])
+        return namespace(beta).exp(eta if self.offset is None else eta + self.offset[part])
 
 
 class Totals(NamedTuple):
@@ -93,114 +50,113 @@ class Totals(NamedTuple):
 
     events: Array
     direct: Array | None
-    # With a predictor: the sums of z and of the offset over events, and the weight of each mark.
-    # Without one: the exposure weights, which then need no parameters.
-    event_subjects: Subjects | None
+    # With risks: the weight of each mark, and the sums of z and of the offset over the events.
+    # Without: the exposure weights, which then need no parameters.
     exposure: Array
+    z: Array = None
+    offset: Array = 0.0
 
 
 @pytree
 class Collapsed(Likelihood):
-    """Σ D log α − E α over the nodes, plus Σ δ η."""
+    """Σ D log α − E α over the nodes of a few curves, plus Σ δ η.
 
-    baselines: Baselines
-    predictor: Predictor
+    Attributes:
+        hazards: The model.
+        bases: The subject of each curve.
+        subjects: That of each row.
+    """
+
+    hazards: Hazards
+    bases: Subjects
+    subjects: Subjects
     nodes: collapse.Nodes
     marks: collapse.Marks
     direct: DirectEvents | None
-    # The centred subject of each mark, with z as (blocks, covariates, slots); and which marks are events.
-    # None without a predictor.
-    subjects: Subjects | None
-    is_event: Array | None
+    risks: Risks | None
 
     @classmethod
-    def of(cls, baselines: Baselines, rows: Rows, grid: Grid) -> Self:
+    def of(cls, hazards: Hazards, bases: Subjects, rows: Rows, grid: Grid) -> Self:
         """Lay these rows out on the grid."""
-        xp, edges, predictor = namespace(rows.time), grid.padded_edges(), Predictor.of(rows)
-        marks, chosen = collapse.place_marks(rows, grid, edges, once=not rows.subjects.differ)
-        direct = subjects = is_event = None
+        xp, edges, own, direct, risks = namespace(rows.time), grid.padded_edges(), rows.subjects, None, None
+        marks, chosen = collapse.place_marks(rows, grid, edges, once=not own.differ)
         if chosen is not None:
             row, real = collapse.chosen_rows(chosen, xp.argmax(rows.event))
-            direct = DirectEvents(row, real, take(rows.time, row), take(rows.subjects.stratum, row))
-        if rows.subjects.differ:
-            offset = rows.subjects.offset
-            offset = None if offset is None else take(offset, marks.row) - predictor.centre_offset
-            subjects = Subjects(gathered(rows.subjects.z, marks.row, predictor.centre), offset, None)
-            is_event = take(rows.event, marks.row) & marks.is_exit
-        return cls(baselines, predictor, collapse.place_nodes(rows, edges, marks), marks, direct, subjects, is_event)
+            direct = DirectEvents(row, real, take(rows.time, row), take(own.stratum, row))
+        if own.differ:
+            offset = None if own.offset is None else take(own.offset, marks.row) - bases.offset[0]  # type: ignore[index]
+            z = gathered(own.z, marks.row, bases.z[0, : hazards.effects])
+            risks = Risks(z, offset, take(rows.event, marks.row) & marks.is_exit)
+        return cls(hazards, bases, own, collapse.place_nodes(rows, edges, marks), marks, direct, risks)
 
     @property
     def width(self) -> int:
-        return self.marks.row.size * (1 if self.subjects is None else 3) + 4 * self.nodes.times.size
+        return self.marks.row.size * (1 if self.risks is None else 3) + 4 * self.nodes.times.size
 
-    @property
-    def is_collapsed(self) -> bool:
-        return self.subjects is None
-
-    def collapse(self, weights: Array, counts: Array) -> Totals:
+    def collapse(self, units: Units) -> Totals:
+        weights, risks = units.case_weights, self.risks
         at_marks = take(weights, self.marks.row)
         moments = self.marks.moments(at_marks)
         events = collapse.event_weights(moments)
         direct = None if self.direct is None else take(weights, self.direct.row) * self.direct.real
-        if self.subjects is None:
-            return Totals(events, direct, None, collapse.exposure_weights(moments))
-        event_weights = at_marks * self.is_event
-        xp, offset = namespace(weights), self.subjects.offset
-        if xp is np:
-            z = (self.subjects.z @ event_weights[..., None]).sum(axis=(0, 2))
-        else:
-            z = jnp.einsum("kr,kqr->q", event_weights, self.subjects.z)
-        offset = None if offset is None else xp.tensordot(event_weights, offset, 2)
-        return Totals(events, direct, Subjects(z, offset, None), at_marks)
+        if risks is None:
+            return Totals(events, direct, collapse.exposure_weights(moments))
+        xp, own = namespace(weights), at_marks * risks.is_event
+        z = (risks.z @ own[..., None]).sum(axis=(0, 2)) if xp is np else jnp.einsum("kr,kqr->q", own, risks.z)
+        return Totals(events, direct, at_marks, z, 0.0 if risks.offset is None else xp.tensordot(own, risks.offset, 2))
 
-    def _log_hazard(self, x: Array) -> Array:
-        return self.baselines.on(x, self.nodes.times) + self.predictor.level(x)
+    def beta(self, x: Array) -> Array:
+        """The coefficients."""
+        return x[len(x) - self.hazards.effects :]
 
-    def _events(self, x: Array, log_hazard: Array, totals: Totals) -> Array:
-        result = (totals.events * jnp.where(self.nodes.has_events[..., None], log_hazard, 0)).sum()
-        if self.direct is not None:
-            at = jax.vmap(self.baselines.at, (None, 0, 0))
-            result += totals.direct @ (at(x, self.direct.time, self.direct.stratum) + self.predictor.level(x))
-        return result
+    def direct_hazards(self, x: Array, bases: Subjects) -> Array:
+        """log α at the direct events."""
+        assert self.direct is not None
+        return self.hazards.log_hazard(x, self.direct.time, rows_of(bases, self.direct.curve))
+
+    def _events(self, x: Array, bases: Subjects, log_hazard: Array, totals: Totals) -> Array:
+        found = (totals.events * namespace(x).where(self.nodes.has_events[..., None], log_hazard, 0)).sum(axis=(1, 2))
+        if self.direct is None:
+            return found
+        return found + sum_by(totals.direct * self.direct_hazards(x, bases), self.direct.curve, len(found))
+
+    def by_curve(self, x: Array, bases: Subjects, log_hazard: Array, totals: Totals, exposure: PyTree) -> Array:
+        """Each curve's part of the log-likelihood, from log α at its nodes and the exposure weights."""
+        nodes, (at_nodes, from_zero) = self.nodes, exposure
+        u = quadrature.log_nodes(nodes.edges[:2])[0]
+        tail = quadrature.tail(nodes.edges, u, log_hazard[:, 0] + u, nodes.from_zero)
+        expected = (at_nodes * nodes.spans * namespace(x).exp(log_hazard)).sum(axis=(1, 2)) + from_zero * tail
+        return self._events(x, bases, log_hazard, totals) - expected
 
     def value(self, x: Array, totals: Totals) -> Array:
-        nodes, log_hazard = self.nodes, self._log_hazard(x)
-        result = self._events(x, log_hazard, totals)
-        exposure = totals.exposure
-        if self.subjects is not None and totals.event_subjects is not None:
-            result += self.predictor.eta(x, totals.event_subjects)
-            eta = jnp.einsum("q,kqr->kr", self.predictor.beta(x), self.subjects.z)
-            risk = jnp.exp(eta if self.subjects.offset is None else eta + self.subjects.offset)
-            exposure = collapse.exposure_weights(self.marks.moments(exposure * risk))
-        at_nodes, from_zero = exposure
-        u = quadrature.log_nodes(nodes.edges)
-        tail = quadrature.tail(nodes.edges, u[0], log_hazard[:, 0] + u[0], nodes.from_zero)
-        return result - (at_nodes * nodes.spans * jnp.exp(log_hazard)).sum() - from_zero @ tail
+        exposure, linear = totals.exposure, 0.0
+        if self.risks is not None:
+            exposure = collapse.exposure_weights(self.marks.moments(exposure * self.risks.of(self.beta(x))))
+            linear = totals.z @ self.beta(x) + totals.offset
+        log_hazard = self.hazards.log_hazard(x, self.nodes.times, self.bases)
+        return linear + self.by_curve(x, self.bases, log_hazard, totals, exposure).sum()
+
+    def error_of(self, log_hazard: Array) -> Array:
+        """`error`, from log α at the nodes."""
+        xp, nodes = namespace(log_hazard), self.nodes
+        log_hazard = xp.where(nodes.used[..., None], log_hazard, -np.inf)
+        logs = xp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
+        return xp.maximum(quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max())
 
     def error(self, x: Array, totals: Totals) -> Array:
-        nodes, log_hazard = self.nodes, self._log_hazard(x)
-        log_hazard = jnp.where(nodes.used[..., None], log_hazard, -np.inf)
-        logs = jnp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
-        return jnp.maximum(quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max())
+        return self.error_of(self.hazards.log_hazard(x, self.nodes.times, self.bases))
 
     def audit(self, x: Array, totals: Totals, rows: Rows) -> Array:
         """How far the interpolated log hazard misses the true one at the events, on average."""
         events = rows.units.case_weights * rows.event
-        exact = jax.vmap(self.baselines.at, (None, 0, 0))(x, rows.time, rows.subjects.stratum) + self.predictor.level(x)
-        miss = abs(events @ jnp.where(rows.event, exact, 0) - self._events(x, self._log_hazard(x), totals))
-        return miss / jnp.where(events.any(), events.sum(), 1)
+        exact = self.hazards.log_hazard(x, rows.time, rows_of(self.bases, rows.subjects.stratum))
+        found = self._events(x, self.bases, self.hazards.log_hazard(x, self.nodes.times, self.bases), totals).sum()
+        return abs(events @ jnp.where(rows.event, exact, 0) - found) / jnp.where(events.any(), events.sum(), 1)
 
-    @property
-    def _is_small(self) -> bool:
-        return self.baselines.index.shape[0] <= MOST_EXPANDED and self.baselines.index.shape[1] <= MOST_EXPANDED
 
-    @cached_property
-    def _expanded(self) -> Expanded:
-        # Of a copy, since a cycle of references would keep large arrays alive.
-        return Expanded(dataclasses.replace(self))
-
-    def on_host(self, units: Units) -> Callable[[Floats], Local]:
-        return partial(self._expanded.local, self.totals(units)) if self._is_small else super().on_host(units)
-
-    def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
-        return (self._expanded.scores(x, rows.subjects), None) if self._is_small else super().filling_on_host(x, rows)
+def is_collapsed(likelihood: Likelihood) -> bool:
+    """Whether a likelihood costs the same for any number of rows."""
+    if isinstance(likelihood, Collapsed):
+        return likelihood.risks is None
+    parts = nodes_of(list(vars(likelihood).values()), Likelihood)  # type: ignore[type-abstract]
+    return bool(parts) and all(map(is_collapsed, parts))

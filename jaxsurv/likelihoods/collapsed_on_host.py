@@ -1,203 +1,121 @@
-"""Theorem 6.1's formulas for a `Collapsed` likelihood, in NumPy.
+"""The derivatives of a `Collapsed` likelihood on the host.
 
-JAX then compiles only log α, ψ and Dψ, once for each hazard and whatever the data. That is what makes a first
-fit quick. The tests hold these formulas equal to the derivatives of `Collapsed.value`.
-
-An expansion is an array whose last axis holds log α, then ψ, then Dψ flat, in one stratum's own parameters.
+Those in the hazard's parameters are jets of its own formula. Those in β and the scores are Theorem 6.1's, written
+out as matrix products over the marks: see docs/code.md for what that twin buys. The tests hold it equal to JAX's.
 """
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+import math
+from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.data.rows import Subjects
-from jaxsurv.grid import collapse, legendre, quadrature
+from jaxsurv.data.rows import Subjects, Units
+from jaxsurv.grid import collapse, legendre
+from jaxsurv.grid.cumulative import Cumulative
+from jaxsurv.likelihoods.collapsed import Collapsed, Totals
+from jaxsurv.likelihoods.coordinates import Coordinates
 from jaxsurv.likelihoods.likelihood import Local
-from jaxsurv.support.arrays import stretches, take
-from jaxsurv.support.runtime import Array, Floats
-
-if TYPE_CHECKING:
-    from jaxsurv.likelihoods.collapsed import Collapsed, Totals
-
-_MIDDLE = legendre.ORDER // 2
-_SUMMARIES = np.column_stack([legendre.WEIGHTS, legendre.LAST])
+from jaxsurv.support.arrays import stretches, sum_by, take
+from jaxsurv.support.jets import Jet, constant
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 
-class _Point(NamedTuple):
-    """The baselines at one x. The tail is the integral below the grid."""
+@pytree
+class HostCollapsed(Collapsed):
+    """Traced, or with too many parameters for a table, it is a plain `Collapsed`."""
 
-    curves: Floats  # the expansion at the nodes, with 0 where the hazard vanishes
-    masses: Floats  # α ds/dx there
-    impossible: bool  # whether it vanishes in a panel that has events
-    tail: Floats  # the expansion of the tail's logarithm, with the tail itself first
-    tail_error: Floats
+    def _on_host(self, x: Array) -> bool:
+        return namespace(x) is np and self.hazards.baselines.is_light(0)
 
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self.hazards)
 
-class Expanded:
-    """What the formulas need of one likelihood, prepared once for all x."""
+    def _curves(self, x: Floats, order: int) -> Array:
+        """log α at the nodes, with its derivatives in each curve's coordinates."""
 
-    def __init__(self, likelihood: "Collapsed") -> None:
-        self.likelihood, nodes = likelihood, likelihood.nodes
-        self.own = np.asarray(likelihood.baselines.index)
-        self.psi = slice(1, 1 + self.own.shape[1])
-        self.square = self.own[:, :, None], self.own[:, None, :]
-        self.expand = likelihood.baselines.expander(nodes.times, nodes.used)
-        self.u, self.used = quadrature.log_nodes(nodes.edges[:2])[0], nodes.used[..., None] * 1.0
-        self.below, self.half_reach, self.reach = np.array([np.log(nodes.edges[0]), *self.u[[_MIDDLE, -1]]]) - self.u[0]
-        self.regression = likelihood.subjects is not None
+        def log_hazard(x: Array, bases: Subjects) -> Array:
+            return self.hazards.log_hazard(x, self.nodes.times, bases)
 
-    def _tail(self, first_panel: Floats, needed: Array) -> tuple[Floats, Floats]:
-        """`quadrature.tail` and its error. Its logarithm is linear in two nodes, but for the slope."""
-        found, errors = np.zeros((len(needed), first_panel.shape[-1])), np.zeros(len(needed))
-        for k in needed.nonzero()[0]:
-            start = first_panel[k, 0]
-            line = (first_panel[k, -1] - start) / self.reach
-            slopes = line[0] + 1, (first_panel[k, _MIDDLE, 0] - start[0]) / self.half_reach + 1
-            mass, other = (
-                np.exp(start[0] + self.u[0] + slope * self.below) / slope if slope > quadrature.LEAST_POWER else np.inf
-                for slope in slopes
-            )
-            if mass != 0:
-                found[k], relative = start + (self.below - 1 / slopes[0]) * line, line[self.psi] / slopes[0]
-                found[k, self.psi.stop :] += (relative[:, None] * relative).ravel()
-                found[k, 0], errors[k] = mass, abs(mass - other)
-        return found, errors
+        return Jet(self._coordinates.expand(log_hazard, x, self.bases, order), self._coordinates.count)
 
-    def _at(self, x: Floats) -> _Point:
-        nodes, curves = self.likelihood.nodes, self.expand(x)
-        if self.regression:
-            curves[..., 0] += self.likelihood.predictor.level(x) * self.used
-        masses, needed, impossible = np.exp(curves[..., 0]) * nodes.spans, nodes.from_zero, False
-        if curves[..., 0].min() == -np.inf:
-            vanishes = curves[..., 0] == -np.inf
-            impossible = bool((vanishes.any(axis=-1) & nodes.has_events).any())
-            needed = needed & ~vanishes[:, 0, 0] & ~vanishes[:, 0, -1]
-            curves[vanishes] = 0
-        return _Point(curves, masses, impossible, *self._tail(curves[:, 0], needed))
+    def _integral_series(self, curves: Array) -> Floats:
+        """For each group of marks, the Chebyshev series of A's slope in each coordinate; negated for entries."""
+        curves = np.where(self.nodes.used[..., None], curves.like(curves.parts[: 1 + curves.directions]), -np.inf)
+        table = Cumulative.of(self.nodes.edges, curves, self.nodes.from_zero)
+        series = table.series.parts[1:]
+        series[..., 0] += table.before.parts[1:]
+        signs = np.array([1, 1, -1])[: self.marks.shape[2], None, None]
+        return (np.moveaxis(series, 0, 2)[:, :, None] * signs).reshape(-1, *series.shape[::3])
 
-    def _error(self, point: _Point) -> Floats:
-        """`Collapsed.error`."""
-        sums, logs = abs(point.masses @ _SUMMARIES), abs(point.curves[..., 0] @ legendre.LAST)
-        sums[:, 0, 1] = np.maximum(sums[:, 0, 1], point.tail_error - sums[:, 0, 2])
-        errors = (sums[..., 1] + sums[..., 2]) / quadrature.yardstick(sums[..., 0])
-        return np.maximum(errors, (logs[..., 0] + logs[..., 1]) * self.likelihood.nodes.has_events).max()
-
-    def _direct(self, x: Floats) -> tuple[Array, Floats]:
-        """Which of the directly evaluated events lie in each stratum, and the expansion at them."""
-        direct = self.likelihood.direct
-        assert direct is not None
-        own = (direct.stratum == np.arange(len(self.own))[:, None]) & direct.real
-        found = self.likelihood.baselines.expander(np.broadcast_to(direct.time, own.shape)[..., None], own)(x)[:, :, 0]
-        found[..., 0] += self.likelihood.predictor.level(x) * own
-        return own, found
-
-    def _integral_series(self, point: _Point) -> Floats:
-        """For each group of marks, the Chebyshev series of A and of ∫ ψ α; with a minus sign for entries."""
-        integrand = (point.curves[..., : self.psi.stop] * point.masses[..., None]).swapaxes(-1, -2)
-        integrand[:, :, 0] = point.masses
-        series, mass = integrand @ legendre.INTEGRAL, integrand @ legendre.WEIGHTS
-        tail = point.tail[:, : self.psi.stop] * point.tail[:, :1]
-        tail[:, 0] = point.tail[:, 0]
-        series[..., 0] += np.cumsum(np.concatenate([tail[:, None], mass[:, :-1]], axis=1), axis=1)
-        signs = np.array([1, 1, -1])[: self.likelihood.marks.shape[2], None, None]
-        return (series[:, :, None] * signs).reshape(-1, *series.shape[2:])
-
-    def _blocks(self, x: Floats) -> Iterator[tuple[slice, Array, Array]]:
-        """A few blocks of marks at a time, with their centred covariates and relative risks if they have any."""
-        subjects, beta = self.likelihood.subjects, self.likelihood.predictor.beta(x)
-        for part in stretches(*self.likelihood.marks.row.shape):
-            if subjects is None:
-                yield part, None, None
-            else:
-                eta = beta @ subjects.z[part]
-                yield part, subjects.z[part], np.exp(eta if subjects.offset is None else eta + subjects.offset[part])
-
-    def _regression(self, x: Floats, point: _Point, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """The moments of the risks; Σ r z (A, ∫ ψ α) in each stratum; and Σ r A z zᵗ."""
-        marks, series, q = self.likelihood.marks, self._integral_series(point), len(self.likelihood.predictor.centre)
+    def _regression(self, x: Floats, curves: Array, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """The moments of the risks; Σ r z (∫ ψ α, A) for each curve; and Σ r A z zᵗ."""
+        assert self.risks is not None
+        marks, series, q = self.marks, self._integral_series(curves), self.hazards.effects
         blocks, mixed = np.empty(marks.basis.shape[:2]), np.empty((len(marks.row), series.shape[1], q))
         square = np.zeros((q, q))
-        for part, z, risks in self._blocks(x):
+        for part in stretches(*marks.row.shape):
+            z, risks = self.risks.z[part], self.risks.of(self.beta(x), part)
             risks = np.where(weights[part] == 0, 0, risks * weights[part])
             blocks[part] = (marks.basis[part] @ risks[..., None])[..., 0]
             integrals = take(series, marks.group[part]) @ marks.basis[part]
             integrals *= risks[:, None]
             mixed[part] = integrals @ z.swapaxes(1, 2)
-            square += (z * integrals[:, :1] @ z.swapaxes(1, 2)).sum(axis=0)
-        stratum = marks.group // (marks.shape[1] * marks.shape[2])
-        return marks.by_group(blocks), np.stack([mixed[stratum == k].sum(axis=0) for k in range(len(self.own))]), square
+            square += (z * integrals[:, -1:] @ z.swapaxes(1, 2)).sum(axis=0)
+        return marks.by_group(blocks), sum_by(mixed, marks.group // math.prod(marks.shape[1:]), marks.shape[0]), square
 
-    def local(self, totals: "Totals", x: Floats) -> Local:
-        """The value, the gradient, minus the Hessian and the integration error."""
-        point, own, psi, exposure = self._at(x), self.own, self.psi, totals.exposure
-        if self.regression:
-            moments, mixed, square = self._regression(x, point, totals.exposure)
+    def local(self, x: Array, totals: Totals) -> Local:
+        if not self._on_host(x):
+            return super().local(x, totals)
+        coordinates, curves, exposure = self._coordinates, self._curves(x, 2), totals.exposure
+        if self.risks is not None:
+            moments, mixed, square = self._regression(x, curves, exposure)
             exposure = collapse.exposure_weights(moments)
-        # The tail joins the nodes as one more point of exposure.
-        strata, shape = len(own), (len(own), -1, point.curves.shape[-1])
-        curves = np.concatenate([point.curves.reshape(shape), point.tail[:, None]], axis=1)
-        weights = np.zeros((strata, 2, curves.shape[1]))
-        weights[:, 0, :-1] = totals.events.reshape(strata, -1)
-        weights[:, 1, :-1] = (exposure[0] * point.masses).reshape(strata, -1)
-        weights[:, 1, -1] = exposure[1] * point.tail[:, 0]
-        sums, expected = weights @ curves, weights[:, 1].sum()
-        observed, pull = sums[:, 0], sums[:, 1]
-        if totals.direct is not None:
-            chosen, found = self._direct(x)
-            observed += ((totals.direct * chosen)[:, None] @ found)[:, 0]
-        value, net = -np.inf if point.impossible else observed[:, 0].sum() - expected, observed - pull
-        gradient, curvature = np.zeros(len(x)), np.zeros((len(x), len(x)))
-        gradient[own] = net[:, psi]
-        outer = (curves[..., psi].swapaxes(1, 2) * weights[:, 1:]) @ curves[..., psi]
-        curvature[self.square] = outer - net[:, psi.stop :].reshape(outer.shape)
+        if self.direct is None:
+            parts = self.by_curve(x, self.bases, curves, totals, exposure).parts
+        else:
+            parts = coordinates.expand(
+                lambda x, bases: self.by_curve(x, bases, curves, totals, exposure), x, self.bases, 2
+            )
+        value, gradient, curvature = coordinates.sums(parts, self.bases)
+        if self.risks is not None:
+            first, value = len(x) - self.hazards.effects, value + totals.z @ self.beta(x) + totals.offset
+            cross = np.einsum("jc,cjq->jq", coordinates.rates(self.bases), mixed[:, coordinates.which])
+            gradient[first:] += totals.z - mixed[:, -1].sum(axis=0)
+            curvature[:, first:] += cross
+            curvature[first:] += cross.T
+            curvature[first:, first:] += (square + square.T) / 2
+        return Local(value, gradient, curvature, self.error_of(constant(curves)))
 
-        if totals.event_subjects is not None:
-            predictor, first = self.likelihood.predictor, own.size
-            centre, risk = predictor.centre, mixed[:, 0].sum(axis=0)
-            events = totals.events.sum() + (0 if totals.direct is None else totals.direct.sum())
-            value += predictor.eta(x, totals.event_subjects)
-            gradient[first:] = totals.event_subjects.z - risk + (events - expected) * centre
-            curvature[own, first:] = mixed[:, 1:] + pull[:, psi, None] * centre
-            curvature[first:, :first] = curvature[:first, first:].T
-            curvature[first:, first:] = square + np.outer(risk, centre) + np.outer(centre, risk + expected * centre)
-        return Local(np.float64(value), gradient, (curvature + curvature.T) / 2, self._error(point))
-
-    def scores(self, x: Floats, subjects: Subjects) -> Floats:
-        """The L̂_i, as (rows, parameters)."""
-        point, own, rows = self._at(x), self.own, len(subjects.z)
-        marks, direct, p = self.likelihood.marks, self.likelihood.direct, own.shape[1]
-        integrals = self._integral_series(point)
-        # An event adds 1 and ψ, where the exposure takes A and ∫ ψ α.
-        events = np.zeros((*marks.shape, 1 + p, legendre.ORDER + 1))
-        events[:, :, collapse.EVENT, 0, 0] = 1
-        events[:, :, collapse.EVENT, 1:] = point.curves[..., self.psi].swapaxes(-1, -2) @ legendre.SERIES
+    def scores(self, x: Array, units: Units) -> Array:
+        if not self._on_host(x):
+            return super().scores(x, units)
+        coordinates, curves, marks, count = self._coordinates, self._curves(x, 1), self.marks, len(units.counts)
+        integrals, events = (
+            self._integral_series(curves),
+            np.zeros((*marks.shape, coordinates.count, legendre.ORDER + 1)),
+        )
+        events[:, :, collapse.EVENT] = np.moveaxis(curves.parts[1:] @ legendre.SERIES, 0, 2)
         events = events.reshape(integrals.shape)
         # Exits and entries are kept apart, since each row has at most one of either. Empty slots go to a last row.
-        sides = 1 + (marks.shape[2] > collapse.ENTRY)
-        parts = np.zeros((1 + p, sides * (rows + 1)))
-        for part, _, risks in self._blocks(x):
+        parts = np.zeros((1 + coordinates.count, 1 + (marks.shape[2] > collapse.ENTRY), count + 1))
+        for part in stretches(*marks.row.shape):
             group, basis = marks.group[part], marks.basis[part]
-            if risks is None:
+            if self.risks is None:
                 values = take(events - integrals, group) @ basis
             else:
-                values = take(events, group) @ basis - take(integrals, group) @ basis * risks[:, None]
-            places = np.where(basis[:, 0] > 0, marks.row[part], rows)
-            places += (group % marks.shape[2] == collapse.ENTRY)[:, None] * np.int32(rows + 1)
-            for k in range(1 - self.regression, 1 + p):
-                parts[k, places] = values[:, k]
-        by_row = parts[:, :rows] if sides == 1 else parts[:, :rows] + parts[:, rows + 1 : -1]
-        if direct is not None:
-            found = self._direct(x)[1].sum(axis=0)[direct.real, : self.psi.stop].T
-            found[0] = 1
-            by_row[:, direct.row[direct.real]] += found
-        if len(x) == p:
-            return by_row[1:].T
-        scores = np.zeros((len(x), rows)).T
-        if len(own) == 1:
-            scores[:, :p] = by_row[1:].T
-        else:
-            np.put_along_axis(scores, take(own, subjects.stratum), by_row[1:].T, axis=1)
-        for part in stretches(rows):
-            np.multiply(subjects.z[part].T, by_row[0, part], out=scores.T[own.size :, part])
-        return scores
+                risks = self.risks.of(self.beta(x), part)[:, None]
+                values = take(events, group) @ basis - take(integrals, group) @ basis * risks
+            places = np.where(basis[:, 0] > 0, marks.row[part], count)
+            places += (group % marks.shape[2] == collapse.ENTRY)[:, None] * np.int32(count + 1)
+            for k in range(coordinates.count):
+                parts[1 + k].ravel()[places] = values[:, k]
+        parts = parts[:, 0, :count] if parts.shape[1] == 1 else parts[:, 0, :count] + parts[:, 1, :count]
+        if (direct := self.direct) is not None:
+            parts[:, direct.row[direct.real]] += coordinates.expand(self.direct_hazards, x, self.bases, 1)[
+                :, direct.real
+            ]
+        scores, own = np.empty((len(x), count)), self.subjects
+        for part in stretches(count):
+            scores[:, part] = coordinates.gradients(parts[:, part], Subjects(own.z[part], None, own.stratum[part]))
+        return scores.T

@@ -10,10 +10,11 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.rows import Rows
+from jaxsurv.data.rows import Rows, Units
 from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.collapsed import Baselines, Collapsed, Totals
+from jaxsurv.likelihoods.collapsed import Collapsed, Totals, mean_subjects
+from jaxsurv.likelihoods.coordinates import Hazards
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.arrays import sum_by
 from jaxsurv.support.kernels import Kernel
@@ -45,11 +46,9 @@ class Kernelled(Likelihood):
     kernel: Kernel = static()
 
     @classmethod
-    def of(
-        cls, baselines: Baselines, rows: Rows, grid: Grid, centres: Floats, bandwidth: float, kernel: Kernel
-    ) -> Self:
+    def of(cls, hazards: Hazards, rows: Rows, grid: Grid, centres: Floats, bandwidth: float, kernel: Kernel) -> Self:
         """Ready for any of these centres."""
-        coarse = Collapsed.of(baselines, rows, grid)
+        coarse = Collapsed.of(hazards, mean_subjects(rows), rows, grid)
         kinks = (centres[:, None] + bandwidth * np.array(kernel.kinks)).ravel()
         fine = Grid.of(
             np.union1d(grid.edges, kinks[(kinks > grid.edges[0]) & (kinks < grid.edges[-1])]), (), grid.from_zero
@@ -62,7 +61,7 @@ class Kernelled(Likelihood):
             - 1
         )
         transfer = legendre.basis(position) @ legendre.SERIES.T
-        coarse = dataclasses.replace(coarse, marks=None)  # type: ignore[arg-type]
+        coarse = dataclasses.replace(coarse, marks=None, subjects=None)  # type: ignore[arg-type]
         return cls(
             coarse,
             marks,
@@ -93,8 +92,8 @@ class Kernelled(Likelihood):
     def width(self) -> int:
         return self.marks.row.size + 4 * self.fine.times.size
 
-    def collapse(self, weights: Array, counts: Array) -> Totals:
-        moments = self.marks.moments(jnp.asarray(weights)[self.marks.row])
+    def collapse(self, units: Units) -> Totals:
+        moments = self.marks.moments(jnp.asarray(units.case_weights)[self.marks.row])
         kernel = self.kernel(self.fine.times[0], self.centre, self.bandwidth) / self.kernel.inside(0.0)
         exposure, from_zero = collapse.exposure_weights(moments)
         # The exposure interpolates s·α, as it does on the coarse grid itself.
@@ -105,7 +104,7 @@ class Kernelled(Likelihood):
             0, 1
         )
         return Totals(
-            events[None], None, None, ((exposure / jnp.where(widths > 0, widths, 1))[None], from_zero * kernel[0, 0])
+            events[None], None, ((exposure / jnp.where(widths > 0, widths, 1))[None], from_zero * kernel[0, 0])
         )
 
     def value(self, x: Array, totals: Totals) -> Array:

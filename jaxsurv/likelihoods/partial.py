@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -12,12 +10,11 @@ import numpy as np
 
 from jaxsurv.data.ordering import Ordering
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.likelihoods import partial_on_host
-from jaxsurv.likelihoods.likelihood import Likelihood, Local
+from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.arrays import capacity, gathered, pad, sum_by, take
 from jaxsurv.support.elementary import stirling_series
 from jaxsurv.support.running_sums import running_sum
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.
 EXPLICIT = 8
@@ -25,12 +22,13 @@ EXPLICIT = 8
 
 def efron_sum(step: Array, deaths: Array) -> Array:
     """Σ log(1 − k × step) over k = 0, ..., deaths − 1, at a cost that does not grow with the deaths."""
-    product = math.prod(1 - jnp.maximum(deaths - j, 0) * step for j in range(1, EXPLICIT + 1))
-    rest = jnp.maximum(deaths - EXPLICIT, 0)
-    step = jnp.where(rest > 0, step, 1 / EXPLICIT)
+    xp = namespace(step, deaths)
+    product = math.prod(1 - xp.maximum(deaths - j, 0) * step for j in range(1, EXPLICIT + 1))
+    rest = xp.maximum(deaths - EXPLICIT, 0)
+    step = xp.where(rest > 0, step, 1 / EXPLICIT)
     gone = rest * step
     stirling = stirling_series(step) - stirling_series(step / (1 - gone))
-    return jnp.log(product) + stirling - ((1 - gone) / step + 0.5) * jnp.log1p(-gone) - rest
+    return xp.log(product) + stirling - ((1 - gone) / step + 0.5) * xp.log1p(-gone) - rest
 
 
 @pytree
@@ -126,14 +124,15 @@ class Partial(Likelihood):
         return cls(ordering, z, offset, xp.hstack([centre, level]), scored, ties, efron, rows.entry is not None)
 
     def for_resampling(self) -> Self:
+        """Ready for counts other than those that it was laid out with."""
         return dataclasses.replace(self, ties=Ties.of(self.ordering, None)) if self.efron else self
 
     @property
     def width(self) -> int:
         return 5 * len(self.scored) + (0 if self.ties is None else 8 * len(self.ties.closings))
 
-    def collapse(self, weights: Array, counts: Array) -> Totals:
-        ordering = self.ordering
+    def collapse(self, units: Units) -> Totals:
+        ordering, weights, counts = self.ordering, units.case_weights, units.counts
         at_ends = take(weights, ordering.row)
         events = at_ends * ordering.is_event
         deaths = None if self.ties is None else self.ties.sums(take(counts * (weights > 0), ordering.row))
@@ -183,35 +182,10 @@ class Partial(Likelihood):
     def error(self, x: Array, totals: Totals) -> Array:
         return self.rounding(self._risks(x, totals), self._sums(x, totals)[0], totals)
 
-    def _can_expand(self, totals: Totals) -> bool:
-        """Whether the tied events are few enough to be taken one by one."""
-        return totals.deaths is None or totals.deaths.sum() <= 2**16 + 4 * len(self.scored)
-
-    def on_host(self, units: Units) -> Callable[[Floats], Local]:
-        totals = self.totals(units)
-        return partial(partial_on_host.local, self, totals) if self._can_expand(totals) else super().on_host(units)
-
-    def filling_on_host(self, x: Floats, rows: Rows) -> tuple[Floats, Floats | None]:
-        if self._can_expand(totals := self.totals(rows.units)):
-            return partial_on_host.scores(self, totals, x, len(rows.time)), None
-        return super().filling_on_host(x, rows)
-
-    def increments(self, x: Array, totals: Totals) -> tuple[Array, Array]:
-        """The jumps of each stratum's cumulative hazard at its `centre`, and their variances given β."""
-        at_risk, dying = self._sums(x, totals)
-        slope = jax.grad(lambda at_risk: self._penalties(at_risk, dying, totals).sum())
-        jumps, bend = jax.jvp(slope, (at_risk,), (jnp.ones_like(at_risk),))
-        return jumps, -bend
-
     def _group_penalties(self, x: Array, totals: Totals) -> Array:
         return self._penalties(*self._sums(x, totals), totals)
 
-    def expected(self, x: Array, totals: Totals) -> Array:
-        """Each end's cumulative hazard, with a minus sign for an entry."""
-        return jax.grad(lambda w: self._group_penalties(x, totals._replace(weights=w)).sum())(totals.weights)
-
-    def schoenfeld(self, x: Array, totals: Totals) -> Array:
-        """Each event's covariates less their mean over its risk set, and 0 at the other ends."""
-        sums = self._forward(lambda x: (self._group_penalties(x, totals),), x)[1]
-        means = take(sums / totals.events[:, None], self.ordering.closing)
-        return jnp.where(self.ordering.is_event[:, None], self.z.T - means, 0)
+    def jumps(self, x: Array, totals: Totals) -> Array:
+        """Those of each stratum's cumulative hazard at its `centre`."""
+        at_risk, dying = self._sums(x, totals)
+        return jax.grad(lambda at_risk: self._penalties(at_risk, dying, totals).sum())(at_risk)

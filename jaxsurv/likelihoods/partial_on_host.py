@@ -1,112 +1,156 @@
-"""Theorem 6.2's formulas for a `Partial` likelihood, in NumPy, so that a Cox fit compiles nothing.
+"""Theorem 6.2's formulas for a `Partial` likelihood, in NumPy, so that a Cox fit and its questions compile nothing.
 
-The tests hold them equal to the derivatives of `Partial.value`. Arrays have the ends along their last axis.
+See docs/code.md for what this twin buys. The tests hold it equal to JAX's derivatives of `Partial.value`. Arrays have
+the ends along their last axis.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.likelihoods.likelihood import Local
+from jaxsurv.data.rows import Units
+from jaxsurv.likelihoods.likelihood import Likelihood, Local
+from jaxsurv.likelihoods.partial import Partial, Ties, Totals, efron_sum
+from jaxsurv.support import jets
 from jaxsurv.support.arrays import stretches, sum_by
 from jaxsurv.support.running_sums import running_sum
-from jaxsurv.support.runtime import Array, Floats
-
-if TYPE_CHECKING:
-    from jaxsurv.likelihoods.partial import Partial, Totals
+from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree
 
 
-class _Efron(NamedTuple):
-    """Efron's rule in the groups of tied events: it takes the share f of the dying out of a risk set of 1."""
+class RiskSums:
+    """The risk sets at one x. What belongs to a group of tied ends stands at its closing end.
 
-    members: Array
-    slot: Array
-    closings: Array
-    dying_z: Floats  # their share of the risk set, times their covariates
-    log: Floats  # the mean of log(left), where left = 1 − f × dying
-    first: Floats  # the means of (1, f) / left
-    second: Floats  # the means of (1, f, f²) / left²
+    Attributes:
+        risks: exp(η).
+        at_risk: Their sum over the risk set.
+        means: Those of z over it.
+        first: Efron's rule takes a share f of the dying out of a risk set of 1. These are the means over f of
+            (1, f) / what is left, in the groups that it corrects.
+        second: The same for (1, f, f²) / what is left².
+        jumps: Those of the cumulative hazard.
+        expected: Each end's part of its row's cumulative hazard.
+    """
+
+    def __init__(self, partial: Partial, x: Floats, totals: Totals) -> None:
+        self.partial, self.totals, ordering = partial, totals, partial.ordering
+        self.risks = np.exp(np.where(ordering.sign == 0, 0, partial.eta(x)))
+        weighted = self.risks * totals.weights * ordering.sign
+        self.at_risk = np.where(totals.events > 0, running_sum(weighted, ordering.stratum), np.inf)
+        self.means = running_sum(partial.z * weighted, ordering.stratum)
+        self.means /= self.at_risk
+        self._correct_ties(weighted)
+        self.jumps = self._scaled(totals.events / self.at_risk, self.first[0])
+        self.expected = self.exposed(self.jumps, self.jumps[self.closings] * self.first[1] / self.first[0])
+
+    def _correct_ties(self, weighted: Floats) -> None:
+        ties, deaths = self.partial.ties, self.totals.deaths
+        if ties is None or deaths is None:
+            ties, deaths = Ties(*np.zeros((3, 0), int)), np.zeros(0)
+        real, groups = ties.slot < len(ties.closings), np.flatnonzero(deaths > 1)
+        real[real] = deaths[ties.slot[real]] > 1
+        self.members, self.slot = ties.members[real], np.searchsorted(groups, ties.slot[real])
+        self.closings, deaths = ties.closings[groups], deaths[groups]
+        shares = weighted[self.members] / self.at_risk[self.closings][self.slot]
+        dying = sum_by(shares, self.slot, len(groups))
+        self.dying_z = sum_by((self.partial.z[:, self.members] * shares).T, self.slot, len(groups)).T
+        self.log, slope, bend = np.zeros((3, 0))
+        if len(groups):
+            self.log, slope, bend = (
+                jets.expansion(lambda d: efron_sum((dying + d) / deaths, deaths), np.zeros(1), 2) / deaths
+            )
+        self.first, mixed = np.array([1 - dying * slope, -slope]), -slope - dying * bend
+        self.second = np.array([self.first[0] + dying * mixed, mixed, -bend])
+
+    def _scaled(self, values: Floats, factor: Floats) -> Floats:
+        values[..., self.closings] *= factor
+        return values
+
+    def exposed(self, values: Floats, spared: Floats) -> Floats:
+        """Each end's risk times the sum of the groups' values up to it, less what Efron's rule spares the dying."""
+        found = self.partial.ordering.from_start(values) * self.partial.ordering.sign
+        found[..., self.members] -= spared[..., self.slot]
+        return found * self.risks
+
+    def by_row(self, values: Floats, rows: int) -> Floats:
+        """Sums over each row's ends, as (values, rows)."""
+        places = self.partial.ordering.row.astype(np.intp)
+        return np.array([sum_by(own, places, rows) for own in values]).reshape(len(values), rows)
+
+    def pulls(self, part: slice = slice(None)) -> tuple[Floats, Floats]:
+        """Minus the derivatives in some coefficients: of the jumps, and of what the dying are spared."""
+        pulls, closings = self.means[part] * self.jumps, self.closings
+        means, dying, plain = self.means[part, closings], self.dying_z[part], self.jumps[closings] / self.first[0]
+        pulls[:, closings], spared = plain * (means * self.second[:2, None] - dying * self.second[1:, None])
+        return pulls, spared
+
+    def schoenfeld(self, part: slice = slice(None)) -> Floats:
+        """Each event's covariates less their mean over its risk set, and 0 at the other ends."""
+        means, ordering = self._scaled(self.means[part].copy(), self.first[0]), self.partial.ordering
+        means[:, self.closings] -= self.dying_z[part] * self.first[1]
+        return (self.partial.z[part] - means.take(ordering.closing, axis=1)) * ordering.is_event
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Those of the jumps, given β."""
+        return self._scaled(self.totals.events / self.at_risk**2, self.second[0])
+
+    def baseline_scores(self, weights: Floats, rows: int) -> Floats:
+        """The derivatives in each row's weight, given β, of some weighted sums of the jumps."""
+        ordering, closings = self.partial.ordering, self.closings
+        own = (weights * self._scaled(1 / self.at_risk, self.first[0])).take(ordering.closing, axis=1)
+        falls = weights * self.variances
+        spared = falls[:, closings] * self.second[1] / self.second[0]
+        return self.by_row(own * ordering.is_event - self.exposed(falls, spared), rows)
+
+    def _in_time(self, g: Floats | None) -> Floats:
+        if g is None:
+            return self.expected
+        return self.exposed(g * self.jumps, (g * self.jumps)[self.closings] * self.first[1] / self.first[0])
+
+    def information(self, g: Floats | None = None) -> Floats:
+        """Minus the Hessian, with a weight g on each end's time."""
+        z, events = self.partial.z, self.totals.events * (1 if g is None else g)
+        exposure, found = self._in_time(g) * self.totals.weights, np.zeros((len(z), len(z)))
+        for part in stretches(len(events)):
+            means = self.means[:, part]
+            found += (z[:, part] * exposure[part]) @ z[:, part].T - (means * events[part]) @ means.T
+        weight, means = events[self.closings], self.means[:, self.closings]
+        plain, mixed, own = self.second * weight
+        cross = (means * mixed) @ self.dying_z.T
+        found -= (means * (plain - weight)) @ means.T - cross - cross.T + (self.dying_z * own) @ self.dying_z.T
+        return (found + found.T) / 2
+
+    def scores(self, rows: int, g: Floats | None = None) -> Floats:
+        """The L̂_i, as (rows, parameters), with the same."""
+        z, expected, found = self.partial.z, self._in_time(g), np.empty((len(self.partial.z), rows))
+        for part in stretches(len(z), max(z.shape[1] // 16, 1)):
+            own, (pulls, spared) = self.schoenfeld(part), self.pulls(part)
+            if g is not None:
+                own, pulls, spared = own * g, pulls * g, spared * g[self.closings]
+            found[part] = self.by_row(own + self.exposed(pulls, spared) - z[part] * expected, rows)
+        return found.T
 
 
-class _Point(NamedTuple):
-    """The risk sets at one x. What belongs to a group stands at its closing end."""
+@pytree
+class HostPartial(Partial):
+    """Traced, it is a plain `Partial`."""
 
-    risks: Floats  # exp(η)
-    at_risk: Floats
-    means: Floats  # of z over the risk set
-    jumps: Floats  # of the cumulative hazard
-    expected: Floats  # each end's part of its row's cumulative hazard
-    efron: _Efron | None
+    def local(self, x: Array, totals: Totals) -> Local:
+        if namespace(x) is not np:
+            return super().local(x, totals)
+        sums, events = RiskSums(self, x, totals), totals.events
+        logs = events[events > 0] @ np.log(sums.at_risk[events > 0]) + events[sums.closings] @ sums.log
+        gradient = totals.z - self.z @ (sums.expected * totals.weights)
+        error = self.rounding(sums.risks * totals.weights, sums.at_risk, totals)
+        return Local(np.float64(totals.z @ x + totals.offset - logs), gradient, sums.information(), error)
 
-
-def _efron(partial: "Partial", totals: "Totals", weighted: Floats, at_risk: Floats) -> _Efron | None:
-    ties = partial.ties
-    if ties is None or totals.deaths is None:
-        return None
-    real, groups = ties.slot < len(ties.closings), np.flatnonzero(totals.deaths > 1)
-    real[real] = totals.deaths[ties.slot[real]] > 1
-    members, slot, closings = ties.members[real], np.searchsorted(groups, ties.slot[real]), ties.closings[groups]
-    shares = weighted[members] / at_risk[closings][slot]
-    dying, dying_z = sum_by(shares, slot, len(groups)), sum_by((partial.z[:, members] * shares).T, slot, len(groups)).T
-    deaths = totals.deaths[groups].astype(int)
-    group = np.repeat(np.arange(len(groups)), deaths)
-    f = (np.arange(len(group)) - (np.cumsum(deaths) - deaths)[group]) / deaths[group]
-    left = 1 - f * dying[group]
-    terms = [np.log(left), 1 / left, f / left, left**-2, f / left**2, (f / left) ** 2]
-    means = np.array([sum_by(term, group, len(groups)) for term in terms]) / deaths
-    return _Efron(members, slot, closings, dying_z, means[0], means[1:3], means[3:])
+    def scores(self, x: Array, units: Units) -> Array:
+        if namespace(x) is not np:
+            return super().scores(x, units)
+        return RiskSums(self, x, self.collapse(units)).scores(len(units.counts))
 
 
-def _at(partial: "Partial", totals: "Totals", x: Floats) -> _Point:
-    ordering = partial.ordering
-    risks = np.exp(np.where(ordering.sign == 0, 0, partial.eta(x)))
-    weighted = risks * totals.weights * ordering.sign
-    at_risk = np.where(totals.events > 0, running_sum(weighted, ordering.stratum), np.inf)
-    means = np.empty_like(partial.z)
-    for mean, z in zip(means, partial.z, strict=True):
-        np.divide(running_sum(np.multiply(z, weighted, out=mean), ordering.stratum), at_risk, out=mean)
-    jumps, efron = totals.events / at_risk, _efron(partial, totals, weighted, at_risk)
-    if efron is not None:
-        own = jumps[efron.closings] * efron.first[1]
-        jumps[efron.closings] *= efron.first[0]
-    expected = ordering.from_start(jumps) * ordering.sign
-    if efron is not None:
-        expected[efron.members] -= own[efron.slot]
-    return _Point(risks, at_risk, means, jumps, expected * risks, efron)
-
-
-def local(partial: "Partial", totals: "Totals", x: Floats) -> Local:
-    """The value, the gradient, minus the Hessian and the rounding error."""
-    point, events = _at(partial, totals, x), totals.events
-    scored, exposure = events > 0, point.expected * totals.weights
-    value = totals.z @ x + totals.offset - events[scored] @ np.log(point.at_risk[scored])
-    curvature = np.zeros((len(x), len(x)))
-    for part in stretches(len(events)):
-        z, means = partial.z[:, part], point.means[:, part]
-        curvature += (z * exposure[part]) @ z.T - (means * events[part]) @ means.T
-    if (efron := point.efron) is not None:
-        weight, means = events[efron.closings], point.means[:, efron.closings]
-        value -= weight @ efron.log
-        plain, mixed, own = efron.second * weight
-        cross = (means * mixed) @ efron.dying_z.T
-        curvature -= (means * (plain - weight)) @ means.T - cross - cross.T + (efron.dying_z * own) @ efron.dying_z.T
-    error = partial.rounding(point.risks * totals.weights, point.at_risk, totals)
-    return Local(np.float64(value), totals.z - partial.z @ exposure, (curvature + curvature.T) / 2, error)
-
-
-def scores(partial: "Partial", totals: "Totals", x: Floats, rows: int) -> Floats:
-    """The L̂_i, as (rows, parameters)."""
-    point, ordering = _at(partial, totals, x), partial.ordering
-    efron, risks, residual = point.efron, point.risks * ordering.sign, ordering.is_event - point.expected
-    result, places = np.empty((len(x), rows)), ordering.row.astype(np.intp)
-    for j, (z, means) in enumerate(zip(partial.z, point.means, strict=True)):
-        pulls = means * point.jumps
-        if efron is not None:
-            mean, dying, jumps = means[efron.closings], efron.dying_z[j], point.jumps[efron.closings] / efron.first[0]
-            pulls[efron.closings], own = jumps * (mean * efron.second[:2] - dying * efron.second[1:])
-            means[efron.closings] = mean * efron.first[0] - dying * efron.first[1]
-        values = z * residual + ordering.from_start(pulls) * risks - means[ordering.closing] * ordering.is_event
-        if efron is not None:
-            values[efron.members] -= own[efron.slot] * risks[efron.members]
-        result[j] = sum_by(values, places, rows)
-    return result.T
+def risk_sums(likelihood: Likelihood, x: Floats, units: Units) -> RiskSums:
+    """Those of the partial likelihood that this one is made of, without any penalty or time weight."""
+    (partial,) = nodes_of(likelihood, Partial)
+    return RiskSums(partial, x, partial.collapse(units))

@@ -1,15 +1,18 @@
 """A likelihood less a penalty."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Self
-
 import jax
-import jax.numpy as jnp
 
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.support.runtime import Array, PyTree, pytree, static
+from jaxsurv.likelihoods.likelihood import Likelihood, Local
+from jaxsurv.support.programs import from_host
+from jaxsurv.support.runtime import Array, PyTree, namespace, pytree, static
+from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.tracing.traced import Traced
+
+
+@from_host
+def _expanded(penalty: Traced, x: Array) -> tuple[Array, Array, Array]:
+    return *jax.value_and_grad(penalty)(x), jax.hessian(penalty)(x)
 
 
 @pytree
@@ -17,12 +20,11 @@ class Penalised(Likelihood):
     """The penalty adds to J, but not to the variance of the score: it is not random."""
 
     inner: Likelihood
-    penalty: Callable[[Array], Array]
-    # d coef / dx
-    slope: Callable[[Array], Array] = static()
+    penalty: Traced
+    parameters: Parameters = static()
 
-    def collapse(self, weights: Array, counts: Array) -> PyTree:
-        return self.inner.collapse(weights, counts)
+    def collapse(self, units: Units) -> PyTree:
+        return self.inner.collapse(units)
 
     def value(self, x: Array, totals: PyTree) -> Array:
         return self.inner.value(x, totals) - self.penalty(x)
@@ -30,38 +32,23 @@ class Penalised(Likelihood):
     def error(self, x: Array, totals: PyTree) -> Array:
         return self.inner.error(x, totals)
 
-    def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
-        return self.inner.audit(x, totals, rows)
-
     @property
     def width(self) -> int:
         return self.inner.width
 
-    @property
-    def is_collapsed(self) -> bool:
-        return self.inner.is_collapsed
-
-    @property
-    def core(self) -> Likelihood:
-        return self.inner.core
-
-    def for_resampling(self) -> Self:
-        return dataclasses.replace(self, inner=self.inner.for_resampling())
-
-    @property
-    def has_pilot(self) -> bool:
-        return self.inner.has_pilot
-
-    def with_pilot(self, x: Array) -> Self:
-        return dataclasses.replace(self, inner=self.inner.with_pilot(x))
-
-    def variance_at_model(self, x: Array, units: Units) -> Array:
-        variance = self.inner.variance_at_model(x, units)
-        if variance is not None:
-            return variance
-        # Minus the Hessian on the user's scale. The data's own score is not 0 here, so the scale matters.
-        totals, (slope, bend) = self.totals(units), jax.jvp(self.slope, (x,), (jnp.ones_like(x),))
-        return self.inner.jacobian(x, totals) + jnp.diag(self.inner.score(x, totals) * bend / slope)
+    def local(self, x: Array, totals: PyTree) -> Local:
+        inner, (value, slope, bend) = self.inner.local(x, totals), _expanded(self.penalty, x)
+        return Local(inner.value - value, inner.gradient - slope, inner.curvature + (bend + bend.T) / 2, inner.error)
 
     def scores(self, x: Array, units: Units) -> Array:
         return self.inner.scores(x, units)
+
+    def variance_at_model(self, x: Array, units: Units) -> Array:
+        if (variance := self.inner.variance_at_model(x, units)) is not None:
+            return variance
+        # Minus the Hessian on the user's scale. The data's own score is not 0 here, so the scale matters.
+        inner = self.inner.local(x, self.collapse(units))
+        return inner.curvature + namespace(x).diag(inner.gradient * self.parameters.bend(x))
+
+    def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
+        return self.inner.audit(x, totals, rows)

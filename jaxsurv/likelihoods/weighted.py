@@ -7,7 +7,7 @@ the rows' ends t. That is again a set of weighted marks, which collapse onto the
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,17 @@ import numpy as np
 from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.likelihoods.collapsed import Predictor
-from jaxsurv.likelihoods.rowwise import BLOCK, in_blocks
-from jaxsurv.likelihoods.termwise import Hazards, LogHazard, on_nodes
-from jaxsurv.likelihoods.weighting import Weight, Weighted, Weighting
-from jaxsurv.support.arrays import sum_by, take
+from jaxsurv.likelihoods.collapsed import mean_subjects
+from jaxsurv.likelihoods.coordinates import Hazards
+from jaxsurv.likelihoods.likelihood import Likelihood, forward
+from jaxsurv.likelihoods.termwise import BLOCK
+from jaxsurv.likelihoods.weighting import Weight, Weighting
+from jaxsurv.support.arrays import blocks_of, rows_of, sum_by, take
+from jaxsurv.support.programs import from_host
 from jaxsurv.support.running_sums import running_sum
 from jaxsurv.support.runtime import Array, PyTree, pytree
+
+LogHazard: TypeAlias = Callable[[Array, Subjects], Array]
 
 
 class Totals(NamedTuple):
@@ -39,7 +43,8 @@ def _with_weight(log_hazard: Array, weight: Array) -> Array:
 
 
 @pytree
-class _WeightedHazards(Weighted):
+class _WeightedHazards(Likelihood):
+    weighting: Weighting
     hazards: Hazards
     rows: Rows
     marks: collapse.Marks
@@ -82,17 +87,20 @@ class _WeightedHazards(Weighted):
         chosen = (ordering.sign == sign).reshape(-1, *[1] * (values.ndim - 1))
         return sum_by(jnp.where(chosen, values, 0), ordering.row, len(self.rows.time))
 
-    def collapse(self, weights: Array, counts: Array) -> Totals:
+    @from_host
+    def collapse(self, units: Units) -> Totals:
+        weights = units.case_weights
         steps = self.weighting.steps(weights)
         events = weights * self.rows.event * self._at_exits(steps)
         return Totals(weights, steps, events, self._prepare(weights, steps))
 
     def value(self, x: Array, totals: Totals) -> Array:
         weight = self.weighting.weight.smooth(self.rows.time)
-        terms = jax.vmap(self.hazards.log_hazard, (None, 0, 0))(x, self.rows.time, self.rows.subjects)
+        terms = self.hazards.log_hazard(x, self.rows.time, self.rows.subjects)
         events = (totals.events * weight) @ jnp.where(self.rows.event & (weight != 0), terms, 0)
         return events - self._exposure(lambda s, subject: self.hazards.log_hazard(x, s, subject), x, totals, 1)
 
+    @from_host
     def variance_at_model(self, x: Array, units: Units) -> Array:
         """∫ W² Y ψψᵗ α, which is the Hessian of the exposure when log α is linear in the parameters."""
         weights = units.case_weights
@@ -105,7 +113,7 @@ class _WeightedHazards(Weighted):
 
             return self._exposure(linear, y, totals, 2)
 
-        return self._forward(lambda y: (jax.grad(exposure)(y),), x)[1]
+        return forward(lambda y: (jax.grad(exposure)(y),), x, self.width)[1]
 
     def _integral(
         self, log_hazard: Array, at_nodes: Array, from_zero: Array, spans: Array, weight: Array, needed: Array
@@ -133,13 +141,14 @@ class WeightedProportional(_WeightedHazards):
         return None if self.rows.subjects.differ else self._risk_weights(weights, steps)
 
     def _mean_curves(self, log_hazard: LogHazard) -> Array:
-        return on_nodes(log_hazard, self.nodes.times, Predictor.of(self.rows).subjects(self.rows))
+        return log_hazard(self.nodes.times, mean_subjects(self.rows))
 
     def _exposure(self, log_hazard: LogHazard, x: Array, totals: Totals, power: int) -> Array:
         node_weights, nodes = totals.exposure, self.nodes
         if self.rows.subjects.differ:
-            predictor = Predictor.of(self.rows)
-            risks = jnp.exp(predictor.eta(x, predictor.centred(self.rows.subjects)))
+            own, mean = self.rows.subjects, mean_subjects(self.rows)
+            eta = (own.z - mean.z[0]) @ x[len(x) - self.hazards.effects :]
+            risks = jnp.exp(eta if own.offset is None else eta + own.offset - self.rows.mean(own.offset))
             node_weights = self._risk_weights(totals.weights * risks, totals.steps)
         weight = self.weighting.weight.smooth(nodes.times) ** power
         return self._integral(
@@ -183,12 +192,12 @@ class WeightedRows(_WeightedHazards):
 
         @jax.checkpoint
         def block(items: PyTree) -> Array:
-            (rows, own), real = items
+            (rows, own), real = rows_of((self.rows, extras), items[0]), items[1]
             used = quadrature.used_panels(edges, rows.start, rows.time) & (rows.live & real)[:, None]
             times = quadrature.safe_nodes(edges, used, rows.time)
-            return function(rows, on_nodes(log_hazard, times, rows.subjects), used, own)
+            return function(rows, log_hazard(times, rows.subjects), used, own)
 
-        return in_blocks(block, (self.rows, extras), max(BLOCK // self.nodes.times[0].size, 8))
+        return jax.lax.map(block, blocks_of(len(self.rows.time), max(BLOCK // self.nodes.times[0].size, 8)))
 
     def _exposure(self, log_hazard: LogHazard, x: Array, totals: Totals, power: int) -> Array:
         (whole, below), partial = totals.exposure
@@ -211,6 +220,7 @@ class WeightedRows(_WeightedHazards):
 
         return self._over_rows(exposure, log_hazard, (totals.weights, partial)).sum()
 
+    @from_host
     def row_errors(self, x: Array) -> Array:
         """The estimated error of each row's integral."""
         smooth = self.weighting.weight.smooth(self.nodes.times)

@@ -1,37 +1,31 @@
 """Cox's partial likelihood with a weight on each event time."""
 
-import dataclasses
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 
 from jaxsurv.data.rows import Units
+from jaxsurv.likelihoods.likelihood import Likelihood, forward
 from jaxsurv.likelihoods.partial import Partial, Totals
-from jaxsurv.likelihoods.weighting import Weighted
+from jaxsurv.likelihoods.weighting import Weighting
 from jaxsurv.support.arrays import take
+from jaxsurv.support.programs import from_host
 from jaxsurv.support.runtime import Array, pytree
 
 
 @pytree
-class WeightedPartial(Weighted):
+class WeightedPartial(Likelihood):
     """Σ δ W(t) {η − log Σ Y exp(η)}."""
 
+    weighting: Weighting
     partial: Partial
 
     @property
     def width(self) -> int:
         return 2 * self.partial.width
 
-    @property
-    def core(self) -> Partial:
-        return self.partial
-
-    def for_resampling(self) -> Self:
-        return dataclasses.replace(self, partial=self.partial.for_resampling())
-
-    def collapse(self, weights: Array, counts: Array) -> tuple[Totals, Array]:
-        return self.partial.collapse(weights, counts), self.weighting.steps(weights)
+    @from_host
+    def collapse(self, units: Units) -> tuple[Totals, Array]:
+        return self.partial.collapse(units), self.weighting.steps(units.case_weights)
 
     def value(self, x: Array, totals: tuple[Totals, Array], power: int = 1) -> Array:
         (plain, steps), ordering = totals, self.partial.ordering
@@ -42,6 +36,7 @@ class WeightedPartial(Weighted):
     def error(self, x: Array, totals: tuple[Totals, Array]) -> Array:
         return self.partial.error(x, totals[0])
 
+    @from_host
     def variance_at_model(self, x: Array, units: Units) -> Array:
-        totals = self.totals(units)
-        return -self._forward(lambda x: (jax.grad(self.value)(x, totals, 2),), x)[1]
+        totals = self.collapse(units)
+        return -forward(lambda x: (jax.grad(self.value)(x, totals, 2),), x, self.width)[1]

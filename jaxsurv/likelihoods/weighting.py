@@ -15,7 +15,6 @@ import numpy as np
 from jaxsurv.data.ordering import Ordering
 from jaxsurv.data.risk_sets import RiskSets, censoring_shares
 from jaxsurv.data.rows import Rows
-from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.arrays import take
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Array, pytree, static
@@ -86,21 +85,6 @@ class Weighting:
                 inverse = jnp.where(anyone, jax.lax.stop_gradient(self.scale) / jnp.where(anyone, counts.at_risk, 1), 0)
                 result *= take(inverse, self.sets.ordering.closing)
         return result
-
-
-@pytree
-class Weighted(Likelihood):
-    """What the time-weighted likelihoods share."""
-
-    weighting: Weighting
-
-    @property
-    def has_pilot(self) -> bool:
-        return self.weighting.weight.moving is not None
-
-    def with_pilot(self, x: Array) -> Self:
-        weighting = dataclasses.replace(self.weighting, weight=self.weighting.weight.with_pilot(x))
-        return dataclasses.replace(self, weighting=weighting)
 
 
 def unusable_weight(time: float) -> ModelError:

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.columns import plain_times
@@ -20,7 +18,7 @@ from jaxsurv.support.limits import MOST_BREAKS, check_count
 from jaxsurv.support.runtime import Array, PyTree, float_type, is_traced, namespace
 from jaxsurv.tracing import user_functions
 from jaxsurv.tracing.parameters import Limits, Parameters
-from jaxsurv.tracing.table import Baselines
+from jaxsurv.tracing.table import Baselines, Signature
 from jaxsurv.tracing.traced import Traced
 
 F = TypeVar("F", bound=ParametricForm)
@@ -73,7 +71,7 @@ class Hazard(Model):
         self._init = self._parameters.flatten(init)
         self._parameters.check(self._init, "The starting value")
         self._breaks = _checked_breaks(breaks)
-        self._traces: dict[Any, tuple[Traced, Traced | None]] = {}
+        self._traces: dict[Signature, Traced] = {}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -114,37 +112,30 @@ class Hazard(Model):
             lambda s: user_functions.scalar("The hazard", self._fn, s, theta), s, logarithm=True, pure=True
         )(s)
 
-    def _trace(
-        self, parameters: Parameters, names: tuple[str, ...] | None, width: int, log_time: bool = False
-    ) -> tuple[Traced, Traced | None]:
-        """log α and A as they are now, as functions of (s, x, z) or of (log s, x, z)."""
-        key = float_type(), parameters, names, width, log_time
-        if key in self._traces:
-            return self._traces[key]
+    def _functions(self, *arguments: Any) -> list[Array]:
+        """α or log α, and then any closed form, inside a trace."""
+        given = {"The hazard": self._fn, "cumulative": self._cumulative}
+        return [user_functions.scalar(what, f, *arguments) for what, f in given.items() if f is not None]
 
-        def trace(what: str, function: Callable[..., Any], logarithm: bool) -> Traced:
-            def value(s: Array, x: Array, z: Array) -> Array:
-                row = [z if names is None else {name: z[j] for j, name in enumerate(names)}] * self._reads_covariates
-                return user_functions.scalar(what, function, jnp.exp(s) if log_time else s, parameters.theta(x), *row)
-
-            examples = [jax.ShapeDtypeStruct(shape, float_type()) for shape in ((), (len(self.names),), (width,))]
-            traced = Traced.of(value, *examples, logarithm=logarithm, pure=self._trusted)
-            user_functions.check_derivatives(what, traced.program, argument=-2)
-            return traced
-
-        log_hazard = trace("The hazard", self._fn, not self._log)
-        traces = log_hazard, None if self._cumulative is None else trace("cumulative", self._cumulative, False)
+    def _baselines(
+        self, parameters: Parameters, places: Any, covariates: tuple[str, ...] | int | None, in_log_time: bool = False
+    ) -> Baselines:
+        """The functions as they are now."""
+        signature = Signature(parameters, covariates, in_log_time, float_type())
+        if (traced := self._traces.get(signature)) is None:
+            what = "The hazard" if self._cumulative is None else "The hazard or its cumulative"
+            traced = signature.trace(what, self._functions, logarithm=not self._log, pure=self._trusted)
         if self._trusted:  # The library's own formulas read nothing that could change.
-            self._traces[key] = traces
-        return traces
+            self._traces[signature] = traced
+        return Baselines(traced, places, self._breaks, self._trusted, in_log_time)
 
     def _single(self, names: tuple[str, ...] | None, width: int) -> ParametricForm:
         """The model on the user's own scale, for one subject with these covariates."""
         if self._reads_covariates != bool(width):
             raise ModelError("Pass z, one row of covariates, if and only if the hazard has covariates=True.")
         parameters = self._parameters.unbounded()
-        baselines = Baselines(*self._trace(parameters, names, width), np.arange(len(self.names))[None])
-        return GeneralForm(self._init[None], parameters, 0, baselines, self._breaks, self._cumulative is not None)
+        baselines = self._baselines(parameters, (tuple(range(len(self.names))),), names or width or None)
+        return GeneralForm(self._init[None], parameters, 0, baselines, self._cumulative is not None)
 
     def _cumulative_at(self, t: Array, theta: PyTree) -> Array:
         """A inside another hazard."""
@@ -164,12 +155,12 @@ class Hazard(Model):
     def _form(self, kind: type[F], data: Data, effects: tuple[str, ...] = (), exact: bool = False) -> F:
         """This hazard in each stratum of the data, with a coefficient for each of `effects`."""
         parameters, index = lay_out(self._parameters, data.strata_labels, effects)
-        reads = (data.covariate_names, len(data.names)) if self._reads_covariates else (None, 0)
-        baselines = Baselines(*self._trace(self._parameters, *reads, kind.in_log_time), index, self._trusted)
+        reads = (data.covariate_names or len(data.names)) if self._reads_covariates else None
+        baselines = self._baselines(self._parameters, index, reads, kind.in_log_time)
         own = [self._parameters.free(start) for start in self._starts(data)]
         xp, places = namespace(*own), np.argsort(index, axis=None) % len(self.names)
         start = xp.concatenate([xp.stack(own)[:, places], xp.zeros((len(own), len(effects)))], axis=1)
-        return kind(start, parameters, len(effects), baselines, self._breaks, exact and self._cumulative is not None)
+        return kind(start, parameters, len(effects), baselines, exact and self._cumulative is not None)
 
     def _bind(self, data: Data) -> Form:
         if self._reads_covariates:

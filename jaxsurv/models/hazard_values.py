@@ -14,14 +14,19 @@ import numpy as np
 
 from jaxsurv.data.columns import plain_times
 from jaxsurv.data.rows import Subjects
-from jaxsurv.forms.parametric import Curves, ParametricForm
+from jaxsurv.forms.curves import Curves, integrand_of
+from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.grid import quadrature
+from jaxsurv.grid.cumulative import Cumulative
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.grid.integrate import integrate
+from jaxsurv.grid.pieces import integrals
 from jaxsurv.grid.refine import refine
+from jaxsurv.support import jets
 from jaxsurv.support.arrays import capacity, pad
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn
-from jaxsurv.support.programs import compiled
+from jaxsurv.support.jets import constant
+from jaxsurv.support.programs import eagerly_if
 from jaxsurv.support.runtime import Array, PyTree, in_float64, is_traced, namespace, under_transformation
 
 # From the names and the number of the covariates to the model for one subject.
@@ -53,22 +58,26 @@ def _prepare(single: Single, times: Any, theta: PyTree, z: Any) -> tuple[Paramet
     return form, xp.asarray(form.parameters.flatten(theta), float), Subjects(row, None, np.int32(0)), times
 
 
-def _at_each(program: Callable[[Array], Array], times: Array) -> Array:
-    """A compiled function of a vector of times, at any array of them."""
+def _at_each(function: Callable[[Array], Array], times: Array) -> Array:
+    """A function of a vector of times, at any array of them."""
     flat = times.ravel()
-    if namespace(times) is np and times.size:
-        values = np.asarray(program(pad(flat, capacity("times", flat.size, spare=16), flat[0])))[: flat.size]
+    if namespace(times) is np:
+        values = function(pad(flat, capacity("times", flat.size, spare=16), flat[0] if flat.size else 0))[: flat.size]
     else:
-        values = program(flat)
+        values = function(flat)
     return values.reshape(times.shape + values.shape[1:])
 
 
-@compiled
+def _is_light(form: ParametricForm, *others: Array) -> bool:
+    return form.baselines.is_light(0)
+
+
+@eagerly_if(_is_light)
 def _derivative(form: ParametricForm, x: Array, subject: Subjects, times: Array, *, order: int) -> Array:
-    function: Callable[..., Array] = form.log_hazard
-    for _ in range(order):
-        function = jax.jacfwd(function)
-    return jax.vmap(function, (None, 0, None))(x, times, subject)
+    if not order:
+        return form.log_hazard(x, times, subject)
+    parts = jets.expansion(lambda x: form.log_hazard(x, times, subject), x, order)
+    return namespace(parts).moveaxis(parts[1:] if order == 1 else parts[jets.square(len(x))], -1, 0)
 
 
 @_in_callers_precision
@@ -84,22 +93,23 @@ def hazard(single: Single, s: Any, theta: PyTree, z: Any) -> Array:
     return namespace(log_hazard).exp(log_hazard)
 
 
-@compiled
+@eagerly_if(_is_light)
 def _cumulative(form: ParametricForm, x: Array, subject: Subjects, edges: Array | None, times: Array) -> Array:
-    def one(t: Array) -> Array:
-        end = jnp.where(t > 0, t, 1 if edges is None else edges[-1])
-        if form.exact:
-            return jnp.where(t > 0, form.closed_form(x, end, subject), jnp.where(t == 0, 0, np.nan))
-        # No grid can be refined under a trace, so each time gets a fine fixed one.
-        own = (
-            edges
-            if edges is not None
-            else jnp.sort(jnp.append(jax.lax.stop_gradient(end) * Grid.between(0, 1).edges, jnp.array(form.breaks)))
-        )
-        integral = integrate(lambda s: form.log_hazard(x, s, subject), 0 * end, end, own)
-        return jnp.where(t > 0, integral, jnp.where(t == 0, 0, np.nan))
+    xp, ends = namespace(x), namespace(x).where(times > 0, times, 1 if edges is None else edges[-1])
 
-    return jax.lax.map(one, times, batch_size=256)
+    def on_own_grid(end: Array) -> Array:
+        # No grid can be refined under a trace, so each time gets a fine fixed one.
+        own = jnp.sort(jnp.append(constant(end) * Grid.between(0, 1).edges, jnp.array(form.baselines.breaks)))
+        return integrals(lambda _, s: form.log_hazard(x, s, subject), own, 0 * end[None], end[None])[0]
+
+    if form.exact:
+        found = form.closed_form(x, ends, subject)[1]
+    elif edges is not None:
+        log_hazard = form.log_hazard(x, quadrature.nodes(edges)[None], subject)
+        found = xp.maximum(Cumulative.of(edges, log_hazard, np.True_).between(None, ends, 0), 0)
+    else:
+        found = 0 * times if xp is np else jax.lax.map(on_own_grid, ends, batch_size=256)
+    return xp.where(times > 0, found, xp.where(times == 0, 0, np.nan))
 
 
 @_in_callers_precision
@@ -109,11 +119,9 @@ def cumulative(single: Single, t: Any, theta: PyTree, z: Any) -> Array:
     edges = None
     if namespace(times) is np and not form.exact and (times > 0).any():
         subjects = jax.tree.map(lambda leaf: np.asarray(leaf)[None], subject)
-        curves = Curves(
-            subjects, np.zeros(1), np.array([times.max()]), times[times > 0].min(), np.zeros(0), form.breaks
-        )
+        curves = Curves(subjects, np.zeros(1), np.array([times.max()]), times[times > 0].min(), form.baselines.breaks)
         try:
-            grid = refine(form.integrand_for(x, curves, np.zeros(len(x))), least=1e-12)
+            grid = refine(integrand_of(form, x, curves), least=1e-12)
         except Unusable as error:
             raise ModelError(f"With {form.parameters.describe(x)}, {error.problem}. {error.remedy}") from None
         if grid.error > TOLERANCE:

@@ -1,13 +1,11 @@
 """`Basis`: the estimated numbers that a forecast is a function of, and their uncertainty."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.inference.delta_method import delta_se
+from jaxsurv.inference.delta_method import delta_se, with_jacobian
 from jaxsurv.inference.standard_errors import Fitted
-from jaxsurv.support.programs import quickly_if
-from jaxsurv.support.runtime import Array, Floats, PyTree
+from jaxsurv.support.programs import Tuning, eagerly_if
+from jaxsurv.support.runtime import Array, Floats, PyTree, namespace
 
 
 class Basis:
@@ -36,20 +34,24 @@ class Basis:
         return self.fit._sandwich.shifts @ gradients.T
 
 
-def inspect(forecast: PyTree, point: Array, *, mode: str | None) -> tuple[Array, Array | None, Array]:
-    """A forecast's logarithms, their Jacobian in `"forward"` or `"reverse"` mode if asked for, and its badness."""
-    if mode is None:
+def inspect(forecast: PyTree, point: Array, *, slopes: bool) -> tuple[Array, Array | None, Array]:
+    """A forecast's logarithms, their Jacobian if asked for, and its badness."""
+    if not slopes:
         return forecast(point), None, forecast.badness(point)
-    jacobian, logs = (jax.jacfwd if mode == "forward" else jax.jacrev)(lambda x: (forecast(x),) * 2, has_aux=True)(
-        point
-    )
+    logs, jacobian = with_jacobian(forecast, point)
     # A quantity of 0 or infinity has no relative error to speak of.
-    return logs, jnp.where(abs(logs)[..., None] < np.inf, jacobian, 0), forecast.badness(point)
+    return logs, namespace(logs).where(abs(logs)[..., None] < np.inf, jacobian, 0), forecast.badness(point)
 
 
-def is_little_work(forecast: PyTree, *others: Array) -> bool:
-    """Whether compiling a forecast would take far longer than running it."""
-    return forecast.work < 2**19
+def quick_if_little(forecast: PyTree, *others: Array) -> Tuning:
+    """The tuning for a forecast, which may take far longer to compile than to run."""
+    return Tuning.QUICK if forecast.work < 2**19 else Tuning.DEFAULT
 
 
-inspected = quickly_if(is_little_work)(inspect)
+_compiled_inspect = eagerly_if(lambda *arguments: False, quick_if_little)(inspect)
+
+
+def inspected(forecast: PyTree, point: Floats, slopes: bool, parts: int) -> tuple[Floats, Floats | None, Floats]:
+    """`inspect` from the host, for a forecast that is one of so many."""
+    light = forecast.is_light(parts * (1 + slopes * len(point))) and slopes * len(point) <= 2**10
+    return (inspect if light else _compiled_inspect)(forecast, point, slopes=slopes)

@@ -4,12 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from jaxsurv.data.rows import Units
+from jaxsurv.forms.partial import CoxForm
 from jaxsurv.inference.standard_errors import Fitted
-from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.support.errors import ModelError
-from jaxsurv.support.programs import is_small, quickly_if
-from jaxsurv.support.runtime import Array, Floats, to_host
+from jaxsurv.support.runtime import Array, Floats
 from jaxsurv.support.tables import Summarised, Table
 
 
@@ -39,18 +38,13 @@ class Baseline(Summarised):
         return Table(columns if self.strata is None else columns | {"stratum": self.strata})
 
 
-@quickly_if(is_small)
-def _steps(partial: Partial, units: Units, x: Array) -> tuple[Array, Array]:
-    jumps = partial.increments(x, partial.totals(units))[0]
-    return jumps, partial.ordering.from_start(jumps)
-
-
 def baseline(fit: Fitted) -> Baseline:
     """Breslow's estimator, or Efron's version of it."""
-    partial, x = fit._estimate.likelihood.core, fit._estimate.x
-    if not isinstance(partial, Partial):
+    estimate, x = fit._estimate, fit._estimate.x
+    if not isinstance(estimate.problem.form, CoxForm):
         raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
-    jumps, sums = to_host(_steps(partial, fit._estimate.problem.rows.units, x))
+    found = risk_sums(estimate.likelihood, x, estimate.problem.rows.units)
+    partial, jumps, sums = found.partial, found.jumps, found.partial.ordering.from_start(found.jumps)
     ends = np.flatnonzero(jumps > 0)[::-1]
     stratum = np.zeros(len(ends), int) if partial.ordering.stratum is None else partial.ordering.stratum[ends]
     order = np.argsort(stratum, kind="stable")

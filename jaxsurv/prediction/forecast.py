@@ -1,15 +1,15 @@
-"""`Forecast`: the logarithm of a predicted quantity, as a traced function of the parameters."""
+"""`Forecast`: the logarithm of a predicted quantity, as a function of the parameters."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.prediction.smooth import SmoothLives, area_under
 from jaxsurv.prediction.subject_blocks import HUGE, Lives, People, pool
-from jaxsurv.support.runtime import Array, PyTree, pytree, static
+from jaxsurv.support.jets import constant
+from jaxsurv.support.runtime import Array, PyTree, mapped, namespace, pytree, repeated, static
 
 QUANTITIES = ("survival", "hazard", "cumulative_hazard", "density", "quantile", "rmst", "mean")
 BISECTIONS = 62
@@ -22,7 +22,7 @@ class _Individuals:
         self.block = lives.block(x, jax.tree.map(lambda column: column[0], people))
 
     def each(self, function: Callable[[Any], PyTree]) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[None], function(self.block))
+        return jax.tree.map(lambda leaf: namespace(leaf).stack([leaf]), function(self.block))
 
     def average(self, function: Callable[[Any], Array]) -> Array:
         return function(self.block)
@@ -41,21 +41,21 @@ class _Population:
     """One curve for the mixture of all people, made a block at a time."""
 
     def __init__(self, lives: Lives, x: Array, people: People) -> None:
-        self.lives, self.x, self.people = lives, x, people
+        self.lives, self.x, self.people, self.xp = lives, x, people, namespace(x)
         self.shares = people.weight.sum(axis=1) / people.weight.sum()
 
     def each(self, function: Callable[[Any], PyTree]) -> PyTree:
-        return jax.lax.map(lambda people: function(self.lives.block(self.x, people)), self.people)
+        return mapped(lambda people: function(self.lives.block(self.x, people)), self.people, self.xp is np)
 
     def average(self, function: Callable[[Any], Array]) -> Array:
         def total(block: Any) -> Array:
             weight = block.people.weight[:, None]
-            return jnp.where(weight > 0, weight * function(block), 0).sum(axis=0)
+            return self.xp.where(weight > 0, weight * function(block), 0).sum(axis=0)
 
         return self.each(total).sum(axis=0, keepdims=True) / self.people.weight.sum()
 
     def limits(self) -> tuple[Array, Array]:
-        return self.people.given.min().reshape(1, 1), self.each(lambda block: block.end).max().reshape(1, 1)
+        return self.people.given.min().reshape(1, 1), self.each(lambda block: constant(block.end)).max().reshape(1, 1)
 
     def gain(self, times: Array) -> Array:
         return pool(self.each(lambda block: block.pooled_gain(times[0])), self.shares)[None]
@@ -65,14 +65,14 @@ class _Population:
 
         def sums(block: Any) -> tuple[Array, Array]:
             gain, log_hazard = block.gain(times), block.log_hazard(times)
-            least = jax.lax.stop_gradient(gain.min(axis=0))
-            alive = block.people.weight[:, None] * jnp.exp(least - gain)
-            dying = jnp.where((alive > 0) & ~jnp.isneginf(log_hazard), alive * jnp.exp(log_hazard), 0)
-            return least, jnp.stack([dying.sum(axis=0), alive.sum(axis=0)])
+            least = constant(gain).min(axis=0)
+            alive = block.people.weight[:, None] * self.xp.exp(least - gain)
+            dying = self.xp.where((alive > 0) & (log_hazard != -np.inf), alive * self.xp.exp(log_hazard), 0)
+            return least, self.xp.stack([dying.sum(axis=0), alive.sum(axis=0)])
 
         least, parts = self.each(sums)
-        dying, alive = (parts * jnp.exp(least.min(axis=0) - least)[:, None]).sum(axis=0)
-        return jnp.log(dying / alive)[None]
+        both = (parts * self.xp.exp(least.min(axis=0) - least)[:, None]).sum(axis=0)
+        return self.xp.log(both[:1] / both[1:])
 
 
 @pytree
@@ -101,32 +101,36 @@ class Forecast:
         each = {"quantile": BISECTIONS * len(self.at), "rmst": 1024, "mean": 1024}.get(self.quantity, len(self.at))
         return self.people.given.size * each
 
+    def is_light(self, copies: int) -> bool:
+        """Whether the host evaluates it so many times sooner than a program for it is compiled."""
+        return copies * self.work <= 2**23 and self.lives.is_light(self.people.given.size)
+
     def curves(self, x: Array) -> Any:
         """The people's curves, or the population's."""
         return (_Population if self.pooled else _Individuals)(self.lives, x, self.people)
 
     def __call__(self, x: Array) -> Array:
         """The logarithm of the quantity, as (curves, times)."""
-        curves, times = self.curves(x), self.at[None]
         if self.quantity == "quantile":
             return self._quantile(x)
+        xp, curves, times = namespace(x), self.curves(x), self.at[None]
         if self.quantity == "hazard":
             return curves.log_hazard(times)
         if self.as_one:
-            return jnp.log(self._pooled_area(x)[0])[None]
+            return xp.log(self._pooled_area(x)[0])
         if self.quantity in ("rmst", "mean"):
-            return jnp.log(curves.average(lambda block: block.area(times) if self.quantity == "rmst" else block.mean()))
+            return xp.log(curves.average(lambda block: block.area(times) if self.quantity == "rmst" else block.mean()))
         gain = curves.gain(times)
-        gain = jnp.where(gain > HUGE * 1e-30, np.inf, gain)
+        gain = xp.where(gain > HUGE * 1e-30, np.inf, gain)
         if self.quantity == "density":
-            return jnp.where(gain < np.inf, curves.log_hazard(times) - gain, -np.inf)
-        return -gain if self.quantity == "survival" else jnp.log(gain)
+            return xp.where(gain < np.inf, curves.log_hazard(times) - gain, -np.inf)
+        return -gain if self.quantity == "survival" else xp.log(gain)
 
     def _pooled_area(self, x: Array) -> tuple[Array, Array]:
         lives, curves = self.lives, self.curves(x)
         assert isinstance(lives, SmoothLives)
-        first, last = (limit[0, 0] for limit in curves.limits())
-        return area_under(lambda s: curves.gain(s.reshape(1, -1)).reshape(s.shape), lives.edges, first, last, self.at)
+        limits = *curves.limits(), self.at[None]
+        return area_under(lambda s: curves.gain(s.reshape(1, -1)).reshape(s.shape), lives.edges, *limits)
 
     def area_errors(self, x: Array) -> Array:
         """The relative error of a parametric rmst or mean: below its panels, and in each."""
@@ -137,24 +141,25 @@ class Forecast:
     def badness(self, x: Array) -> Array:
         """The relative error at x, which is at least 1 if the curves stop short."""
         worst = self.curves(x).each(lambda block: block.badness(self.quantity, self.at)).max()
-        return worst if getattr(self.lives, "edges", None) is None else jnp.maximum(worst, self.area_errors(x).max())
+        integrates = self.quantity in ("rmst", "mean") and isinstance(self.lives, SmoothLives)
+        return namespace(x).maximum(worst, self.area_errors(x).max()) if integrates else worst
 
     def _quantile(self, x: Array) -> Array:
-        fixed = self.curves(jax.lax.stop_gradient(x))
-        first, last = (jnp.log(limit.clip(1e-300)) + 0 * self.at for limit in fixed.limits())
+        xp, fixed = namespace(x), self.curves(constant(x))
+        first, last = (xp.log(limit.clip(1e-300)) + 0 * self.at for limit in fixed.limits())
 
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = (low + high) / 2
-            reached = fixed.gain(jnp.exp(middle)) >= self.at
-            return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
+            reached = fixed.gain(xp.exp(middle)) >= self.at
+            return xp.where(reached, low, middle), xp.where(reached, middle, high)
 
         # The bracket is closed just past the end, so a root that stays there was never reached.
-        root = jax.lax.fori_loop(0, BISECTIONS, halve, (first, last + 1e-9))[1]
-        times = jnp.exp(root)
-        if hasattr(self.lives, "jump_at"):
-            return jnp.where(root < last + 1e-9, jnp.log(self.lives.jump_at(times)), np.inf)
+        root = repeated(BISECTIONS, halve, (first, last + 1e-9))[1]
+        times = xp.exp(root)
+        if (jumps := self.lives.jump_at(times)) is not None:
+            return xp.where(root < last + 1e-9, xp.log(jumps), np.inf)
         # A Newton step of no length carries the derivative.
-        step = self.curves(x).gain(times) / jnp.exp(root + fixed.log_hazard(times))
-        step = jnp.where(jnp.isfinite(step), step, 0)
-        return jnp.where(root < last + 1e-9, root + jax.lax.stop_gradient(step) - step, np.inf)
+        step = self.curves(x).gain(times) / xp.exp(root + fixed.log_hazard(times))
+        step = xp.where(xp.isfinite(step), step, 0)
+        return xp.where(root < last + 1e-9, root + constant(step) - step, np.inf)

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.standard_errors import Fitted
 from jaxsurv.models.multistate import MultiState, name_of
@@ -25,7 +26,7 @@ def history_request(fit: Fitted, model: MultiState, question: Question) -> Reque
     quantity, form, states = question.quantity, fit._estimate.problem.form, model.states
     assert isinstance(form, TransitionsForm)
     one_of("quantity", quantity, HISTORY_QUANTITIES)
-    if not all(move.form.needs_grid for move in form.transitions):
+    if not all(needs_grid(move.form) for move in form.transitions):
         raise ModelError(
             "Predictions need a hazard for every transition, and Cox has none. Use "
             "ProportionalHazards(families.spline()) in its place, or aalen_johansen."

@@ -14,7 +14,7 @@ from jaxsurv.prediction.request import Part, Request, Side
 from jaxsurv.prediction.resolve import block_size, smooth_forecast
 from jaxsurv.prediction.steps import StepBasis
 from jaxsurv.prediction.subject_blocks import People
-from jaxsurv.support.arrays import capacity, pad
+from jaxsurv.support.arrays import capacity, pad, power_below
 from jaxsurv.support.derived import Derived, critical_value
 from jaxsurv.support.errors import ModelError, one_of
 from jaxsurv.support.runtime import Floats
@@ -53,7 +53,7 @@ def lifetime_request(fit: Fitted, question: Question) -> Request:
     else:
         basis = _step_basis(fit, quantity, flat, audience)
         entries = len(at) * len(basis.point) * (32 if quantity == "rmst" else 1)
-        size = 512 if audience.pooled and quantity != "rmst" else 1 << max(2**22 // entries, 1).bit_length() - 1
+        size = 512 if audience.pooled and quantity != "rmst" else power_below(2**22 // entries)
 
     def side(people: People) -> Side:
         if isinstance(form, ParametricForm):

@@ -4,23 +4,21 @@ In each panel the probabilities at the 16 nodes solve p(u) = p(left) + ∫ p Q, 
 Every quantity is then the integral of a polynomial, read at the times of interest.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.forms.parametric import Curves
+from jaxsurv.forms.curves import Curves, integrand_of
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.grid.grid import TOLERANCE, Grid
+from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.grid.refine import refine, split
-from jaxsurv.prediction.basis import is_little_work
+from jaxsurv.grid.refine import refine, split_until_fine
+from jaxsurv.prediction.basis import quick_if_little
 from jaxsurv.prediction.chain import Chain
 from jaxsurv.prediction.subject_blocks import People
-from jaxsurv.support.arrays import capacity, pad, take
+from jaxsurv.support.arrays import capacity, pad, power_above, take
 from jaxsurv.support.errors import ModelError
-from jaxsurv.support.programs import quickly_if
+from jaxsurv.support.programs import eagerly_if
 from jaxsurv.support.runtime import Array, Floats, pytree, static
 
 MOST_PANELS = 2048
@@ -49,6 +47,10 @@ class MarkovForecast:
     def work(self) -> int:
         """About how many points are evaluated."""
         return self.people.given.size * len(self.edges) * 256
+
+    def is_light(self, copies: int) -> bool:
+        """Its linear systems are always compiled."""
+        return False
 
     def _flows(self, rates: Array, tail: Array, kept: Array) -> tuple[Array, Array, Array]:
         """The probabilities and the flow along each move at the nodes, and the flows below the grid.
@@ -85,7 +87,7 @@ class MarkovForecast:
         subjects = jax.tree.map(lambda column: column[None], person.subjects)
         nodes, u = quadrature.nodes(edges), quadrature.log_nodes(edges)[0]
         logs = jnp.concatenate(
-            [m.parametric.on_nodes(m.own(x), nodes[None], m.subjects(subjects)) for m in chain.transitions]
+            [m.parametric.log_hazard(m.own(x), nodes[None], m.subjects(subjects)) for m in chain.transitions]
         )
         tail = quadrature.tail(edges, u, logs[:, 0] + u, chain.given == 0)
         rates = quadrature.masses(edges, logs)[0].transpose(1, 2, 0)
@@ -120,7 +122,7 @@ class MarkovForecast:
         return self._everyone(x)[1].max()
 
 
-@quickly_if(is_little_work)
+@eagerly_if(lambda *arguments: False, quick_if_little)
 def _errors(forecast: MarkovForecast, x: Array) -> Array:
     return forecast._everyone(x)[1]
 
@@ -130,19 +132,14 @@ def _hazard_grid(chain: Chain, people: People, x: Floats) -> Grid:
     given, highest, grid = float(chain.given), max(chain.at.max(), chain.given * 1.001), None
     lowest = given or chain.at[chain.at > 0].min(initial=np.inf)
     lowest, highest = (lowest, highest) if highest > 0 else (1.0, 1.0)
-    count = min(1 << (len(people.given) - 1).bit_length(), BLOCK)
+    count = min(power_above(len(people.given)), BLOCK)
     few = people.some(np.linspace(0, len(people.given) - 1, count).astype(int)).subjects
     for move in chain.transitions:
         curves = Curves(
-            move.subjects(few),
-            np.full(count, given),
-            np.full(count, highest),
-            lowest,
-            np.zeros(0),
-            move.form.known_breaks,
+            move.subjects(few), np.full(count, given), np.full(count, highest), lowest, move.parametric.baselines.breaks
         )
         try:
-            grid = refine(move.parametric.integrand_for(move.own(x), curves, np.zeros(len(move.index))), grid)
+            grid = refine(integrand_of(move.parametric, move.own(x), curves), grid)
         except Unusable as error:
             raise ModelError(f"For {move.name}, {error.problem}. Ask for earlier times.") from None
     assert grid is not None
@@ -154,15 +151,9 @@ def markov_forecast(chain: Chain, people: People, pooled: bool, x: Floats, margi
     edges = _hazard_grid(chain, people, x).edges
     if chain.given == 0:
         edges = np.concatenate([edges[0] * np.exp([-15.0, -7.0, -3.0]), edges])
-    forecast = MarkovForecast(chain, people.in_blocks(BLOCK), edges, pooled)
-    for _ in range(60):
+
+    def on(edges: Floats) -> MarkovForecast:
         padded = pad(edges, capacity("chain", max(len(edges), 24), spare=8), edges[-1])
-        forecast = dataclasses.replace(forecast, edges=padded)
-        errors = np.nan_to_num(np.asarray(_errors(forecast, x))[: len(edges)], nan=np.inf)
-        new = split(edges, errors[1:], np.flatnonzero(errors[1:] > TOLERANCE))
-        if errors[0] > TOLERANCE and edges[0] > 1e-250:
-            new = np.append(new, edges[0] * np.exp(-12))
-        if not len(new) or len(edges) + len(new) > MOST_PANELS:
-            break
-        edges = np.union1d(edges, new)
-    return forecast
+        return MarkovForecast(chain, people.in_blocks(BLOCK), padded, pooled)
+
+    return on(split_until_fine(lambda edges: _errors(on(edges), x), edges, MOST_PANELS))

@@ -76,6 +76,10 @@ class PathForecast:
         """About how many points are evaluated."""
         return 16 * sum(len(stays.path) for stays in self.stays)
 
+    def is_light(self, copies: int) -> bool:
+        """So many histories are always worth compiling for."""
+        return False
+
     def log_likelihoods(self, x: Array) -> Array:
         """Of the histories."""
         pairs = zip(self.chain.transitions, self.stays, strict=True)

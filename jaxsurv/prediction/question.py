@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.new_rows import Newcomers, read_newcomers
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.inference.standard_errors import Fitted
 from jaxsurv.prediction.subject_blocks import People
 from jaxsurv.support.derived import Shown
@@ -80,7 +81,7 @@ class Question:
             title = f"{self.contrast} of {title}"
         if np.any(self.given) and self.quantity not in ("hazard", "occupation"):
             title += ", given survival to " + ("each row's time" if np.ndim(self.given) else f"{float(self.given):g}")
-        return Shown(self.quantity, not fit._estimate.problem.form.needs_grid, title.capitalize())
+        return Shown(self.quantity, not needs_grid(fit._estimate.problem.form), title.capitalize())
 
     def _people(self, found: Newcomers, count: int, pooled: bool, beginning: float) -> People:
         own = len(found.weights)

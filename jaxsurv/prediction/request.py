@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.prediction.basis import Basis, inspected
 from jaxsurv.support.derived import Derived, Shown, critical_value, log_limits
 from jaxsurv.support.errors import AccuracyWarning, ModelError, warn
-from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.support.runtime import Array, Floats, PyTree
 
 # A prediction with a larger relative error than this gets a warning.
 TOLERATED = 1e-6
@@ -75,9 +75,7 @@ class Request:
     def at_estimate(self, part: Part, forecasts: Sequence[PyTree], slopes: bool = True) -> tuple[Floats, Floats, Any]:
         """`combine` for one part."""
         point = self.basis.point
-        reverse = self.basis.reader is not None and len(point) > 4 * np.prod(part.shape)
-        mode = None if not slopes else "reverse" if reverse else "forward"
-        logs, jacobians, badness = zip(*(to_host(inspected(f, point, mode=mode)) for f in forecasts), strict=True)
+        logs, jacobians, badness = zip(*(inspected(f, point, slopes, len(self.parts)) for f in forecasts), strict=True)
         if any(np.isnan(part.trim(values)).any() for values in logs):
             raise ModelError(
                 "The fitted hazard is negative or NaN at some of these times or covariates. Stay nearer the data."

@@ -7,15 +7,14 @@ import numpy as np
 
 from jaxsurv.forms.cumulative_hazards import Resolver
 from jaxsurv.forms.parametric import ParametricForm
-from jaxsurv.grid.grid import TOLERANCE
-from jaxsurv.grid.refine import split
-from jaxsurv.prediction.basis import is_little_work
+from jaxsurv.grid.refine import split_until_fine
+from jaxsurv.prediction.basis import quick_if_little
 from jaxsurv.prediction.forecast import Forecast
 from jaxsurv.prediction.smooth import SmoothLives
 from jaxsurv.prediction.subject_blocks import People
-from jaxsurv.support.arrays import pad
+from jaxsurv.support.arrays import pad, power_above, power_below
 from jaxsurv.support.errors import ModelError
-from jaxsurv.support.programs import quickly_if
+from jaxsurv.support.programs import eagerly_if
 from jaxsurv.support.runtime import Floats
 
 # With this cumulative hazard, too few are left to matter to a quantile or a mean.
@@ -28,7 +27,7 @@ MOST_AREA_PANELS = 1024
 def block_size(form: ParametricForm, quantity: str, times: int) -> int:
     """How many people's curves stay in cache together."""
     size = 32 if quantity in ("rmst", "mean") else 2**16 // times if form.shares_curves else 128
-    return 1 << max(min(size, 2**16 // times), 1).bit_length() - 1
+    return power_below(min(size, 2**16 // times))
 
 
 def resolver_up_to(
@@ -68,7 +67,7 @@ def _follow_to_the_end(resolver: Resolver, begin: Floats) -> None:
             return
 
 
-_area_errors = quickly_if(is_little_work)(Forecast.area_errors)
+_area_errors = eagerly_if(lambda forecast, x: forecast.is_light(8), quick_if_little)(Forecast.area_errors)
 
 
 def _with_area_panels(forecast: Forecast, x: Floats, resolver: Resolver) -> Forecast:
@@ -78,18 +77,12 @@ def _with_area_panels(forecast: Forecast, x: Floats, resolver: Resolver) -> Fore
     lowest = resolver.lowest * np.exp(-12) if from_zero else resolver.grid.edges[0]
     even = np.geomspace(lowest, highest, int(np.log(highest / lowest) / 3) + 2)
     edges = np.union1d(resolver.grid.edges[resolver.grid.edges > lowest], even[:-1])
-    for _ in range(40):
-        padded = pad(edges, max(1 << (len(edges) - 2).bit_length(), 32) + 1, edges[-1])
-        forecast = dataclasses.replace(forecast, lives=dataclasses.replace(forecast.lives, edges=padded))  # type: ignore[type-var]
-        below, *panels = np.asarray(_area_errors(forecast, x))[: len(edges)]
-        errors = np.array(panels)
-        new = split(edges, errors, np.flatnonzero(errors > TOLERANCE))
-        if below > TOLERANCE and edges[0] > 1e-280:
-            new = np.append(new, edges[0] * np.exp([-4.0, -8.0, -12.0]))
-        if not len(new) or len(edges) + len(new) > MOST_AREA_PANELS:
-            break
-        edges = np.union1d(edges, new)
-    return forecast
+
+    def on(edges: Floats) -> Forecast:
+        padded = pad(edges, max(power_above(len(edges) - 1), 32) + 1, edges[-1])
+        return dataclasses.replace(forecast, lives=dataclasses.replace(forecast.lives, edges=padded))  # type: ignore[type-var]
+
+    return on(split_until_fine(lambda edges: _area_errors(on(edges), x), edges, MOST_AREA_PANELS, floor=1e-280))
 
 
 def smooth_forecast(

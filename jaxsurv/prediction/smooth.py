@@ -1,19 +1,17 @@
-"""The curves of a parametric fit, in traced code."""
+"""The curves of a parametric fit."""
 
 from collections.abc import Callable
 from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.forms.cumulative_hazards import Profiles
 from jaxsurv.forms.parametric import ParametricForm
-from jaxsurv.grid import quadrature
-from jaxsurv.grid.integrate import Table, clipped
-from jaxsurv.prediction.subject_blocks import HUGE, Block, People, pool_proportional
+from jaxsurv.grid import legendre, quadrature
+from jaxsurv.prediction.subject_blocks import HUGE, Block, Lives, People, pool_proportional
 from jaxsurv.support.arrays import take
-from jaxsurv.support.runtime import Array, pytree, static
+from jaxsurv.support.jets import constant
+from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 # A time this little past the end of a curve is there by rounding.
 ROUNDING = 1e-9
@@ -22,22 +20,34 @@ ROUNDING = 1e-9
 def area_under(
     gain: Callable[[Array], Array], panels: Array, start: Array, last: Array, times: Array
 ) -> tuple[Array, Array]:
-    """The integral of exp(−gain) from `start` to some times; and its relative error below the panels and in each."""
-    edges = clipped(panels, start, last)
-    log_survival, below = -gain(quadrature.nodes(edges)), jnp.where(start == 0, edges[0], 0)
-    within = jnp.where(times > last * (1 + ROUNDING), last, times)
-    area = Table.of(edges, log_survival[None], np.False_).between(None, within, np.int32(0))
-    area = jnp.where(times > start, area + jnp.minimum(below, times), 0)
-    integrand, mass = quadrature.masses(edges, log_survival)
-    scale = jnp.maximum(jnp.cumsum(mass), jnp.where(times > start, area, np.inf).min())
-    errors = jnp.append(-below * jnp.expm1(log_survival[0, 0]), quadrature.roughness(integrand))
+    """Each curve's integral of exp(−gain) from its start to some times; and its error below the panels and in each.
+
+    The limits are (curves, 1). Only `start` and the times carry derivatives, through the integrand at the limit.
+    """
+    xp, fixed = namespace(panels), constant(start)
+    edges = xp.concatenate([xp.clip(panels[:-1], fixed, xp.maximum(last, fixed)), xp.maximum(last, fixed)], axis=1)
+    log_survival, below = -gain(quadrature.nodes(edges)), xp.where(fixed == 0, edges[:, :1], 0)
+    (integrand, mass), within = (
+        quadrature.masses(edges, log_survival),
+        xp.where(times > last * (1 + ROUNDING), last, times),
+    )
+    panel = xp.clip((edges[:, None, :-1] < xp.minimum(constant(within), last)[..., None]).sum(axis=-1) - 1, 0, None)
+    cell = np.arange(len(edges))[:, None] * mass.shape[1] + panel
+    left, half = take(edges[:, :-1].ravel(), cell), take(quadrature.half_widths(edges).ravel(), cell)
+    position = xp.log(xp.where(within > left, within, left) / left) / xp.where(half > 0, half, 1) - 1
+    series = take((integrand @ legendre.INTEGRAL).reshape(-1, legendre.ORDER + 1), cell)
+    area = take((xp.cumsum(mass, axis=1) - mass).ravel(), cell) + legendre.evaluate(series, position)
+    area = xp.where(times > start, area + xp.minimum(below, times) - (start - fixed), 0)
+    first, least = constant(log_survival)[..., 0], xp.where(times > start, constant(area), np.inf).min(axis=1)
+    scale = xp.maximum(xp.cumsum(constant(mass), axis=1), least[:, None]).clip(1e-300)
     # Survival may also fall so fast that the first node already misses it.
-    missed = (log_survival[:, 0] < -0.5) & (edges[:-1] == start) & (edges[1:] > start)
-    return area, errors / jnp.append(scale[0], scale).clip(1e-300) + jnp.append(0, missed)
+    missed = (first < -0.5) & (edges[:, :-1] == fixed) & (edges[:, 1:] > fixed)
+    errors = -below * xp.expm1(first[:, :1]) / scale[:, :1], quadrature.roughness(constant(integrand)) / scale + missed
+    return area, xp.concatenate(errors, axis=1).max(axis=0)
 
 
 @pytree
-class SmoothLives:
+class SmoothLives(Lives):
     """Base curves that are scaled for each person.
 
     Attributes:
@@ -55,15 +65,20 @@ class SmoothLives:
     holds: bool = static(default=False)
 
     def block(self, x: Array, people: People) -> "SmoothBlock":
-        """The curves at x."""
         return SmoothBlock(self, x, people)
+
+    def is_light(self, people: int) -> bool:
+        curves = 1 if self.form.shares_curves else people
+        return self.form.baselines.is_light(
+            people + (0 if self.profiles is None else 4 * curves * len(self.profiles.edges))
+        )
 
 
 class SmoothBlock(Block):
     """See `Block`."""
 
     def __init__(self, lives: SmoothLives, x: Array, people: People) -> None:
-        self.lives, self.x, self.people = lives, x, people
+        self.lives, self.x, self.people, self.xp = lives, x, people, namespace(x)
         if lives.profiles is None:
             return
         self.profiles = lives.profiles
@@ -72,8 +87,8 @@ class SmoothBlock(Block):
             self.curve = people.place
         elif not lives.form.shares_curves:
             self.profiles = self.profiles.some(people.place)
-        zero = jnp.zeros_like(people.given)
-        self.log_factor, self.speed = log_factor + zero, jnp.exp(log_speed + zero)
+        zero = 0 * people.given
+        self.log_factor, self.speed = log_factor + zero, self.xp.exp(log_speed + zero)
         self.table, self.last = self.profiles.table(x), take(self.profiles.last, self.curve)
 
     @property
@@ -83,46 +98,43 @@ class SmoothBlock(Block):
     def _read(self, start: Array | None, times: Array, curve: Array) -> Array:
         last = take(self.profiles.last, curve)
         beyond = times > last * (1 + ROUNDING)
-        found = self.table.between(start, jnp.where(beyond, last, times), curve)
-        return found if self.lives.holds else jnp.where(beyond, HUGE, found)
+        found = self.table.between(start, self.xp.where(beyond, last, times), curve)
+        return found if self.lives.holds else self.xp.where(beyond, HUGE, found)
 
     def gain(self, times: Array) -> Array:
         given, speed = self.people.given[:, None], self.speed[:, None]
-        found = jnp.exp(self.log_factor)[:, None] * self._read(given * speed, times * speed, self.curve[:, None])
-        return jnp.where((times > given) & (found > 0), jnp.minimum(found, HUGE), 0)
+        found = self.xp.exp(self.log_factor)[:, None] * self._read(given * speed, times * speed, self.curve[:, None])
+        return self.xp.where((times > given) & (found > 0), self.xp.minimum(found, HUGE), 0)
 
     def pooled_gain(self, times: Array) -> Array:
         if not self.lives.form.is_proportional:
             return super().pooled_gain(times)
-        base = self._read(None, times[None], np.arange(len(self.profiles.last))[:, None])
+        base = self._read(None, times[None], self.xp.arange(len(self.profiles.last))[:, None])
         begin = self.table.between(None, self.people.given, self.curve)
         return pool_proportional(self.log_factor, base, begin, self.curve, self.people.weight)
 
     def _log_hazard(self, times: Array) -> Array:
-        times = jnp.broadcast_to(times, (len(self.people.given), times.shape[-1]))
-        return self.lives.form.on_nodes(self.x, times[:, None], self.people.subjects)[:, 0]
+        found = self.lives.form.log_hazard(self.x, times, self.people.subjects)
+        return self.xp.broadcast_to(found, (len(self.people.given), times.shape[-1]))
 
     def log_hazard(self, times: Array) -> Array:
         """At time 0 it is the limit from above."""
-        values = self._log_hazard(jnp.maximum(times, 1e-250))
-        growth = jnp.diff(self._log_hazard(jnp.array([[1e-125, 1e-250]])))
-        values = jnp.where((times == 0) & (abs(growth) > 1e-6), growth * np.inf, values)
-        return jnp.where(times >= self.people.given[:, None], values, -np.inf)
+        values = self._log_hazard(self.xp.maximum(times, 1e-250))
+        growth = self.xp.diff(constant(self._log_hazard(np.array([[1e-125, 1e-250]]))))
+        values = self.xp.where((times == 0) & (abs(growth) > 1e-6), growth * np.inf, values)
+        return self.xp.where(times >= self.people.given[:, None], values, -np.inf)
 
     def _integrals(self, times: Array) -> tuple[Array, Array]:
         """`area`; and its relative error below the panels and in each of them."""
         assert self.lives.edges is not None
-        panels = self.lives.edges
+        speed, start = self.speed[:, None], (self.people.given * self.speed)[:, None]
 
-        def one(curve: Array, factor: Array, start: Array, last: Array, times: Array) -> tuple[Array, Array]:
-            return area_under(
-                lambda nodes: factor * self.table.between(start, nodes, curve), panels, start, last, times
-            )
+        def gain(nodes: Array) -> Array:
+            found = self.table.between(start[..., None], nodes, self.curve[:, None, None])
+            return self.xp.exp(self.log_factor)[:, None, None] * found
 
-        speed = self.speed[:, None]
-        scaled = (self.curve, jnp.exp(self.log_factor), self.people.given * self.speed, self.last, times * speed)
-        area, errors = jax.vmap(one)(*scaled)
-        return area / speed, errors.max(axis=0)
+        area, errors = area_under(gain, self.lives.edges, start, self.last[:, None], times * speed)
+        return area / speed, errors
 
     def area(self, times: Array) -> Array:
         return self._integrals(times)[0]
@@ -135,11 +147,14 @@ class SmoothBlock(Block):
     def _tail(self) -> tuple[Array, Array, Array]:
         """The area up to the end and beyond it, where survival is taken to fall as a power; and the error of that."""
         times = self.end[:, None] * np.exp([-1.0, 0.0])
-        earlier, power = (times * jnp.exp(self._log_hazard(times))).T
-        body, edge = self.area(times[:, 1:])[:, 0], self.end * jnp.exp(-self.gain(times[:, 1:])[:, 0])
-        finite, drift = power > 1 + 1e-6, abs(power - earlier)
-        tail = jnp.where(finite, edge / (power - 1), jnp.where(edge > 1e-14 * body, np.inf, 0))
-        error = jnp.where(finite, tail / (body + tail) * jnp.minimum(drift / (power - 1), 1), drift * (tail > 0))
+        powers = times * self.xp.exp(self._log_hazard(times))
+        earlier, power = powers[:, 0], powers[:, 1]
+        body, edge = self.area(times[:, 1:])[:, 0], self.end * self.xp.exp(-self.gain(times[:, 1:])[:, 0])
+        finite, drift = power > 1 + 1e-6, abs(constant(power - earlier))
+        tail = self.xp.where(finite, edge / (power - 1), self.xp.where(edge > 1e-14 * body, np.inf, 0))
+        error = self.xp.where(
+            finite, tail / (body + tail) * self.xp.minimum(drift / (power - 1), 1), drift * (tail > 0)
+        )
         return body, tail, error
 
     def mean(self) -> Array:
@@ -148,16 +163,16 @@ class SmoothBlock(Block):
 
     def badness(self, quantity: str, at: Array) -> Array:
         if self.lives.profiles is None:
-            return jnp.zeros(())
+            return self.xp.zeros(())
         early = self.people.given * self.speed < take(self.profiles.first, self.curve) * (1 - ROUNDING)
         errors = [self.profiles.errors(self.x).max(), early.any() * 1.0]
         if quantity == "mean":
             errors.append(self._tail[2].max())
         elif quantity == "quantile":
             earlier, reached = self.gain(self.end[:, None] * np.exp([-1.0, 0.0])).T
-            shortfall = jnp.where(reached - earlier > 1e-9 * reached, at.max() / reached, 0).max()
-            errors.append(jnp.where(shortfall > 1, shortfall, 0))
+            shortfall = self.xp.where(reached - earlier > 1e-9 * reached, at.max() / reached, 0).max()
+            errors.append(self.xp.where(shortfall > 1, shortfall, 0))
         elif not self.lives.overflows:
             excess = (at.max() / self.end).max()
-            errors.append(jnp.where(excess > 1 + ROUNDING, excess, 0))
-        return jnp.stack(errors).max()
+            errors.append(self.xp.where(excess > 1 + ROUNDING, excess, 0))
+        return self.xp.stack(errors).max()

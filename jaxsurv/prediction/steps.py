@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,18 +10,18 @@ from jaxsurv.data.ties import TIE
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.standard_errors import Fitted
 from jaxsurv.likelihoods.partial import Partial
+from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.prediction.basis import Basis
-from jaxsurv.prediction.subject_blocks import Block, People, pool_proportional
-from jaxsurv.support.arrays import capacity, count_below, in_chunks, pad, sum_by, take
-from jaxsurv.support.programs import is_small, quickly_if
-from jaxsurv.support.runtime import Array, Floats, pytree, static
+from jaxsurv.prediction.subject_blocks import Block, Lives, People, pool_proportional
+from jaxsurv.support.arrays import capacity, count_below, pad, sum_by, take
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 
 # Up to this many numbers in the basis, their whole covariance is formed when many predictions need it.
 MOST_IN_COVARIANCE = 1024
 
 
 @pytree
-class StepLives:
+class StepLives(Lives):
     """Reads the basis from a likelihood, and makes curves of it.
 
     Attributes:
@@ -37,24 +36,29 @@ class StepLives:
     centre: Array
     baselines: int = static()
 
-    def sums(self, partial: Partial, x: Array, jumps: Array) -> Array:
-        """The cumulative baselines at the knots, flat."""
-        ordering, width = partial.ordering, len(self.knots) + 1
-        stratum = jnp.zeros(len(jumps), np.int32) if ordering.stratum is None else ordering.stratum
-        jumps *= take(jnp.exp((self.centre - partial.centre) @ jnp.append(x, 1)), stratum)
-        cell = take(self.slot, stratum) * width + count_below(self.knots * (1 + TIE), ordering.time)
-        return jnp.cumsum(sum_by(jumps, cell, self.baselines * width).reshape(-1, width)[:, :-1], axis=1).ravel()
+    def cells(self, partial: Partial, x: Array) -> tuple[Array, Array]:
+        """For each end: the first entry of the baselines that its jump adds to, and the factor on that jump."""
+        xp, ordering = namespace(x), partial.ordering
+        stratum = xp.zeros(len(ordering.time), np.int32) if ordering.stratum is None else ordering.stratum
+        cell = take(self.slot, stratum) * (len(self.knots) + 1) + count_below(self.knots * (1 + TIE), ordering.time)
+        return cell, take(xp.exp((self.centre - partial.centre) @ xp.append(x, 1)), stratum)
+
+    def sums(self, cell: Array, jumps: Array) -> Array:
+        """The cumulative baselines at the knots, flat. The jumps may have further axes."""
+        size = self.baselines * (len(self.knots) + 1)
+        found = sum_by(jumps, namespace(cell).minimum(cell, size), size + 1)[:-1]
+        found = found.reshape(self.baselines, len(self.knots) + 1, *jumps.shape[1:])[:, :-1].cumsum(axis=1)
+        return found.reshape(self.baselines * len(self.knots), *jumps.shape[1:])
 
     def read(self, partial: Partial, units: Units, x: Array) -> Array:
-        """β, and then those sums."""
-        return jnp.concatenate([x, self.sums(partial, x, partial.increments(x, partial.totals(units))[0])])
+        """β, and then those sums, in traced code."""
+        cell, factor = self.cells(partial, x)
+        return jnp.concatenate([x, self.sums(cell, factor * partial.jumps(x, partial.collapse(units)))])
 
     def jump_at(self, times: Array) -> Array:
-        """The knots that these times are within rounding of."""
-        return take(self.knots, jnp.minimum(count_below(self.knots, times * (1 - TIE) - 1.5e-300), len(self.knots) - 1))
+        return take(self.knots, count_below(self.knots[:-1], times * (1 - TIE) - 1.5e-300))
 
     def block(self, x: Array, people: People) -> "StepBlock":
-        """The curves at a value of the basis."""
         return StepBlock(self, x, people)
 
 
@@ -64,21 +68,25 @@ class StepBlock(Block):
     def __init__(self, lives: StepLives, x: Array, people: People) -> None:
         self.knots, self.people, subjects, width = lives.knots, people, people.subjects, people.subjects.z.shape[1]
         centre, self.curve = take(lives.centre, subjects.stratum), take(lives.slot, subjects.stratum)
+        self.xp = namespace(x)
         offset = 0 if subjects.offset is None else subjects.offset
-        self.eta = jnp.minimum((subjects.z - centre[:, :-1]) @ x[:width] + offset - centre[:, -1], 300)
-        self.base = jnp.pad(x[width:].reshape(lives.baselines, -1), ((0, 0), (1, 0)))
+        self.eta = self.xp.minimum((subjects.z - centre[:, :-1]) @ x[:width] + offset - centre[:, -1], 300)
+        self.base = self._from_zero(x[width:].reshape(lives.baselines, -1))
         self.begin = self.base[self.curve, self._reached(people.given)]
+
+    def _from_zero(self, sums: Array) -> Array:
+        return self.xp.concatenate([np.zeros((len(sums), 1)), sums], axis=1)
 
     def _reached(self, times: Array) -> Array:
         return count_below(self.knots, times * (1 + TIE) + 1e-305)  # which reaches an event at 0
 
     @property
     def end(self) -> Array:
-        return jnp.maximum(self.knots[-1], self.people.given)
+        return self.xp.maximum(self.knots[-1], self.people.given)
 
     def gain(self, times: Array) -> Array:
         rise = self.base[self.curve[:, None], self._reached(times)] - self.begin[:, None]
-        return jnp.where(rise > 0, jnp.exp(self.eta)[:, None] * rise, 0)
+        return self.xp.where(rise > 0, self.xp.exp(self.eta)[:, None] * rise, 0)
 
     def pooled_gain(self, times: Array) -> Array:
         base = self.base[:, self._reached(times)]
@@ -86,33 +94,10 @@ class StepBlock(Block):
 
     def area(self, times: Array) -> Array:
         given, reached = self.people.given[:, None], self._reached(times[0])
-        starts = jnp.maximum(jnp.append(0, self.knots), given)
-        survival = jnp.exp(-self.gain(starts))
-        whole = jnp.pad(jnp.cumsum(survival[:, :-1] * jnp.diff(starts), axis=1), ((0, 0), (1, 0)))
-        return whole[:, reached] + survival[:, reached] * jnp.maximum(times - starts[:, reached], 0)
-
-
-@quickly_if(is_small)
-def _read(lives: StepLives, partial: Partial, units: Units, x: Array) -> Array:
-    return lives.read(partial, units, x)
-
-
-@quickly_if(is_small)
-def _pulled_back(
-    lives: StepLives, partial: Partial, units: Units, x: Array, gradients: Array, *, robust: bool
-) -> tuple[Array, Array]:
-    """Each function's total derivative in β; and, given β, independent terms whose squares make its variance."""
-
-    def basis(x: Array, weights: Array) -> Array:
-        return lives.read(partial, Units(weights, units.counts, None), x)
-
-    if robust:
-        slopes, by_row = jax.vmap(jax.vjp(basis, x, units.weights)[1])(gradients)
-        return slopes, units.totals(by_row.T / jnp.maximum(units.counts, 1)[:, None]).T
-    jumps, variances = partial.increments(x, partial.totals(units))
-    (slopes,) = jax.vmap(jax.vjp(lambda x: basis(x, units.weights), x)[1])(gradients)
-    (by_jump,) = jax.vmap(jax.vjp(lambda jumps: lives.sums(partial, x, jumps), jumps)[1])(gradients[:, len(x) :])
-    return slopes, by_jump * jnp.sqrt(jnp.maximum(variances, 0))
+        starts = self.xp.maximum(self.xp.append(0, self.knots), given)
+        survival = self.xp.exp(-self.gain(starts))
+        whole = self._from_zero(self.xp.cumsum(survival[:, :-1] * self.xp.diff(starts), axis=1))
+        return whole[:, reached] + survival[:, reached] * self.xp.maximum(times - starts[:, reached], 0)
 
 
 class StepBasis(Basis):
@@ -120,41 +105,45 @@ class StepBasis(Basis):
 
     def __init__(self, fit: Fitted, times: Floats, strata: Array) -> None:
         super().__init__(fit)
-        partial, rows = fit._estimate.likelihood.core, fit._estimate.problem.rows
-        assert isinstance(partial, Partial)
+        x, rows = fit._estimate.x, fit._estimate.problem.rows
+        self._sums, self._units = risk_sums(fit._estimate.likelihood, x, rows.units), rows.units
+        partial = self._sums.partial
         times, strata = np.unique(times), np.unique(strata)
         slot = np.full(rows.strata, len(strata), np.int32)
         slot[strata] = np.arange(len(strata))
         knots = pad(times, capacity("knots", len(times), spare=8), times[-1])
         self.reader = StepLives(knots, slot, partial.centre, len(strata))
-        self._inputs = (self.reader, partial, rows.units, fit._estimate.x)
-        self.point = np.asarray(_read(*self._inputs))
-        self._covariances: dict[str, Floats] = {}
+        self._cell, self._factor = self.reader.cells(partial, x)
+        self.point = np.append(x, self.reader.sums(self._cell, self._factor * self._sums.jumps))
+        self._at_once, self._covariances = max(2**21 // len(self._cell), 1), dict[str, Floats]()
 
     @cached_property
-    def _at_once(self) -> int:
-        return int(np.clip(2**20 // len(self._inputs[2].counts), 1, 32))
+    def _slopes(self) -> Floats:
+        """The derivatives of the basis in β, when the baseline follows it."""
+        pulls = self._sums.pulls()[0]
+        return np.vstack([np.eye(len(pulls)), -self.reader.sums(self._cell, (pulls * self._factor).T)])
 
-    def _pull(self, gradients: Floats, robust: bool) -> tuple[Floats, Floats]:
-        parts = [_pulled_back(*self._inputs, part, robust=robust) for part in in_chunks(gradients, self._at_once)]
-        slopes, terms = (np.concatenate(part)[: len(gradients)] for part in zip(*parts, strict=True))
-        return slopes, terms
+    def _by_jump(self, gradients: Floats) -> Floats:
+        """The derivatives of the functions with these gradients in the jump at each end."""
+        count, reader = len(gradients), self.reader
+        later = gradients[:, self._slopes.shape[1] :].reshape(count, reader.baselines, -1)[..., ::-1].cumsum(axis=-1)
+        later = np.pad(later[..., ::-1], ((0, 0), (0, 1), (0, 1))).reshape(count, -1)
+        return later.take(self._cell, axis=1) * self._factor
 
     def drifts(self, gradients: Floats) -> Floats:
-        if not len(self.fit._escapes):
-            return gradients[:, :0]
-        return super().drifts(self._pull(gradients, robust=False)[0])
+        return super().drifts(gradients @ self._slopes)
 
     def shifts(self, gradients: Floats) -> Floats:
-        slopes, terms = self._pull(gradients, robust=True)
-        return terms.T[: self.fit._unit_count] + super().shifts(slopes)
+        parts = np.split(gradients, range(self._at_once, len(gradients), self._at_once))
+        own = np.vstack([self._sums.baseline_scores(self._by_jump(part), len(self._units.counts)) for part in parts])
+        return self._units.totals(own.T)[: self.fit._unit_count] + super().shifts(gradients @ self._slopes)
 
     def _root(self, gradients: Floats, kind: str) -> Floats:
         """A matrix whose rows' products are the functions' covariances."""
         cov = self.fit._free_cov(kind)
         if kind == "robust":
             return self.shifts(gradients).T * np.sqrt(self.fit._multiplicity)
-        slopes, terms = self._pull(gradients, robust=False)
+        slopes, terms = gradients @ self._slopes, self._by_jump(gradients) * np.sqrt(self._sums.variances)
         return np.hstack(
             [terms, slopes[:, self.fit._free] @ np.linalg.cholesky(cov[self.fit._free][:, self.fit._free])]
         )

@@ -1,15 +1,16 @@
 """`People`: the subjects of a prediction in blocks of a compiled size; and `Lives`: their fitted curves."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Subjects
-from jaxsurv.support.arrays import in_chunks, sum_by, take
-from jaxsurv.support.runtime import Array, Floats, pytree
+from jaxsurv.support.arrays import in_chunks, power_above, sum_by, take
+from jaxsurv.support.jets import constant
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 # Stands for an infinite cumulative hazard, which could not be subtracted from itself.
 HUGE = 1e300
@@ -36,7 +37,7 @@ class People:
 
     def in_blocks(self, most: int) -> Self:
         """With axes (blocks, people). The last block is filled with weightless copies of its last row."""
-        size = min(1 << (len(self.given) - 1).bit_length(), most)
+        size = min(power_above(len(self.given)), most)
         blocks = jax.tree.map(lambda column: in_chunks(column, size, column[-1]), self)
         blocks.weight.ravel()[len(self.given) :] = 0
         return blocks
@@ -44,22 +45,28 @@ class People:
 
 def pool(gain: Array, weight: Array) -> Array:
     """The cumulative hazard of a mixture, from its members' along the first axis: accurate near 0 and far out."""
-    least = jax.lax.stop_gradient(gain.min(axis=0))
-    return least - jnp.log1p((weight / weight.sum()) @ jnp.expm1(least - gain))
+    xp, least = namespace(gain), constant(gain).min(axis=0)
+    return least - xp.log1p((weight / weight.sum()) @ xp.expm1(least - gain))
 
 
-@jax.custom_jvp
 def pool_proportional(eta: Array, base: Array, begin: Array, curve: Array, weight: Array) -> Array:
-    """`pool` of exp(η) (base[curve] − begin), whose derivatives in any number of directions are matrix products."""
+    """`pool` of exp(η) (base[curve] − begin). Traced, its derivatives in many directions are matrix products."""
+    return (_pooled if namespace(base) is np else _pooled_with_rule)(eta, base, begin, curve, weight)
+
+
+def _pooled(eta: Array, base: Array, begin: Array, curve: Array, weight: Array) -> Array:
     return pool(_gains(eta, base, begin, curve), weight)
 
 
 def _gains(eta: Array, base: Array, begin: Array, curve: Array) -> Array:
-    own = base if len(base) == 1 else take(base, curve)
-    return jnp.clip(jnp.exp(eta)[:, None] * (own - begin[:, None]), 0, HUGE)
+    xp, own = namespace(base), base if len(base) == 1 else take(base, curve)
+    return xp.minimum(xp.maximum(xp.exp(eta)[:, None] * (own - begin[:, None]), 0), HUGE)
 
 
-@pool_proportional.defjvp
+_pooled_with_rule = jax.custom_jvp(_pooled)
+
+
+@_pooled_with_rule.defjvp
 def _pool_proportional_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     eta, base, begin, curve, weight = primals
     gain = _gains(eta, base, begin, curve)
@@ -73,7 +80,7 @@ def _pool_proportional_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ..
 
 
 class Block(ABC):
-    """The curves of one block of people at one value of the parameters, in traced code.
+    """The curves of one block of people at one value of the parameters, on the host or in traced code.
 
     Times are (people, times), or (1, times) for all alike. Each curve starts at its person's `given`.
     """
@@ -99,11 +106,20 @@ class Block(ABC):
 
     def badness(self, quantity: str, at: Array) -> Array:
         """The relative error of a quantity, which is at least 1 if the curves stop short of it."""
-        return jnp.zeros(())
+        return np.zeros(())
 
 
-class Lives(Protocol):
-    """A pytree that gives the curves of any block."""
+class Lives(ABC):
+    """What gives the curves of any block. Each subclass is a pytree."""
 
+    @abstractmethod
     def block(self, x: Array, people: People) -> Any:
         """The `Block` at x."""
+
+    def is_light(self, people: int) -> bool:
+        """Whether the host can make the curves of so many people."""
+        return True
+
+    def jump_at(self, times: Array) -> Array | None:
+        """For step functions, the jumps that these times are within rounding of."""
+        return None

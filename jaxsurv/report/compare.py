@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.fitting.fit import Fit, fit
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.model import Model
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError
@@ -94,7 +95,7 @@ def _figures(result: Fit) -> list[float]:
     if not (result.converged and result._has_errors):
         return [p, *[np.nan] * 5]
     effective = float(np.trace(result._bread @ result._sandwich.meat))
-    size = _units(result) if result._estimate.problem.form.needs_grid else rows.units.counts @ rows.event
+    size = _units(result) if needs_grid(result._estimate.problem.form) else rows.units.counts @ rows.event
     return [
         p,
         effective,

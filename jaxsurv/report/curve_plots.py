@@ -9,6 +9,7 @@ from jaxsurv.data.covariates import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.fitting.local_fit import local_fit
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
 from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen
@@ -106,7 +107,7 @@ def _draw(
     if isinstance(result, Derived):
         return _alone(result, quantity, ax, label)
     fit, ax = fit_of(result), axes(ax)
-    (first, last), steps = _span(fit), not fit._estimate.problem.form.needs_grid
+    (first, last), steps = _span(fit), not needs_grid(fit._estimate.problem.form)
     times = np.linspace(first, last, POINTS + 1)[int(quantity == "hazard") :]
     if steps and len(events := np.unique(fit._estimate.problem.rows.event_times)) < 2 * POINTS:
         times = np.concatenate([[first], events, [last]])

@@ -48,7 +48,7 @@ def _pack_fit(fit: Fit) -> tuple[dict[str, Any], dict[str, Array]]:
             "max_steps": None if options.max_steps is None else int(options.max_steps),
         },
         "estimate": {name: getattr(estimate, name) for name in _FIGURES} | {"status": int(estimate.status)},
-        "exact": estimate.problem.form.is_exact,
+        "exact": estimate.problem.uses_closed_form,
     }
     optional = {"curvature": estimate.curvature, "held": estimate.held, "origin": estimate.problem.origin}
     arrays |= {"x": estimate.x, "coef": fit.coef} | {name: v for name, v in optional.items() if v is not None}

@@ -1,6 +1,5 @@
 """Running replicates in vmapped batches, on every device of every process."""
 
-import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.resampling.plan import Plan
+from jaxsurv.support.arrays import power_below
 from jaxsurv.support.programs import Tuning, compiled
 from jaxsurv.support.runtime import Array, PyTree, in_float64, to_host
 
@@ -36,7 +36,7 @@ class Shape(NamedTuple):
         if batch is None:
             # A wide CPU batch leaves the cache anyway, and then gains by sharing each pass over the data.
             fitting = max(room // width, min(16, 64 * room // width), 1)
-            batch = min(1 << int(math.log2(fitting)), 32 if on_cpu else 8192)
+            batch = min(power_below(fitting), 32 if on_cpu else 8192)
         return cls(batch, int(np.clip(CHUNK * room // (batch * width), 1, 16 if on_cpu else 1)), on_cpu)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsurv.likelihoods import equations
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.support.errors import AccuracyWarning, warn
@@ -13,8 +14,8 @@ MOST_POOLED = 2000
 
 def _equations(plan: Plan, x: Array, draw: PyTree, own: None) -> tuple[Array, Array]:
     likelihood, units = plan.realise(draw)
-    totals = likelihood.totals(units)
-    return likelihood.score(x, totals), likelihood.jacobian(x, totals)
+    totals = likelihood.collapse(units)
+    return equations.score(likelihood, x, totals), equations.jacobian(likelihood, x, totals)
 
 
 def pooled_root(source: Replicates, count: int, start: Floats) -> Floats:

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.likelihoods.collapsed import is_collapsed
+from jaxsurv.likelihoods.equations import has_pilot
+from jaxsurv.likelihoods.likelihood import evaluator
 from jaxsurv.support.runtime import Array, Floats, pytree
 
 MOST_PARAMETERS = 16
@@ -44,15 +47,15 @@ class HeadStart:
         estimate, p = fit._estimate, len(root)
         likelihood, rows = estimate.likelihood, estimate.problem.rows
         if (
-            likelihood.is_collapsed
-            or likelihood.has_pilot
+            is_collapsed(likelihood)
+            or has_pilot(likelihood)
             or p > MOST_PARAMETERS
             or len(rows.time) * p * p > MOST_NUMBERS
         ):
             return None
         units, points = rows.units, estimate.x + STEP * np.vstack([np.zeros(p), root.T])
-        local, scaled = likelihood.on_host(units), root / units.mean_weight
-        scores = np.stack([scaled.T @ likelihood.filling_on_host(x, rows)[0].T for x in points])
+        local, scaled = evaluator(likelihood, units), root / units.mean_weight
+        scores = np.stack([scaled.T @ likelihood.scores(x, units).T for x in points])
         curvatures = np.stack([scaled.T @ local(x).curvature @ root for x in points])
         first, second = np.triu_indices(p)
         by_row = np.concatenate([scores[0], (scores[0, second] - scores[1 + first, second]) / STEP]).T

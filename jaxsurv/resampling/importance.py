@@ -12,7 +12,7 @@ from jaxsurv.forms.form import STRIDE, Effort
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.support.arrays import in_chunks
+from jaxsurv.support.arrays import in_chunks, power_below
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, to_host
@@ -52,7 +52,7 @@ class Draws(NamedTuple):
 
 @compiled
 def _evaluate(likelihood: Likelihood, units: Units, xs: Array) -> tuple[Array, Array]:
-    totals, batch = likelihood.totals(units), 1 << int(np.clip(2**20 // likelihood.width, 1, 256)).bit_length() - 1
+    totals, batch = likelihood.collapse(units), power_below(min(2**20 // likelihood.width, 256))
     return jax.lax.map(lambda x: (likelihood.value(x, totals), likelihood.error(x, totals)), xs, batch_size=batch)
 
 
@@ -70,7 +70,7 @@ def draw(problem: Problem, proposal: Proposal, count: int, rng: np.random.Genera
 
 
 def _natural_scale(problem: Problem, x: Floats) -> Floats:
-    strides = problem.form.strides(problem.rows)
+    strides = problem.strides
     return np.where(np.isfinite(strides), strides / STRIDE, np.where(x == 0, 1, abs(x)))
 
 

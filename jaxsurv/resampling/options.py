@@ -9,6 +9,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.labels import labelled
 from jaxsurv.data.rows import Rows
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.lifetimes import Atoms, Lifetimes
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.standard_errors import Fitted
@@ -44,7 +45,7 @@ def _refuse_simulation(name: str, fit: Fitted) -> None:
             f"The {name} scheme cannot draw new lifetimes for clusters: the model does not say how their rows "
             'depend on each other, or how a history would have gone on. Use scheme="nonparametric".'
         )
-    if name == "parametric" and not form.needs_grid:
+    if name == "parametric" and not needs_grid(form):
         raise ModelError('Cox has no parametric baseline to draw from. Use scheme="semiparametric".')
     if name != "parametric" and not form.is_proportional:
         raise ModelError(f'The {name} scheme needs hazards that are proportional. Use scheme="parametric".')

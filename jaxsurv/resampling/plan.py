@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data.rows import Units
-from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.quasi_newton import bfgs
 from jaxsurv.estimation.root import find_root
@@ -15,7 +15,9 @@ from jaxsurv.forms.form import Effort
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.standard_errors import Fitted
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.collapsed import is_collapsed
+from jaxsurv.likelihoods.equations import has_pilot, with_pilot
+from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.resampling.cubic_start import HeadStart
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.support.linear_algebra import inverse_root, irregular, outer_sum
@@ -46,8 +48,8 @@ def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: fl
     if grid is None or problem.is_exact:
         return grid
     effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
-    cheap = problem is estimate.problem and estimate.likelihood.is_collapsed and problem.penalty is None
-    local = estimate.likelihood.on_host(problem.rows.units) if cheap else None
+    cheap = problem is estimate.problem and is_collapsed(estimate.likelihood) and problem.penalty is None
+    local = evaluator(estimate.likelihood, problem.rows.units) if cheap else None
     for j in np.flatnonzero(~form.is_effect)[:MOST_DIRECTIONS]:
         for x in estimate.x + np.outer([-REACH, REACH], cov[j] / np.sqrt(cov[j, j])):
             if local is not None and local(x).error <= tolerance:
@@ -137,7 +139,7 @@ class Plan:
     def refit(self, draw: PyTree) -> Refit:
         """Maximise a replicate's likelihood."""
         likelihood, units = self.realise(draw)
-        totals = likelihood.totals(units)
+        totals = likelihood.collapse(units)
 
         def free(y: Array) -> Array:
             return self.x + (self.root * y).sum(-1)
@@ -147,11 +149,11 @@ class Plan:
 
         if not len(self.x):
             x, converged = self.x, np.True_
-        elif likelihood.has_pilot:
+        elif has_pilot(likelihood):
             x, _, converged = find_root(likelihood, totals, self.x, self.unit)
         else:
             start = None if self.head_start is None else self.head_start(units.case_weights)
             y, converged = bfgs(objective, self.tilt, self.size, start)
             x = free(y)
-        accurate = likelihood.with_pilot(x).error(x, totals) <= self.allowed_error
+        accurate = with_pilot(likelihood, x).error(x, totals) <= self.allowed_error
         return Refit(x, converged & accurate & self.scheme.is_covered(draw, self.shared))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.search import search

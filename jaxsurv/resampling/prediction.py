@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxsurv.inference.delta_method import delta_se
+from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.prediction.basis import inspect
 from jaxsurv.prediction.request import TOLERATED, Part, Request, Side, warn_of_error
 from jaxsurv.resampling.centre import MOST_POOLED
@@ -18,7 +19,7 @@ from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import ModelError, one_of
 from jaxsurv.support.limits import check_memory
 from jaxsurv.support.programs import quickly_if
-from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
+from jaxsurv.support.runtime import Array, Floats, PyTree, nodes_of, to_host
 
 # How much further than the estimate's curves need are they followed, so that they serve most replicates.
 MARGIN = 1.5
@@ -27,12 +28,12 @@ POINTS_AT_ONCE = 64
 
 def _read(plan: Plan, reader: PyTree, draw: PyTree, x: Array) -> Array:
     likelihood, units = plan.realise(draw)
-    return reader.read(likelihood.core, units, x)
+    return reader.read(*nodes_of(likelihood, Partial), units, x)
 
 
 @quickly_if(lambda forecast, points: forecast.work < 2**10)
-def _at_points(forecast: PyTree, points: Array, *, mode: str | None) -> PyTree:
-    return jax.lax.map(lambda point: inspect(forecast, point, mode=mode), points)
+def _at_points(forecast: PyTree, points: Array, *, slopes: bool) -> PyTree:
+    return jax.lax.map(lambda point: inspect(forecast, point, slopes=slopes), points)
 
 
 def _in_replicates(part: Part, side: Side, forecast: PyTree, points: Floats, slopes: bool) -> tuple[Floats, Any]:
@@ -44,7 +45,7 @@ def _in_replicates(part: Part, side: Side, forecast: PyTree, points: Floats, slo
         badness = np.empty(len(pending))
         for k, block in enumerate(in_chunks(points[pending], POINTS_AT_ONCE, points[pending[0]])):
             place = slice(k * POINTS_AT_ONCE, (k + 1) * POINTS_AT_ONCE)
-            found, rows = to_host(_at_points(forecast, block, mode="forward" if slopes else None)), pending[place]
+            found, rows = to_host(_at_points(forecast, block, slopes=slopes)), pending[place]
             logs[rows], badness[place] = part.trim(found[0], 1)[: len(rows)], found[2][: len(rows)]
             if jacobians is not None:
                 jacobians[rows] = part.trim(found[1], 1)[: len(rows)]

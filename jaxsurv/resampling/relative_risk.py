@@ -4,9 +4,11 @@ import numpy as np
 
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows
-from jaxsurv.estimation.maximise import Estimate, maximise
+from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.lifetimes import Atoms
 from jaxsurv.forms.partial import CoxForm
 from jaxsurv.support.runtime import Floats
@@ -57,7 +59,7 @@ def relative_risks(estimate: Estimate, rows: Rows, law: int) -> Floats:
     """Those of Cox's fit to the same rows, since a wrong parametric baseline distorts β too."""
     problem = estimate.problem
     form, x = problem.form, estimate.x
-    if law > 1 and form.needs_grid and form.effects and problem.penalty is None:
+    if law > 1 and needs_grid(form) and form.effects and problem.penalty is None:
         cox = CoxForm(x[None, form.is_effect], Parameters.like(x[form.is_effect]), form.effects, efron=True)
         if (found := maximise(Problem(cox, problem.rows), cox.starts[0])).status == Status.CONVERGED:
             form, x = cox, found.x

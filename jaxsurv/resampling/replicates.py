@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
-from jaxsurv.estimation.diagnosis import bound_or_infinity
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.verdict import bound_or_infinity
+from jaxsurv.forms.transitions import check_events
 from jaxsurv.inference.standard_errors import Fitted
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.equations import has_pilot
+from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.resampling.batches import Shape, run_chunks
 from jaxsurv.resampling.plan import Plan, Refit
 from jaxsurv.resampling.scheme import Scheme
@@ -28,7 +30,7 @@ RETRIES_ON_HOST = 300
 
 @compiled
 def _compiled_newton(likelihood: Likelihood, units: Units, start: Array, settings: Settings) -> Result:
-    totals = likelihood.totals(units)
+    totals = likelihood.collapse(units)
     return newton(lambda x: likelihood.local(x, totals), start, settings)
 
 
@@ -103,13 +105,13 @@ class Replicates:
     def _carefully(self, b: int) -> tuple[Floats, int]:
         """Newton's verdict on a replicate, on a grid of its own if it needs one."""
         fit, plan, draw = self.fit, self.plan, draw_on_host(self.scheme, self.seed, b)
-        if self.scheme.keeps_rows and not fit._estimate.likelihood.has_pilot:
+        if self.scheme.keeps_rows and not has_pilot(fit._estimate.likelihood):
             likelihood, units = plan.realise(draw)
             if not units.case_weights @ fit._estimate.problem.rows.event > 0:
                 return plan.x, Status.NO_EVENTS
             self._retries += 1
             if self._retries < RETRIES_ON_HOST:
-                result = newton(likelihood.on_host(units), plan.x, self._settings)
+                result = newton(evaluator(likelihood, units), plan.x, self._settings)
             else:
                 result = to_host(_compiled_newton(likelihood, units, plan.x, self._settings))
             clear = result.status in (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED)
@@ -117,7 +119,7 @@ class Replicates:
                 return result.x, int(bound_or_infinity(fit._parameters, result.status, result.heading))
         problem = fit._estimate.problem.with_data(self.scheme.data(draw, fit.data), fit._options.horizon)
         try:
-            problem.form.check_events(problem.rows)
+            check_events(problem.form, problem.rows)
             estimate = maximise(problem, plan.x)
         except DataError:
             return plan.x, Status.NO_EVENTS

@@ -13,6 +13,8 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.delta_method import delta_se, linearised, trace_quantity, with_jacobian
 from jaxsurv.inference.sandwich import sandwich
+from jaxsurv.likelihoods import equations
+from jaxsurv.likelihoods.equations import with_pilot
 from jaxsurv.resampling.centre import pooled_root
 from jaxsurv.resampling.checkpoint import difference, fingerprint
 from jaxsurv.resampling.confidence_limits import METHODS, Sample, acceleration, spread
@@ -30,8 +32,8 @@ from jaxsurv.support.tables import Summarised, Table
 
 def _own_cov(plan: Plan, extra: None, draw: PyTree, x: Array) -> Array:
     likelihood, units = plan.realise(draw)
-    likelihood = likelihood.with_pilot(x)
-    bread = inverse(likelihood.jacobian(x, likelihood.totals(units)))
+    likelihood = with_pilot(likelihood, x)
+    bread = inverse(equations.jacobian(likelihood, x, likelihood.collapse(units)))
     return sandwich(units, bread, likelihood.scores(x, units), None).robust
 
 

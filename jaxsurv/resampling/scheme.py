@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
-from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood

@@ -10,6 +10,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.forms.cumulative_hazards import Resolver
+from jaxsurv.forms.curves import integrand_of
 from jaxsurv.forms.form import Form
 from jaxsurv.forms.lifetimes import Lifetimes
 from jaxsurv.forms.parametric import ParametricForm
@@ -43,7 +44,7 @@ def _typical_time(form: Form, x: Floats, rows: Rows) -> float:
     """A time by which the hazard has begun to tell, found without knowing the unit."""
     if not isinstance(form, ParametricForm):
         return 1.0
-    integrand = form.integrand_for(x, form.curves(x, rows, None), np.zeros(len(x)))
+    integrand = integrand_of(form, x, form.curves(x, rows, None))
     times = np.geomspace(1e-30, 1e30, 2048)
     log_mass = np.nan_to_num(integrand(times)[0] + np.log(times), nan=-np.inf).max(axis=0)
     return times[np.argmax(log_mass >= min(log_mass.max(), 0))]

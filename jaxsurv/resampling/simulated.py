@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Units
-from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.problem import Problem
+from jaxsurv.forms.intervals_and_excess import is_covered
 from jaxsurv.forms.lifetimes import CERTAIN, Atoms, Lifetimes
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
@@ -106,7 +107,7 @@ class Simulation(Scheme):
         return shared[0].replace(rows=self._rows(draw)).likelihood(shared[1])
 
     def is_covered(self, draw: Draw, shared: tuple[Problem, Grid | None]) -> Array:
-        return shared[1] is None or shared[0].form.is_covered(self._rows(draw), shared[1])
+        return shared[1] is None or is_covered(self._rows(draw), shared[1])
 
     def data(self, draw: Draw, data: Data) -> Data:
         n = np.count_nonzero(self.rows.units.counts)

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Units
-from jaxsurv.estimation.maximise import Estimate
+from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.resampling import random
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.support.arrays import capacity, pad, sum_by, take
-from jaxsurv.support.runtime import Array, PyTree, pytree, static
+from jaxsurv.support.runtime import Array, PyTree, pytree, static, with_nodes
 
 # With more units than this for each row, counts are drawn from binomials and not one unit at a time.
 MOST_EXPANSION = 200
@@ -37,7 +38,8 @@ class Reweighting(Scheme):
         return Units(weights, counts * take(draw, cluster), cluster, draw.astype(weights.dtype))
 
     def share(self, estimate: Estimate, grid: Grid | None) -> Likelihood:
-        return (estimate.likelihood if grid is estimate.grid else estimate.problem.likelihood(grid)).for_resampling()
+        likelihood = estimate.likelihood if grid is estimate.grid else estimate.problem.likelihood(grid)
+        return with_nodes(likelihood, Partial, Partial.for_resampling)
 
     def likelihood(self, draw: Array, shared: Likelihood) -> Likelihood:
         return shared

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.support.runtime import Array, namespace
+from jaxsurv.support.jets import Jet
+from jaxsurv.support.runtime import Array, T, namespace
 
 # Host code takes rows this many at a time, so that each pass over them stays in cache.
 ROWS_AT_ONCE = 4096
@@ -32,6 +33,16 @@ def capacity(axis: Hashable, needed: int, spare: int = 0) -> int:
     return _capacities[axis][-1]
 
 
+def power_above(count: int) -> int:
+    """The least power of two that is at least this."""
+    return 1 << (max(int(count), 1) - 1).bit_length()
+
+
+def power_below(count: float) -> int:
+    """The greatest power of two that is at most this, and at least 1."""
+    return 1 << max(int(count), 1).bit_length() - 1
+
+
 def pad(values: Array, size: int, fill: Any = 0) -> Array:
     """Lengthen the first axis of a NumPy array to `size`."""
     padded = np.empty((size, *values.shape[1:]), values.dtype)
@@ -46,6 +57,13 @@ def in_chunks(values: Array, size: int, fill: Any = 0) -> Array:
     return pad(values, count * size, fill).reshape(count, size, *values.shape[1:])
 
 
+def blocks_of(count: int, most: int) -> tuple[Array, Array]:
+    """So many items in even blocks of at most this size: their indices, and which are not repeats of the last."""
+    blocks = -(-count // most)
+    index = np.arange(blocks * -(-count // blocks), dtype=np.int32).reshape(blocks, -1)
+    return np.minimum(index, count - 1), index < count
+
+
 def stretches(count: int, rows_in_each: int = 1) -> list[slice]:
     """Slices that cut so many items into parts that stay in cache."""
     step = max(ROWS_AT_ONCE // rows_in_each, 1)
@@ -54,9 +72,16 @@ def stretches(count: int, rows_in_each: int = 1) -> list[slice]:
 
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range, which spares a check of each."""
+    if isinstance(values, Jet):
+        return values[index]
     if namespace(values, index) is np:
         return np.asarray(values).take(index, axis=0)
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def rows_of(tree: T, index: Array) -> T:
+    """`take` from every column of a pytree."""
+    return jax.tree.map(lambda column: take(column, index), tree)
 
 
 def gathered(matrix: Array, rows: Array, centre: Array) -> Array:
@@ -81,6 +106,8 @@ def sum_by(values: Array, group: Array, groups: int) -> Array:
     """Sums along the first axis within groups."""
     if namespace(values, group) is jnp:
         return jax.ops.segment_sum(values, group, groups)
+    if isinstance(values, Jet):
+        return values.like(np.stack([sum_by(part, group, groups) for part in values.parts]))
     if values.ndim == 1:
         return np.bincount(group, values, groups)
     width = math.prod(values.shape[1:])

@@ -163,6 +163,20 @@ _RULES: dict[Any, Callable[..., Any]] = {
 }
 
 
+def _slopes(table: Any, inputs: Any, m: int) -> Any:
+    slopes = np.einsum("...an,akn->...kn", table[..., 1 : 1 + len(inputs), :], inputs)
+    if inputs.shape[1] > m:
+        (i, j), turned = pairs(m), np.einsum("...abn,bkn->...akn", table[..., square(len(inputs)), :], inputs[:, :m])
+        slopes[..., m:, :] += np.einsum("akn,...akn->...kn", inputs[:, i], turned[..., j, :])
+    return slopes
+
+
+@functools.lru_cache(maxsize=32)
+def _as_matrix(inputs: bytes, count: int, m: int) -> Any:
+    """`_slopes`, where all sites have the same inputs."""
+    return _slopes(np.eye(part_count(count)), np.frombuffer(inputs).reshape(count, -1, 1), m)[:, 1:]
+
+
 def composed(table: Any, inputs: Any, directions: int) -> Any:
     """The parts of f(inputs), by the chain rule, as (..., parts, sites).
 
@@ -172,11 +186,9 @@ def composed(table: Any, inputs: Any, directions: int) -> Any:
     """
     count, m = len(inputs), directions
     if inputs.shape[-1] == 1 and table.shape[-1] > 8 * table.shape[-2]:
-        return composed(np.eye(table.shape[-2]), inputs, m) @ table
-    slopes = np.einsum("...an,akn->...kn", table[..., 1 : 1 + count, :], inputs)
-    if inputs.shape[1] > m:
-        (i, j), turned = pairs(m), np.einsum("...abn,bkn->...akn", table[..., square(count), :], inputs[:, :m])
-        slopes[..., m:, :] += np.einsum("akn,...akn->...kn", inputs[:, i], turned[..., j, :])
+        slopes = _as_matrix(inputs.tobytes(), count, m) @ table[..., 1:, :]
+    else:
+        slopes = _slopes(table, inputs, m)
     return np.concatenate([table[..., :1, :], slopes], axis=-2)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.support.runtime import Array, P, PyTree, T
+from jaxsurv.support.runtime import Array, P, PyTree, T, to_host, under_transformation
 
 MOST_PROGRAMS = 96
 
@@ -63,11 +63,32 @@ def is_small(*arguments: PyTree) -> bool:
     return all(np.size(leaf) <= 8192 for leaf in jax.tree.leaves(arguments))
 
 
-def bind(
-    function: Callable[..., T], *fixed: PyTree, free: int = 1, tuning: Tuning = Tuning.DEFAULT
-) -> Callable[..., T]:
-    """`compiled(function)` with all but its last `free` arguments, which are arrays, fixed: for many calls in a row."""
-    leaves, structure = jax.tree.flatten((*fixed, *[0] * free))
-    # Large arrays are copied to the device once. Small ones travel faster with each call.
-    placed = [jax.device_put(leaf) if getattr(leaf, "size", 0) > 50_000 else leaf for leaf in leaves[:-free]]
-    return functools.partial(_program(function, structure, (), tuning), *placed)
+def eagerly_if(
+    is_light: Callable[..., bool], tuning: Callable[..., Tuning] | None = None
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a formula that takes NumPy's arrays and JAX's alike. Called from the host, it returns NumPy's.
+
+    Light work is then done in NumPy, and the rest compiled. Under a trace it is the plain function.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        program = compiled(function, tuning)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **options: P.kwargs) -> T:
+            if under_transformation():
+                return function(*jax.tree.map(jax.numpy.asarray, args), **options)
+            return function(*args, **options) if is_light(*args) else to_host(program(*args, **options))
+
+        return call
+
+    return decorate
+
+
+def quick_if_small(*arguments: PyTree) -> Tuning:
+    """The tuning for a program that runs only a few times."""
+    return Tuning.QUICK if is_small(*arguments) else Tuning.DEFAULT
+
+
+# For a formula that only JAX can run.
+from_host = eagerly_if(lambda *arguments: False)

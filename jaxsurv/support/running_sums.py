@@ -9,22 +9,22 @@ BLOCK = 16
 
 
 def running_sum(values: Array, segment: Array | None = None) -> Array:
-    """The cumulative sum of a vector, within runs of equal `segment` if that is given.
+    """The cumulative sum of a vector, within runs of equal `segment` if that is given. NumPy takes a stack too.
 
     Blocks are summed by a triangular matrix, and their totals in the same way. Nothing is subtracted, so a
     segment of large values costs the next one no accuracy.
     """
-    n = len(values)
+    n = values.shape[-1]
     if namespace(values, segment) is np:
         if segment is None:
-            return np.cumsum(values)
+            return np.cumsum(values, axis=-1)
         cuts = np.flatnonzero(np.diff(segment)) + 1
         if len(cuts) < n // 64:
-            return np.concatenate([np.cumsum(part) for part in np.split(values, cuts)])
+            return np.concatenate([np.cumsum(part, axis=-1) for part in np.split(values, cuts, axis=-1)], axis=-1)
         # For many short segments, sums over stretches that double in length.
         sums, reach = values.astype(float), 1
         while (same := segment[reach:] == segment[:-reach]).any():
-            sums[reach:] += np.where(same, sums[:-reach], 0)
+            sums[..., reach:] += np.where(same, sums[..., :-reach], 0)
             reach *= 2
         return sums
     size = min(n, BLOCK)

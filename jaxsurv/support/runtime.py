@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.support.errors import ModelError
+from jaxsurv.support.jets import Jet
 
 # Much of the code runs on NumPy arrays on the host and on JAX arrays under a trace.
 Array: TypeAlias = Any
@@ -21,7 +23,7 @@ PyTree: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_ON_HOST = (np.ndarray, np.generic, float, int, type(None))
+_ON_HOST = (np.ndarray, Jet, np.generic, float, int, type(None))
 
 
 def static(**options: Any) -> Any:
@@ -97,3 +99,32 @@ def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
     if not isinstance(condition, _ON_HOST):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
     return yes if condition else no
+
+
+def nodes_of(tree: PyTree, kind: type[T]) -> list[T]:
+    """The outermost nodes of a kind in a pytree."""
+    return [node for node in jax.tree.leaves(tree, lambda node: isinstance(node, kind)) if isinstance(node, kind)]
+
+
+def with_nodes(tree: PyTree, kind: type[T], change: Callable[[T], T]) -> PyTree:
+    """The pytree with those nodes changed."""
+    if not nodes_of(tree, kind):
+        return tree
+    leaves, structure = jax.tree.flatten(tree, lambda node: isinstance(node, kind))
+    return jax.tree.unflatten(structure, [change(node) if isinstance(node, kind) else node for node in leaves])
+
+
+def mapped(function: Callable[[PyTree], PyTree], items: PyTree, on_host: bool) -> PyTree:
+    """`lax.map`, or the same as a loop on the host."""
+    count, xp = len(jax.tree.leaves(items)[0]), np if on_host else jnp
+    if count > 1 and not on_host:
+        return jax.lax.map(function, items)
+    results = [function(jax.tree.map(operator.itemgetter(k), items)) for k in range(count)]
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *results)
+
+
+def repeated(count: int, function: Callable[[T], T], state: T) -> T:
+    """A function applied so many times, in a compiled loop if the state is in JAX's arrays."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return jax.lax.fori_loop(0, count, lambda _, state: function(state), state)
+    return functools.reduce(lambda state, _: function(state), range(count), state)

@@ -6,6 +6,9 @@ Either can change afterwards, and its printed form shows neither.
 
 import copy
 import functools
+import itertools
+import os
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -19,6 +22,9 @@ from jaxsurv.support.runtime import Array, float_type, is_traced
 # Custom derivative rules are traced, and so fixed, up to this order.
 ORDER = 2
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+_JAX = os.path.dirname(jax.__file__) + os.sep
+# Under a new value of this context none of JAX's traces is reused, which is too slow for every call.
+_afresh, _traces = jax.make_user_context(), itertools.count()
 
 
 class Program:
@@ -37,11 +43,12 @@ class Program:
         return self is other or (isinstance(other, Program) and self.key == other.key)
 
     @functools.cached_property
-    def operations(self) -> set[str]:
-        """The names of its primitives, at any depth."""
-        found, pending = set(), [self.jaxpr.jaxpr]
+    def operations(self) -> Counter[str]:
+        """How many numbers each of its primitives makes, at any depth."""
+        found, pending = Counter[str](), [self.jaxpr.jaxpr]
         for jaxpr in pending:
-            found |= {equation.primitive.name for equation in jaxpr.eqns}
+            for equation in jaxpr.eqns:
+                found[equation.primitive.name] += sum(variable.aval.size for variable in equation.outvars)
             pending += core.subjaxprs(jaxpr)
         return found
 
@@ -155,13 +162,28 @@ def _owned(jaxpr: Any, order: int) -> tuple[Any, Hashable]:
     return jaxpr.replace(eqns=equations, outvars=outputs), (*key, outputs_key)
 
 
+def _may_be_remembered(jaxpr: Any) -> bool:
+    """Whether it holds a loop, a branch or a jitted helper, whose trace JAX keeps by the function's identity."""
+    for equation in jaxpr.eqns:
+        inner, name = list(core.jaxprs_in_params(equation.params)), equation.primitive.name
+        if inner and name not in _CUSTOM and not (name == "jit" and _JAX in (inner[0].debug_info.func_src_info or "")):
+            return True
+        if any(map(_may_be_remembered, inner)):
+            return True
+    return False
+
+
 def opened(function: Callable[..., Array], *examples: Any, numbers: bool) -> tuple[Program, list[Array], list[float]]:
     """A function as it is now: a program, the arrays that it reads, and if asked for the plain numbers too.
 
-    The program takes those arrays, then those numbers, and then the function's own arguments.
+    The program takes those arrays, then those numbers, and then the function's own arguments. Without
+    `numbers` the function is a formula of our own, whose custom derivatives cannot change either.
     """
     # JAX remembers traces by the function's identity, so a fresh wrapper makes it look again.
     closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    if numbers and _may_be_remembered(closed.jaxpr):
+        with _afresh(next(_traces)):
+            closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     jaxpr, found, real = closed.jaxpr, {}, float_type()
 
     def lifted(atom: Any) -> Any:
@@ -172,5 +194,5 @@ def opened(function: Callable[..., Array], *examples: Any, numbers: bool) -> tup
 
     equations = [equation.replace(invars=[*map(lifted, equation.invars)]) for equation in jaxpr.eqns]
     inputs = [*jaxpr.constvars, *found, *jaxpr.invars]
-    owned, key = _owned(jaxpr.replace(constvars=[], invars=inputs, eqns=equations), ORDER)
+    owned, key = _owned(jaxpr.replace(constvars=[], invars=inputs, eqns=equations), ORDER * numbers)
     return Program(core.ClosedJaxpr(owned, []), key), [*map(own_copy, closed.consts)], [*found.values()]

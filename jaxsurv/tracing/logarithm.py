@@ -39,12 +39,12 @@ def _power_sign(sign: Array, exponent: Array) -> Array:
 
 
 class Reading:
-    """A jaxpr with one result, run on some arguments. What is not asked for is dead code, which JAX drops."""
+    """A jaxpr, run on some arguments. What is not asked for is dead code, which JAX drops."""
 
     def __init__(self, jaxpr: Any, arguments: Sequence[Array]) -> None:
-        self.output = jaxpr.outvars[0]
+        self.output, self.outputs = jaxpr.outvars[0], jaxpr.outvars
         self.makers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
-        self.values = dict(zip(jaxpr.invars, arguments, strict=True))
+        self.values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
         self.exponents: dict[Any, Array] = {}
         self.factors: dict[Any, tuple[Array, Array]] = {}
         for equation in jaxpr.eqns:
@@ -103,11 +103,11 @@ class Reading:
             return power * size, _power_sign(sign, power)
         return _log_and_sign(self._value(atom))
 
-    def result(self) -> Array:
-        """The function's value."""
-        return self._value(self.output)
+    def results(self) -> list[Array]:
+        """The function's values."""
+        return [*map(self._value, self.outputs)]
 
     def logarithm(self) -> Array:
-        """That of a scalar result: minus infinity at 0, and NaN below."""
+        """That of the first, which is a scalar: minus infinity at 0, and NaN below."""
         size, sign = self._factor(self.output)
         return jnp.where(sign == 1, size, jnp.where(sign == 0, -np.inf, jnp.where(sign > 0, np.inf, np.nan)))

@@ -188,13 +188,16 @@ class Parameters:
 
     def unflatten(self, coef: Array) -> PyTree:
         """θ from `coef`."""
-        leaves = [coef[part].reshape(shape)[()] for part, shape in self._parts()]
+        return self.from_leaves([coef[part].reshape(shape)[()] for part, shape in self._parts()])
+
+    def from_leaves(self, leaves: Iterable[Array]) -> PyTree:
+        """θ from its leaves, in the user's order."""
         return _as(dict, self.structure.unflatten(leaves))
 
     def in_order(self, theta: PyTree) -> PyTree:
         """θ with its dicts in the user's order again, after JAX has sorted them."""
         leaves = {_name(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(theta)}
-        return _as(dict, self.structure.unflatten([leaves[name] for name, _ in self.leaves]))
+        return self.from_leaves([leaves[name] for name, _ in self.leaves])
 
     @staticmethod
     def map(function: Callable[[Array], Array], theta: PyTree) -> PyTree:
@@ -202,14 +205,18 @@ class Parameters:
         return _as(dict, jax.tree.map(function, _as(OrderedDict, theta)))
 
     def theta(self, x: Array) -> PyTree:
-        """θ from free coordinates, leaf by leaf."""
+        """θ from free coordinates."""
+        return self.from_leaves(self.leaves_at(x))
+
+    def leaves_at(self, x: Array) -> list[Array]:
+        """Its leaves."""
         leaves = []
         for part, shape in self._parts():
             if len(set(self.limits[part])) == 1:
                 leaves.append(_bounded(x[part].reshape(shape), *self.limits[part.start])[()])
             else:
                 leaves.append(self.coef(x)[part].reshape(shape))
-        return _as(dict, self.structure.unflatten(leaves))
+        return leaves
 
     @cached_property
     def _kinds(self) -> list[tuple[np.ndarray, Floats, Floats]]:
@@ -252,6 +259,11 @@ class Parameters:
                 slope = xp.exp(inside if np.isfinite(lower).all() else -inside)
             result = xp.where(chosen, slope, result)
         return result
+
+    def bend(self, x: Array) -> Array:
+        """The derivative of the logarithm of `slope`."""
+        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        return has_lower.astype(x.dtype) - has_upper - namespace(x).tanh(x / 2) * (has_lower & has_upper)
 
     def describe(self, x: Floats) -> str:
         """The parameters' values, for a message."""

@@ -1,17 +1,84 @@
-"""`Baselines`: a user's hazard, with a set of parameters for each stratum."""
+"""The table of log α, ψ and Dψ: the one program that is compiled for a user's hazard.
 
+Host code asks `Baselines` for the hazard at any times. If the parameters carry derivatives, the table's are passed
+on by the chain rule. Compiled code makes the same call, and gets the traced function in the table's place.
+"""
+
+import dataclasses
+import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.support.arrays import in_chunks, take
-from jaxsurv.support.programs import Tuning, bind
-from jaxsurv.support.runtime import Array, Floats, pytree, static
+from jaxsurv.support import jets
+from jaxsurv.support.arrays import power_below, take
+from jaxsurv.support.jets import Jet, constant
+from jaxsurv.support.programs import Tuning, compiled
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.tracing import user_functions
+from jaxsurv.tracing.parameters import Parameters
 from jaxsurv.tracing.traced import Traced
 
-NODES_AT_ONCE = 128
+# A table has about p² / 2 rows. With more parameters than this, the formulas are compiled around the hazard.
+MOST_TABULATED = 16
+# So many numbers pass through NumPy in the time that compiling their formula would take.
+LIGHT_WORK = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """From (s or log s, free coordinates, a vector z) to what the user's function takes."""
+
+    parameters: Parameters
+    covariates: tuple[str, ...] | int | None  # their names or their number, if it reads them
+    in_log_time: bool
+    dtype: np.dtype
+
+    def _shaped(self, *shapes: tuple[int, ...]) -> list[Any]:
+        return [jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes]
+
+    def examples(self) -> list[Any]:
+        """See `Inputs`."""
+        width = len(self.covariates) if isinstance(self.covariates, tuple) else self.covariates or 0
+        return self._shaped((), (len(self.parameters.names),), (width,))
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        s, x, z = arguments
+        row = list(z) if isinstance(self.covariates, tuple) else [z] * (self.covariates is not None)
+        return [jnp.exp(s) if self.in_log_time else s, *self.parameters.leaves_at(x), *row]
+
+    def trace(self, what: str, function: Callable[..., Any], **options: Any) -> Traced:
+        """A function of (s, θ) or of (s, θ, z) as it is now. `options` are those of `Traced.of`."""
+        names, count = self.covariates, len(self.parameters.leaves)
+
+        def of_leaves(s: Array, *leaves: Array) -> Any:
+            row = [dict(zip(names, leaves[count:], strict=True))] if isinstance(names, tuple) else leaves[count:]
+            return function(s, self.parameters.from_leaves(leaves[:count]), *row)
+
+        row = [()] * len(names) if isinstance(names, tuple) else [] if names is None else [(names,)]
+        examples = self._shaped((), *(shape for _, shape in self.parameters.leaves), *row)
+        traced = Traced.of(of_leaves, *examples, inputs=self, **options)
+        user_functions.check_derivatives(what, traced.program, argument=-2)
+        return traced
+
+
+def _table(functions: Traced, sites: Array, *, p: int, in_time: bool) -> Array:
+    """As (functions, parts, sites), from the rows s, x and z. `in_time` makes the time a last direction."""
+
+    def moved(step: Array) -> Array:
+        s, x = sites[0] + step[p] if in_time else sites[0], sites[1 : 1 + p] + step[:p, None]
+        return jnp.stack(jax.vmap(functions.results, (0, 1, 1))(s, x, sites[1 + p :]))
+
+    parts = jets.expansion(moved, jnp.zeros(p + in_time), order=2).swapaxes(0, 1)
+    # Where the hazard vanishes, its derivatives have no weight in anything, and must not be NaN.
+    return jnp.where((parts[:, :1] == -np.inf) & (np.arange(parts.shape[1]) > 0)[:, None], 0, parts)
+
+
+table = compiled(_table, lambda *arguments: Tuning.BRISK)
 
 
 @pytree
@@ -19,68 +86,83 @@ class Baselines:
     """A user's hazard, with a set of parameters for each stratum.
 
     Attributes:
-        log_hazard: log α(s, x, z), in one stratum's free coordinates.
-        cumulative: A(t, x, z), if there is a closed form.
-        index: Where each stratum's parameters lie among all, as (strata, parameters).
-        trusted: Whether the closed form is the library's own, and needs no check.
+        functions: log α(s, x, z) in one stratum's free coordinates; and A(s, x, z), if there is a closed form.
+        places: Where each stratum's parameters lie among all.
+        breaks: The declared jumps and kinks.
+        trusted: Whether the hazard is the library's own, and so has no hidden jumps and needs no check.
+        in_log_time: Whether the functions take log s, which stays in range where a rescaled s does not.
     """
 
-    log_hazard: Traced
-    cumulative: Traced | None
-    index: Array
-    trusted: bool = static(default=False)
+    functions: Traced
+    places: tuple[tuple[int, ...], ...] = static()
+    breaks: tuple[float, ...] = static()
+    trusted: bool = static()
+    in_log_time: bool = static()
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """`places`, as (strata, parameters)."""
+        return np.array(self.places, np.int32)
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the functions include A."""
+        return len(self.functions.program.jaxpr.out_avals) > 1
+
+    @property
+    def _parts(self) -> int:
+        return jets.part_count(len(self.places[0]) + self.in_log_time)
+
+    def is_light(self, sites: float) -> bool:
+        """Whether a formula that evaluates the hazard so many times is best left to the host and the table."""
+        return len(self.places[0]) <= MOST_TABULATED and sites * self._parts <= LIGHT_WORK
 
     def own(self, x: Array, stratum: Array) -> Array:
-        """One stratum's parameters."""
-        return x[: self.index.shape[1]] if len(self.index) == 1 else take(x, take(self.index, stratum))
+        """The parameters of these strata, along a last axis."""
+        return x[: len(self.places[0])] if len(self.places) == 1 else take(x, take(self.index.copy(), stratum))
 
-    def at(self, x: Array, s: Array, stratum: Array) -> Array:
-        """log α at one time in one stratum, for a hazard that reads no covariates."""
-        return self.log_hazard(s, self.own(x, stratum), jnp.zeros(0, x.dtype))
+    def __call__(self, s: Array, own: Array, z: Array | None = None) -> list[Array]:
+        """The functions, at times that broadcast against all but the last axes of the parameters and of z."""
+        z = np.zeros(0, own.dtype) if z is None else z
+        if namespace(s, own, z) is jnp:
+            results = ",".join(["()"] * (1 + self.has_closed_form))
+            found = jnp.vectorize(self._results, signature=f"(),(p),(q)->{results}")(s, own, z)
+            return list(found) if self.has_closed_form else [found]
+        shape = np.broadcast_shapes(np.shape(constant(s)), own.shape[:-1], z.shape[:-1])
+        found = self._read(shape, constant(s), constant(own), z)
+        if not isinstance(own, Jet):
+            return [*found[:, 0].reshape(len(found), *shape)]
+        found = jets.composed(found, self._slopes(shape, s, own), own.directions)
+        return [own.like(parts.reshape(len(parts), *shape)) for parts in found]
 
-    def closed_form(self, x: Array, t: Array, stratum: Array, z: Array | None = None) -> Array:
-        """A at one positive time in one stratum."""
-        assert self.cumulative is not None
-        return self.cumulative(t, self.own(x, stratum), jnp.zeros(0, x.dtype) if z is None else z)
+    def _results(self, s: Array, own: Array, z: Array) -> Any:
+        found = self.functions.results(s, own, z)
+        return tuple(found) if self.has_closed_form else found[0]
 
-    def expander(self, times: Floats, needed: Array) -> Callable[[Floats], Floats]:
-        """From x to log α, ψ and Dψ on the host, at those rows of (strata, rows, times) that are needed."""
-        p, program = self.index.shape[1], bind(_expansion, self.log_hazard, free=2, tuning=Tuning.BRISK)
-        plan = []
-        for k in np.flatnonzero(needed.any(axis=1)):
-            flat = times[k, needed[k]].ravel()
-            plan.append(
-                (k, self.index[k], np.flatnonzero(needed[k]), len(flat), list(in_chunks(flat, NODES_AT_ONCE, flat[0])))
-            )
+    def _read(self, shape: tuple[int, ...], s: Array, own: Floats, z: Floats) -> Floats:
+        """The table, from calls of the one size that is compiled."""
+        count, p, cost = math.prod(shape), own.shape[-1], self.functions.program.operations.total() * self._parts
+        size = min(max(power_below(2**22 // cost), 64), 1024)
+        sites = np.empty((1 + p + z.shape[-1], -(-count // size) * size))
+        by_site = sites[:, :count].T.reshape(*shape, len(sites))
+        by_site[..., 0], by_site[..., 1 : 1 + p], by_site[..., 1 + p :] = s, own, z
+        sites[:, count:] = sites[:, :1]
+        # All calls are under way before the first is read.
+        found = [
+            table(self.functions, sites[:, k : k + size], p=p, in_time=self.in_log_time) for k in range(0, count, size)
+        ]
+        return (np.asarray(found[0]) if len(found) == 1 else np.concatenate(found, axis=-1))[..., :count]
 
-        def expand(x: Floats) -> Floats:
-            found = np.zeros((*times.shape, 1 + p + p * p))
-            for k, own, rows, count, chunks in plan:
-                parts = [program(x[own], chunk) for chunk in chunks]
-                whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
-                found[k, rows] = whole[:count].reshape(-1, *found.shape[2:])
-            return found
-
-        return expand
-
-    def on(self, x: Array, times: Array) -> Array:
-        """log α at times whose first axis runs over the strata."""
-        at = jax.vmap(jax.vmap(self.at, (None, 0, None)), (None, 0, 0))
-        return at(x, times.reshape(len(times), -1), jnp.arange(len(times))).reshape(times.shape)
-
-
-def _expansion_at(log_hazard: Traced, x: Array, s: Array) -> Array:
-    def at(x: Array) -> Array:
-        return log_hazard(s, x, jnp.zeros(0))
-
-    def pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
-        (value, psi), (_, dpsi) = jax.jvp(lambda x: jax.jvp(at, (x,), (first,)), (x,), (second,))
-        return value, psi, dpsi
-
-    axes = np.eye(len(x))
-    value, psi, dpsi = jax.vmap(jax.vmap(pair, (0, None), (None, 0, 0)), (None, 0), (None, None, 0))(axes, axes)
-    return jnp.concatenate([value[None], psi, dpsi.ravel()])
-
-
-def _expansion(log_hazard: Traced, x: Array, times: Array) -> Array:
-    return jax.vmap(_expansion_at, (None, None, 0))(log_hazard, x, times)
+    def _slopes(self, shape: tuple[int, ...], s: Array, own: Jet) -> Floats:
+        """The derivatives of the table's inputs, as `composed` takes them."""
+        inputs = [own.parts[1:].reshape(len(own.parts) - 1, *[1] * (len(shape) + 1 - own.ndim), *own.shape)]
+        if self.in_log_time:
+            time: Array = s if isinstance(s, Jet) else own[(0,) * own.ndim] * 0
+            time = np.broadcast_to(time, shape)
+            inputs.append(time.parts[1:, ..., None])
+        firsts = [part[(slice(None), *[slice(1)] * len(shape))] for part in inputs]
+        if all(part.shape == first.shape or (part == first).all() for part, first in zip(inputs, firsts, strict=True)):
+            inputs = firsts
+        else:
+            inputs = [np.broadcast_to(part, (len(part), *shape, part.shape[-1])) for part in inputs]
+        return np.concatenate([part.reshape(len(part), -1, part.shape[-1]).transpose(2, 0, 1) for part in inputs])

@@ -5,8 +5,8 @@ change, JAX can differentiate in them, and a new lambda with the same body compi
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
@@ -18,33 +18,60 @@ from jaxsurv.tracing.jaxprs import Program
 from jaxsurv.tracing.logarithm import Reading
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _rewritten(program: Program, logarithm: bool) -> Program:
-    def result(*arguments: Array) -> Array:
-        reading = Reading(program.jaxpr.jaxpr, arguments)
-        return reading.logarithm() if logarithm else reading.result()
+class Inputs(Hashable, Protocol):
+    """A hashable function from a program's arguments to those that a user's function is traced on."""
 
-    return Program(jax.make_jaxpr(result)(*jaxprs.shapes(program.jaxpr.jaxpr.invars)), (program, logarithm))
+    def examples(self) -> list[Any]:
+        """Of the former."""
+
+    def __call__(self, *arguments: Array) -> list[Array]: ...
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _rewritten(program: Program, logarithm: bool, inputs: Inputs | None, read: int) -> Program:
+    closed, examples = program.jaxpr, jaxprs.shapes(program.jaxpr.jaxpr.invars)
+    if inputs is not None:
+        examples[read:] = inputs.examples()
+        closed = jax.make_jaxpr(lambda *values: program(*values[:read], *inputs(*values[read:])))(*examples)
+
+    def results(*arguments: Array) -> list[Array]:
+        reading = Reading(closed.jaxpr, [*closed.consts, *arguments])
+        return [reading.logarithm(), *reading.results()[1:]] if logarithm else reading.results()
+
+    return Program(jax.make_jaxpr(results)(*examples), (program, logarithm, inputs))
 
 
 @pytree
 class Traced:
-    """A function of arrays with one result, as a pytree."""
+    """A function of arrays, as a pytree."""
 
     constants: list[Array]
     numbers: Array | None
     program: Program = static()
 
     @classmethod
-    def of(cls, function: Callable[..., Array], *examples: Any, logarithm: bool = False, pure: bool = False) -> Self:
+    def of(
+        cls,
+        function: Callable[..., Any],
+        *examples: Any,
+        logarithm: bool = False,
+        pure: bool = False,
+        inputs: Inputs | None = None,
+    ) -> Self:
         """Trace the function on arguments shaped like the examples.
 
         Args:
-            logarithm: Take the logarithm of its result.
+            logarithm: Take the logarithm of its first result.
             pure: Its numbers are those of a formula and never change, so they stay in the program.
+            inputs: What makes its arguments. That is traced once, where the function is traced at every call.
         """
         program, constants, numbers = jaxprs.opened(function, *examples, numbers=not pure)
-        return cls(constants, np.array(numbers, float_type()) if numbers else None, _rewritten(program, logarithm))
+        program = _rewritten(program, logarithm, inputs, len(constants) + len(numbers))
+        return cls(constants, np.array(numbers, float_type()) if numbers else None, program)
+
+    def results(self, *arguments: Array) -> list[Array]:
+        """All of them."""
+        return self.program(*self.constants, *(() if self.numbers is None else self.numbers), *arguments)
 
     def __call__(self, *arguments: Array) -> Array:
-        return self.program(*self.constants, *(() if self.numbers is None else self.numbers), *arguments)[0]
+        return self.results(*arguments)[0]

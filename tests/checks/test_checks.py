@@ -180,7 +180,7 @@ def test_a_covariate_far_from_0_leaves_a_family_s_coefficient_and_its_profile_as
     near, year = (js.fit(model, js.Data(time, event, covariates=10 * z[:, :1] + shift)) for shift in (0, 2000))
     assert_allclose(year.profile_interval(names="z0"), near.profile_interval(names="z0"), rtol=1e-5)
     assert np.isfinite(year.profile_interval(names="scale")).all()
-    with pytest.warns(js.AccuracyWarning, match="beyond the range of floating point"):
+    with pytest.warns(js.AccuracyWarning, match="beyond floating point"):
         far = js.fit(model, js.Data(time, event, covariates=3 * z[:, :1] + 20_000))
     assert_allclose(3 * far.coef[2], 10 * near.coef[2], rtol=1e-6)
 

@@ -184,3 +184,34 @@ def test_nothing_in_a_stored_formula_is_run(attack, tmp_path, capfd):
     with pytest.raises(js.DataError, match=r"never run|right-hand side only"):
         js.load(path, context={"run": eval})
     assert capfd.readouterr().out == ""
+
+
+SHORT = {"t": [1.0, 2, 3, 4], "dose": np.float32([0.1, 0.2, 0.3, 0.1]), "x": [1.0, 1, -1, 4]}
+SHORT |= {"a": [True, True, False, False], "b": [True, False, True, False]}
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("I(dose <= 0.1)", [1, 0, 0, 1]),
+        ("I(-a * x)", [-1, -1, 0, 0]),
+        ("np.add(a, b)", [2, 1, 1, 0]),
+        ("np.exp(a)", np.exp([1.0, 1, 0, 0])),
+        ("np.where(np.logical_and(a, ~b), 1, 0)", [0, 1, 0, 0]),
+    ],
+)
+def test_booleans_count_and_short_floats_compare_as_they_print(formula, expected):
+    data = js.Data.from_frame(SHORT, time="t", covariates=formula)
+    np.testing.assert_allclose(data.covariates[:, 0], expected, rtol=1e-15)
+    np.testing.assert_allclose(data.encode({"dose": [0.1], "x": [1.0], "a": [True], "b": [True]})[0], expected[0])
+
+
+def test_what_a_formula_would_lose_is_kept_or_refused():
+    with pytest.raises(js.DataError, match="compares is NaN in 1 row"):
+        js.Data.from_frame(SHORT, time="t", covariates="I(np.log(x) > 0)")
+    with pytest.raises(js.DataError, match="leave those rows out of the frame"):
+        js.Data.from_frame(SHORT, time="t", covariates="np.log(x)", missing="drop")
+    ids = {"id": np.uint64([2**63 + 1, 2**63 + 2, 5, 5]), "s": ["x ", "x", "x", "x"]}
+    assert js.Data.from_frame(SHORT | ids, time="t", covariates="C(id)").covariates.shape == (4, 2)
+    with pytest.warns(UserWarning, match="differ only by spaces"):
+        js.Data.from_frame(SHORT | ids, time="t", strata=["s", "a"])

@@ -113,3 +113,24 @@ def test_default_knots_on_ties(family):
 def test_a_parametric_model_refuses_an_event_at_time_0():
     with pytest.raises(js.DataError, match=r"event is at time 0 in 1 row \(row 0.*half a unit"):
         js.fit(js.families.weibull(), js.Data([0, 2, 3]))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_kink_whose_time_is_a_parameter(seed):
+    gain = np.random.default_rng(seed).exponential(size=400)
+    data = js.Data(np.where(gain < 0.4, gain / 0.2, 1.8 + np.sqrt(0.04 + 2 * np.maximum(gain - 0.4, 0))))
+
+    def model(**more):
+        start = {"a": 1.0, "g": 2.0, "c": 0.2}
+        return js.Hazard(lambda s, t: t["c"] + t["a"] * jnp.maximum(s - t["g"], 0), start, positive=("a", "c"), **more)
+
+    fit = js.fit(model(), data)
+    exact = model(cumulative=lambda s, t: t["c"] * s + t["a"] * jnp.maximum(s - t["g"], 0) ** 2 / 2)
+    assert_same_fit(fit, js.fit(exact, data, start=fit.theta), rtol=1e-4)
+
+
+def test_a_baseline_with_knots_under_accelerated_time_stays_at_the_centre():
+    year, model = np.round(3 * Z[:, 0]), js.AcceleratedTime(js.families.spline(k=1))
+    with pytest.warns(js.AccuracyWarning, match="that at z0 = 2000.*cannot absorb"):
+        far = js.fit(model, js.Data(TIME, EVENT, covariates=2000 + year))
+    assert_same_fit(far, js.fit(model, js.Data(TIME, EVENT, covariates=year)))

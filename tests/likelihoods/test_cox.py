@@ -116,7 +116,7 @@ def test_the_formulas_of_a_single_fit_are_the_derivatives_of_the_partial_likelih
     data = gbsg_data(entry="entry", offset="off", weights="w", strata="id")._with(counts=counts * 1.0)
     problem = js.fit(js.Cox(ties), data)._estimate.problem
     likelihood, units, x = problem.likelihood(None), problem.rows.units, np.array([-0.2, 0.01, 0.07])
-    for found, expected in zip(likelihood.on_host(units)(x), Likelihood.on_host(likelihood, units)(x), strict=True):
+    totals = likelihood.collapse(units)
+    for found, expected in zip(likelihood.local(x, totals), Likelihood.local(likelihood, x, totals), strict=True):
         assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
-    expected = Likelihood.filling_on_host(likelihood, x, problem.rows)[0]
-    assert_allclose(likelihood.filling_on_host(x, problem.rows)[0], expected, rtol=1e-8, atol=1e-10)
+    assert_allclose(likelihood.scores(x, units), Likelihood.scores(likelihood, x, units), rtol=1e-8, atol=1e-10)

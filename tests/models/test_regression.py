@@ -128,7 +128,7 @@ def test_covariates_far_from_zero(form, mean, spread):
 
 
 def test_a_baseline_beyond_floating_point_keeps_the_coefficients(fit):
-    with pytest.warns(js.AccuracyWarning, match="scale is beyond the range"):
+    with pytest.warns(js.AccuracyWarning, match="beyond floating point"):
         far = js.fit(fit.model, js.Data(TIME, EVENT, covariates=Z * [4, 1] + [20_000, 0]))
     assert_allclose([far.coef[2:] * [4, 1], far.se()[2:] * [4, 1]], [fit.coef[2:], fit.se()[2:]], rtol=1e-5)
 

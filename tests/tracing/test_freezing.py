@@ -88,3 +88,25 @@ def test_a_numpy_constant_serves_both_precisions():
     single = js.log_likelihood(model, np.zeros(2), DATA, js.Grid.between(0, 12))
     fit = js.fit(model, DATA)
     assert_allclose([single, js.log_likelihood(model, fit.theta, DATA, fit.grid)], [-TIME.sum(), fit.loglik], rtol=1e-5)
+
+
+@pytest.mark.parametrize("helper", ["loop", "branch", "checkpoint", "jit"])
+def test_a_refit_sees_an_array_inside_a_helper_that_jax_remembers(helper):
+    factor = np.array([1.0])
+
+    def scaled(rate):
+        return rate * factor[0]
+
+    def body(_, rate):
+        return scaled(rate)
+
+    call = {
+        "loop": lambda rate: jax.lax.fori_loop(0, 1, body, rate),
+        "branch": lambda rate: jax.lax.cond(rate > 0, scaled, scaled, rate),
+        "checkpoint": jax.checkpoint(scaled),
+        "jit": jax.jit(scaled),
+    }[helper]
+    model, data = js.Hazard(lambda s, rate: call(rate), 0.5, positive=True), js.Data([1, 3, 4], [1, 1, 0])
+    np.testing.assert_allclose(js.fit(model, data).coef, 0.25)
+    factor *= 2
+    np.testing.assert_allclose(js.fit(model, data).coef, 0.125)

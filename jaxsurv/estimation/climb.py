@@ -1,0 +1,105 @@
+"""The host loop of a fit: run the solver, refine the grid where it stopped, and repeat until both are satisfied."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsurv.estimation import verdict
+from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.first_order import descend
+from jaxsurv.estimation.newton import Result, Settings, newton
+from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.verdict import Search
+from jaxsurv.forms.form import Effort, Refined
+from jaxsurv.grid.grid import Grid
+from jaxsurv.grid.integrand import Unusable
+from jaxsurv.likelihoods.likelihood import Likelihood, Local, evaluator
+from jaxsurv.support.runtime import Floats
+
+MOST_ROUNDS = 40
+MOST_POLISHED = 32
+STRETCH = 70
+
+
+def _newton_in_stretches(
+    problem: Problem, evaluate: Callable[[Floats], Local], x: Floats, settings: Settings
+) -> Result:
+    """`newton`, cut short if it crawls far out along a curved valley for almost no gain."""
+    steps, before = 0, -np.inf
+    while True:
+        result = newton(evaluate, x, settings._replace(max_steps=min(settings.max_steps - steps, STRETCH)))
+        steps += int(result.steps) - 1
+        result = result._replace(steps=np.int32(steps + 1))
+        if result.status != Status.OUT_OF_STEPS or steps >= settings.max_steps:
+            return result
+        if (heading := verdict.crawling(problem.form.parameters, settings, x, result, before)).any():
+            return result._replace(status=np.int32(Status.AT_INFINITY), heading=heading)
+        x, before = result.x, result.loglik
+
+
+def _run(problem: Problem, likelihood: Likelihood, start: Floats, settings: Settings) -> Result:
+    """The problem's solver, on one grid."""
+    units = problem.rows.units
+    if problem.optimizer is None:
+        return _newton_in_stretches(problem, evaluator(likelihood, units), start, settings)
+    options = {"choice": problem.optimizer, "parameters": problem.form.parameters}
+    result = descend(likelihood, problem.penalty, units, start, settings, **options)
+    if result.status != Status.CONVERGED or len(start) > MOST_POLISHED:
+        return result
+    # Where it is cheap, Newton's method has the last digits and the last word.
+    polished = newton(evaluator(likelihood, units), result.x, settings._replace(max_steps=np.int32(100)))
+    return polished._replace(steps=polished.steps + result.steps)
+
+
+def _ascended(problem: Problem, search: Search, can_refine: bool) -> Search:
+    """The search after the solver's turn. With `can_refine` that ends as soon as the grid is in its way."""
+    likelihood = (search.is_current and search.likelihood) or problem.likelihood(search.refined.grid)
+    budget = np.int32(0 if search.refined.jumpy else problem.max_steps - search.steps)
+    settings = problem.settings(search.path[0], can_refine)._replace(max_steps=budget)
+    result = _run(problem, likelihood, search.path[-1], settings)
+    return Search([*search.path, result.x], search.refined, likelihood, result, search.steps + int(result.steps) - 1)
+
+
+def same_grid(old: Grid | None, new: Grid | None) -> bool:
+    """Whether refinement has changed nothing."""
+    return old is None or new is None or all(map(np.array_equal, (old.edges, old.rough), (new.edges, new.rough)))
+
+
+def _regridded(problem: Problem, search: Search, on_the_way: bool) -> Search:
+    """The search with a grid for the point that it has reached."""
+    result, grid, rows = search.result, search.refined.grid, problem.rows
+    # What a poor start needed is no use later, so a long grid is made anew.
+    effort = Effort(problem.tolerance, afresh=on_the_way and grid is not None and len(grid.edges) > 24)
+    if result.status == Status.CONVERGED and result.curvature is not None and problem.is_plain:
+        # At a plain maximum, the curvature is about the sum of ψ² over the events.
+        effort = effort._replace(psi=np.sqrt(result.curvature.diagonal() / (rows.units.case_weights @ rows.event)))
+    try:
+        refined = problem.refined(result.x, grid, effort)
+    except Unusable as unusable:
+        matters = on_the_way or result.status == Status.CONVERGED
+        return search._replace(obstacle=(Status.NOT_FINITE, unusable.problem) if matters else None)
+    return search._replace(refined=refined, is_current=same_grid(grid, refined.grid))
+
+
+def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
+    """From x, on a first grid."""
+    search, can_refine = Search([x], first, None, None), True  # type: ignore[arg-type]
+    for _ in range(MOST_ROUNDS):
+        search = _ascended(problem, search, can_refine)
+        status = search.result.status
+        if search.refined.jumpy or status == Status.NOT_FINITE:
+            return verdict.conclude(problem, search)
+        on_the_way = status == Status.GRID_TOO_COARSE and can_refine
+        search = _regridded(problem, search, on_the_way)
+        # No finer grid brings a family back from a limit that it has run to.
+        is_over = (search.is_current and not on_the_way) or (status == Status.AT_INFINITY and problem.is_trusted)
+        if is_over or search.obstacle or search.refined.jumpy:
+            return verdict.conclude(problem, search)
+        if search.steps >= problem.max_steps:
+            break
+        can_refine = not (search.is_current and search.result.steps <= 3)
+    unsettled = status == Status.CONVERGED and search.steps < problem.max_steps
+    return verdict.conclude(
+        problem, search._replace(obstacle=(Status.GRID_TOO_COARSE if unsettled else Status.OUT_OF_STEPS, ""))
+    )

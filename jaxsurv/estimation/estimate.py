@@ -1,0 +1,45 @@
+"""`Estimate`: where a fit ended, and how."""
+
+import dataclasses
+from functools import cached_property
+
+from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.status import Status
+from jaxsurv.grid.grid import Grid
+from jaxsurv.likelihoods.equations import with_pilot
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.support.runtime import Array, Floats
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """In free coordinates, with the grid that the fit ended on.
+
+    Attributes:
+        heading: ±1 for each parameter at fault in a fit that failed, by the way that it was moving.
+        held: The same for those that are held at their limits, if the others have a maximum then.
+        onset: Whether the hazard has a kink, or rises from 0, at a time that moves with the parameters.
+        centred_loglik: With far covariates centred, if the baseline cannot absorb that.
+        laid_out: The likelihood on the grid, if the search has it already.
+    """
+
+    problem: Problem
+    grid: Grid | None
+    x: Floats
+    loglik: float
+    curvature: Floats | None
+    error: float
+    status: Status
+    message: str
+    steps: int
+    heading: Array | None = None
+    held: Array | None = None
+    onset: bool = False
+    centred_loglik: float | None = None
+    laid_out: Likelihood | None = None
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The likelihood on that grid."""
+        likelihood = self.laid_out or self.problem.likelihood(self.grid)
+        return likelihood if self.problem.weight is None else with_pilot(likelihood, self.x)

@@ -1,0 +1,78 @@
+"""δ log α − A for hazards that differ in shape from row to row: in closed form, or integrated piece by piece."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsurv.data.rows import Rows
+from jaxsurv.grid import pieces, quadrature
+from jaxsurv.grid.pieces import Pieces
+from jaxsurv.likelihoods.coordinates import Hazards
+from jaxsurv.likelihoods.joint import Joint
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.termwise import BLOCK, Terms, Termwise, by_row
+from jaxsurv.support.arrays import max_by, power_below
+from jaxsurv.support.jets import constant
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree
+
+
+@pytree
+class ClosedForm(Termwise):
+    """With the user's own cumulative hazard."""
+
+    def terms(self, x: Array, rows: Rows, items: None) -> Array:
+        xp, (log_hazard, exposure) = namespace(x), self.hazards.closed_form(x, rows.time, rows.subjects)
+        if rows.entry is not None:
+            earlier = self.hazards.closed_form(x, xp.where(rows.entry > 0, rows.entry, rows.time), rows.subjects)[1]
+            exposure = exposure - xp.where(rows.entry > 0, earlier, 0)
+        return xp.where(rows.event, log_hazard, 0) - exposure
+
+
+@pytree
+class Events(Termwise):
+    """δ log α; or under relative survival δ log(background + α), whose own integral is a constant, and left out."""
+
+    def terms(self, x: Array, rows: Rows, items: None) -> Array:
+        xp, background = namespace(x), rows.background
+        log_hazard = xp.where(rows.event, self.hazards.log_hazard(x, rows.time, rows.subjects), 0)
+        if background is None:
+            return log_hazard
+        known = xp.log(xp.where(background > 0, background, 1))
+        top = xp.maximum(known, constant(log_hazard))
+        both = top + xp.log(xp.exp(known - top) + xp.exp(log_hazard - top))
+        return xp.where(rows.event & (background > 0), both, log_hazard)
+
+
+@pytree
+class Exposure(Termwise):
+    """Minus the integral over each piece of the rows' times at risk."""
+
+    def terms(self, x: Array, rows: Rows, items: Pieces) -> Array:
+        return -items.masses(lambda times: self.hazards.log_hazard(x, times, rows.subjects))
+
+    def errors(self, x: Array, rows: Rows, items: Pieces) -> Array:
+        mass, body, tail = items.errors(lambda times: self.hazards.log_hazard(x, times, rows.subjects))
+        return namespace(x).maximum(body, tail) / namespace(x).maximum(mass, quadrature.NEGLIGIBLE)
+
+
+def exposures(hazards: Hazards, rows: Rows, edges: Array) -> list[Exposure]:
+    """All of these rows' integrals."""
+    sets = Pieces.in_blocks(edges, rows.start, rows.time, rows.live, power_below(BLOCK // len(pieces.NODES)))
+    return [
+        Exposure(hazards, rows, Terms(own.row, own.real, own), own.row.shape[1] * len(pieces.NODES)) for own in sets
+    ]
+
+
+def row_errors(hazards: Hazards, x: Floats, rows: Rows, edges: Floats) -> Floats:
+    """The largest error among each row's pieces."""
+    found = [(part.term_errors(x).ravel(), part.blocks.row.ravel()) for part in exposures(hazards, rows, edges)]
+    errors, row = (np.concatenate(column) for column in zip(*found, strict=True))
+    return max_by(np.nan_to_num(errors, nan=np.inf), row, len(rows.time))
+
+
+def row_by_row(hazards: Hazards, rows: Rows, edges: Array | None) -> Likelihood:
+    """The likelihood that any parametric form can fall back on. Without edges it is the closed form."""
+    if edges is None:
+        return ClosedForm(hazards, rows, *by_row(rows, 1 + (rows.entry is not None)))
+    events = Events(hazards, dataclasses.replace(rows, background=None), *by_row(rows, 1))
+    return Joint.of([events, *exposures(hazards, rows, edges)])
