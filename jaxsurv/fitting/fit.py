@@ -184,7 +184,7 @@ def _warn_of_trouble(result: Fit) -> None:
     for note in at_origin(result):
         reason = "At 0 it is beyond floating point. Coefficients and predictions are not affected."
         if estimate.centred_loglik is not None:
-            reason = "It cannot absorb the distance to 0, where it would be another model, and one that does not suit the data."
+            reason = "It cannot absorb the distance to 0, and the model that it would be there does not suit the data."
         warn(f"{note} {reason}", AccuracyWarning)
     if result.integration_error > result._options.tolerance:
         remedy = "Declare the hazard's breaks, or give its cumulative."

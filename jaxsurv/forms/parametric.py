@@ -48,9 +48,11 @@ class ParametricForm(Form):
     # See `Baselines`.
     in_log_time: ClassVar[bool] = False
 
-    @abstractmethod
     def closed_form(self, x: Array, times: Array, subjects: Subjects) -> list[Array]:
         """log α, and the user's own A if there is one. Times have the subjects' axes first, and may have more."""
+        own, eta = self._own(x, times, subjects)
+        found = self.baselines(times, own, per_subject(subjects.z, times, subjects))
+        return found if eta is None else [found[0] + eta, *(A * namespace(eta).exp(eta) for A in found[1:])]
 
     def log_hazard(self, x: Array, times: Array, subjects: Subjects) -> Array:
         """The first of those."""

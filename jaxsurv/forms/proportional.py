@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.curves import Curves
-from jaxsurv.forms.parametric import ParametricForm, per_subject, sampled_curves
+from jaxsurv.forms.parametric import ParametricForm, sampled_curves
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.collapsed import mean_subjects
 from jaxsurv.likelihoods.collapsed_on_host import HostCollapsed
@@ -12,11 +12,7 @@ from jaxsurv.likelihoods.lifetime_terms import row_by_row, row_errors
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighted import WeightedProportional, WeightedRows
 from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree
-
-
-def _times_risk(found: list[Array], eta: Array | None) -> list[Array]:
-    return found if eta is None else [found[0] + eta, *(A * namespace(eta).exp(eta) for A in found[1:])]
+from jaxsurv.support.runtime import Array, Floats, pytree
 
 
 @pytree
@@ -24,10 +20,6 @@ class ProportionalForm(ParametricForm):
     """α(s, θ) exp(η). With no covariates and no offset, it is one population."""
 
     is_proportional = True
-
-    def closed_form(self, x: Array, times: Array, subjects: Subjects) -> list[Array]:
-        own, eta = self._own(x, times, subjects)
-        return _times_risk(self.baselines(times, own), eta)
 
     def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
         return subjects.stratum, self.eta(x, subjects) - self.eta(x, bases)[0], 0.0
@@ -47,10 +39,6 @@ class GeneralForm(ParametricForm):
     """α(s, θ, z) exp(offset)."""
 
     shares_curves = False
-
-    def closed_form(self, x: Array, times: Array, subjects: Subjects) -> list[Array]:
-        own, eta = self._own(x, times, subjects)
-        return _times_risk(self.baselines(times, own, per_subject(subjects.z, times, subjects)), eta)
 
     def bases(self, subjects: Subjects) -> Subjects:
         return subjects

@@ -47,6 +47,7 @@ class Integrand:
     breaks: tuple[float, ...] = ()
     most_panels: int = MOST_PANELS
     thinning: int = 1
+    _probed: list[tuple[Floats, Floats]] = dataclasses.field(default_factory=list, init=False)
 
     def __call__(self, times: Floats) -> Floats:
         """`evaluate` at any array of times."""
@@ -79,11 +80,19 @@ class Integrand:
             parts += [self.lowest * _STEPS[8::16], self.lowest * np.exp(-DEPTH * _STEPS[8::16] ** 2)]
         return np.sort(np.concatenate(parts))[:: self.thinning]
 
-    @cached_property
+    @property
     def probes(self) -> tuple[Floats, Floats]:
-        """Those times, and the curves there."""
-        times = self._probe_times()
-        return times, self(times)
+        """Those times, and the curves there, once `with_probes` has been called."""
+        return self._probed[0]
+
+    def with_probes(self, times: Floats) -> Floats:
+        """The curves at some times, evaluated along with the probes if those are still to come."""
+        if self._probed:
+            return self(times)
+        probes = self._probe_times()
+        values = self(np.append(times, probes))
+        self._probed.append((probes, values[..., times.size :]))
+        return values[..., : times.size].reshape(2, -1, *times.shape)
 
     def within(self, times: Floats) -> np.ndarray:
         """Whether each curve is needed at each time."""

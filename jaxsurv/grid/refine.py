@@ -96,7 +96,7 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
     nodes = quadrature.nodes(edges)
     insets = np.stack([edges[:-1] * (1 + INSET), edges[1:] * (1 - INSET)], axis=1)
     own = np.concatenate([nodes, insets], axis=1)
-    values = integrand(own)
+    values = integrand.with_probes(own) if thorough else integrand(own)
     values, inset_values = values[..., :-2], values[..., -2:]
     integrand.check(nodes, values[0])
 

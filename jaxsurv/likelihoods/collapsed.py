@@ -10,8 +10,8 @@ from jaxsurv.grid import collapse, quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.coordinates import Hazards
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.support.arrays import gathered, rows_of, sum_by, take
-from jaxsurv.support.runtime import Array, PyTree, namespace, nodes_of, pytree
+from jaxsurv.support.arrays import gathered, rows_of, take
+from jaxsurv.support.runtime import Array, namespace, nodes_of, pytree
 
 
 def mean_subjects(rows: Rows) -> Subjects:
@@ -109,48 +109,39 @@ class Collapsed(Likelihood):
         """The coefficients."""
         return x[len(x) - self.hazards.effects :]
 
-    def direct_hazards(self, x: Array, bases: Subjects) -> Array:
-        """log α at the direct events."""
-        assert self.direct is not None
-        return self.hazards.log_hazard(x, self.direct.time, rows_of(bases, self.direct.curve))
-
-    def _events(self, x: Array, bases: Subjects, log_hazard: Array, totals: Totals) -> Array:
-        found = (totals.events * namespace(x).where(self.nodes.has_events[..., None], log_hazard, 0)).sum(axis=(1, 2))
+    def _events(self, x: Array, log_hazard: Array, totals: Totals) -> Array:
+        found = (totals.events * jnp.where(self.nodes.has_events[..., None], log_hazard, 0)).sum()
         if self.direct is None:
             return found
-        return found + sum_by(totals.direct * self.direct_hazards(x, bases), self.direct.curve, len(found))
-
-    def by_curve(self, x: Array, bases: Subjects, log_hazard: Array, totals: Totals, exposure: PyTree) -> Array:
-        """Each curve's part of the log-likelihood, from log α at its nodes and the exposure weights."""
-        nodes, (at_nodes, from_zero) = self.nodes, exposure
-        u = quadrature.log_nodes(nodes.edges[:2])[0]
-        tail = quadrature.tail(nodes.edges, u, log_hazard[:, 0] + u, nodes.from_zero)
-        expected = (at_nodes * nodes.spans * namespace(x).exp(log_hazard)).sum(axis=(1, 2)) + from_zero * tail
-        return self._events(x, bases, log_hazard, totals) - expected
+        return found + totals.direct @ self.hazards.log_hazard(
+            x, self.direct.time, rows_of(self.bases, self.direct.curve)
+        )
 
     def value(self, x: Array, totals: Totals) -> Array:
-        exposure, linear = totals.exposure, 0.0
+        nodes, log_hazard, exposure = (
+            self.nodes,
+            self.hazards.log_hazard(x, self.nodes.times, self.bases),
+            totals.exposure,
+        )
+        result = self._events(x, log_hazard, totals)
         if self.risks is not None:
             exposure = collapse.exposure_weights(self.marks.moments(exposure * self.risks.of(self.beta(x))))
-            linear = totals.z @ self.beta(x) + totals.offset
-        log_hazard = self.hazards.log_hazard(x, self.nodes.times, self.bases)
-        return linear + self.by_curve(x, self.bases, log_hazard, totals, exposure).sum()
-
-    def error_of(self, log_hazard: Array) -> Array:
-        """`error`, from log α at the nodes."""
-        xp, nodes = namespace(log_hazard), self.nodes
-        log_hazard = xp.where(nodes.used[..., None], log_hazard, -np.inf)
-        logs = xp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
-        return xp.maximum(quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max())
+            result += totals.z @ self.beta(x) + totals.offset
+        (at_nodes, from_zero), u = exposure, quadrature.log_nodes(nodes.edges[:2])[0]
+        tail = quadrature.tail(nodes.edges, u, log_hazard[:, 0] + u, nodes.from_zero)
+        return result - (at_nodes * nodes.spans * jnp.exp(log_hazard)).sum() - from_zero @ tail
 
     def error(self, x: Array, totals: Totals) -> Array:
-        return self.error_of(self.hazards.log_hazard(x, self.nodes.times, self.bases))
+        nodes = self.nodes
+        log_hazard = jnp.where(nodes.used[..., None], self.hazards.log_hazard(x, nodes.times, self.bases), -np.inf)
+        logs = jnp.where(nodes.has_events, quadrature.roughness(log_hazard), 0)
+        return jnp.maximum(quadrature.largest_error(nodes.edges, log_hazard, nodes.from_zero).max(), logs.max())
 
     def audit(self, x: Array, totals: Totals, rows: Rows) -> Array:
         """How far the interpolated log hazard misses the true one at the events, on average."""
         events = rows.units.case_weights * rows.event
         exact = self.hazards.log_hazard(x, rows.time, rows_of(self.bases, rows.subjects.stratum))
-        found = self._events(x, self.bases, self.hazards.log_hazard(x, self.nodes.times, self.bases), totals).sum()
+        found = self._events(x, self.hazards.log_hazard(x, self.nodes.times, self.bases), totals)
         return abs(events @ jnp.where(rows.event, exact, 0) - found) / jnp.where(events.any(), events.sum(), 1)
 
 

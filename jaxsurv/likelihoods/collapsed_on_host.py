@@ -1,23 +1,36 @@
-"""The derivatives of a `Collapsed` likelihood on the host.
+"""Theorem 6.1's formulas for a `Collapsed` likelihood, as a few matrix products with the table.
 
-Those in the hazard's parameters are jets of its own formula. Those in β and the scores are Theorem 6.1's, written
-out as matrix products over the marks: see docs/code.md for what that twin buys. The tests hold it equal to JAX's.
+This restates `Collapsed.value`, because that more than halves the `small-fit` benchmark against jets of the formula
+itself. The tests hold the two equal. Parts are those of a jet in the `Coordinates`, along a first axis.
 """
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv.data.rows import Subjects, Units
-from jaxsurv.grid import collapse, legendre
-from jaxsurv.grid.cumulative import Cumulative
+from jaxsurv.grid import collapse, legendre, quadrature
 from jaxsurv.likelihoods.collapsed import Collapsed, Totals
 from jaxsurv.likelihoods.coordinates import Coordinates
 from jaxsurv.likelihoods.likelihood import Local
-from jaxsurv.support.arrays import stretches, sum_by, take
-from jaxsurv.support.jets import Jet, constant
+from jaxsurv.support import jets
+from jaxsurv.support.arrays import rows_of, stretches, sum_by, take
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree
+
+_ENDS = np.array([legendre.ORDER - 1, legendre.ORDER // 2])
+_SUMMARIES = np.column_stack([legendre.WEIGHTS, legendre.LAST])
+
+
+class _Curves(NamedTuple):
+    """The curves at one x. The tail is the integral below the grid."""
+
+    parts: Floats  # of log α at the nodes, with 0 where the hazard vanishes
+    masses: Floats  # α ds/dx there
+    impossible: bool  # whether it vanishes in a panel that has events
+    tail: Floats  # the parts of its logarithm, but with the tail itself first
+    tail_error: Floats
 
 
 @pytree
@@ -31,24 +44,77 @@ class HostCollapsed(Collapsed):
     def _coordinates(self) -> Coordinates:
         return Coordinates(self.hazards)
 
-    def _curves(self, x: Floats, order: int) -> Array:
-        """log α at the nodes, with its derivatives in each curve's coordinates."""
+    @cached_property
+    def _first_panel(self) -> tuple[float, float, Floats]:
+        """In log time: its first node, the way from there to its edge, and to the nodes that give the tail's power."""
+        u = quadrature.log_nodes(self.nodes.edges[:2])[0]
+        return u[0], np.log(self.nodes.edges[0]) - u[0], u[_ENDS] - u[0]
 
-        def log_hazard(x: Array, bases: Subjects) -> Array:
-            return self.hazards.log_hazard(x, self.nodes.times, bases)
+    @cached_property
+    def _in_use(self) -> tuple[Floats, Subjects]:
+        """The nodes of each panel that a curve reaches into, and its base."""
+        return self.nodes.times[self.nodes.used], rows_of(self.bases, self.nodes.used.nonzero()[0])
 
-        return Jet(self._coordinates.expand(log_hazard, x, self.bases, order), self._coordinates.count)
+    def _parts(self, x: Floats, times: Floats, bases: Subjects) -> Floats:
+        """Those of log α, at times that have a row for each base."""
+        baselines, coordinates = self.hazards.baselines, self._coordinates
+        found = baselines.tabulate(times, baselines.own(x, bases.stratum[:, None]), bases.z[:, None])[0]
+        if self.risks is None:
+            return found
+        parts = np.zeros((jets.part_count(coordinates.count), *times.shape))
+        parts[coordinates.without_eta] = found
+        parts[0] += self.hazards.eta(x, bases)[:, None]
+        parts[1 + coordinates.own : 1 + coordinates.count] = 1
+        return parts
 
-    def _integral_series(self, curves: Array) -> Floats:
-        """For each group of marks, the Chebyshev series of A's slope in each coordinate; negated for entries."""
-        curves = np.where(self.nodes.used[..., None], curves.like(curves.parts[: 1 + curves.directions]), -np.inf)
-        table = Cumulative.of(self.nodes.edges, curves, self.nodes.from_zero)
-        series = table.series.parts[1:]
-        series[..., 0] += table.before.parts[1:]
+    def _tail(self, first: Floats, needed: Array) -> tuple[Floats, Floats]:
+        """`quadrature.tail` and its error. Its logarithm is linear in two nodes, but for the slope."""
+        (u, below, reaches), m = self._first_panel, self._coordinates.count
+        found, errors, (i, j) = np.zeros(first.shape[:2]), np.zeros(len(needed)), jets.pairs(m)
+        for k in needed.nonzero()[0]:
+            start, line = first[:, k, 0], (first[:, k, -1] - first[:, k, 0]) / reaches[0]
+            slopes = line[0] + 1, (first[0, k, _ENDS[1]] - start[0]) / reaches[1] + 1
+            mass, other = (
+                np.exp(start[0] + u + s * below) / s if s > quadrature.LEAST_POWER else np.inf for s in slopes
+            )
+            if mass != 0:
+                found[:, k], relative = start + (below - 1 / slopes[0]) * line, line[1:] / slopes[0]
+                found[1 + m :, k] += relative[i] * relative[j]
+                found[0, k], errors[k] = mass, abs(mass - other)
+        return found, errors
+
+    def _curves(self, x: Floats) -> _Curves:
+        nodes, needed, impossible = self.nodes, self.nodes.from_zero, False
+        parts = np.zeros((jets.part_count(self._coordinates.count), *nodes.times.shape))
+        parts[:, nodes.used] = self._parts(x, *self._in_use)
+        masses = np.exp(parts[0]) * nodes.spans
+        if parts[0].min() == -np.inf:
+            vanishes = parts[0] == -np.inf
+            impossible = bool((vanishes.any(axis=-1) & nodes.has_events).any())
+            needed, parts = needed & ~vanishes[:, 0, 0] & ~vanishes[:, 0, -1], np.where(vanishes, 0, parts)
+        return _Curves(parts, masses, impossible, *self._tail(parts[:, :, 0], needed))
+
+    def _direct(self, x: Floats) -> Floats:
+        assert self.direct is not None
+        return self._parts(x, self.direct.time[:, None], rows_of(self.bases, self.direct.curve))[..., 0]
+
+    def _error(self, curves: _Curves) -> Floats:
+        """`Collapsed.error`."""
+        sums, logs = abs(curves.masses @ _SUMMARIES), abs(curves.parts[0] @ legendre.LAST)
+        sums[:, 0, 1] = np.maximum(sums[:, 0, 1], curves.tail_error - sums[:, 0, 2])
+        errors = (sums[..., 1] + sums[..., 2]) / quadrature.yardstick(sums[..., 0])
+        return np.maximum(errors, (logs[..., 0] + logs[..., 1]) * self.nodes.has_events).max()
+
+    def _integral_series(self, curves: _Curves) -> Floats:
+        """For each group of marks, the Chebyshev series of ∫ ψ α in each coordinate; negated for entries."""
+        slopes = slice(1, 1 + self._coordinates.count)
+        integrand, tail = curves.parts[slopes] * curves.masses, curves.tail[slopes] * curves.tail[0]
+        series, mass = integrand @ legendre.INTEGRAL, integrand @ legendre.WEIGHTS
+        series[..., 0] += np.cumsum(np.concatenate([tail[..., None], mass[..., :-1]], axis=-1), axis=-1)
         signs = np.array([1, 1, -1])[: self.marks.shape[2], None, None]
-        return (np.moveaxis(series, 0, 2)[:, :, None] * signs).reshape(-1, *series.shape[::3])
+        return (series.transpose(1, 2, 0, 3)[:, :, None] * signs).reshape(-1, *series.shape[::3])
 
-    def _regression(self, x: Floats, curves: Array, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    def _regression(self, x: Floats, curves: _Curves, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """The moments of the risks; Σ r z (∫ ψ α, A) for each curve; and Σ r A z zᵗ."""
         assert self.risks is not None
         marks, series, q = self.marks, self._integral_series(curves), self.hazards.effects
@@ -67,16 +133,23 @@ class HostCollapsed(Collapsed):
     def local(self, x: Array, totals: Totals) -> Local:
         if not self._on_host(x):
             return super().local(x, totals)
-        coordinates, curves, exposure = self._coordinates, self._curves(x, 2), totals.exposure
+        coordinates, curves, exposure = self._coordinates, self._curves(x), totals.exposure
         if self.risks is not None:
             moments, mixed, square = self._regression(x, curves, exposure)
             exposure = collapse.exposure_weights(moments)
-        if self.direct is None:
-            parts = self.by_curve(x, self.bases, curves, totals, exposure).parts
-        else:
-            parts = coordinates.expand(
-                lambda x, bases: self.by_curve(x, bases, curves, totals, exposure), x, self.bases, 2
-            )
+        # The tail joins the nodes as one more point of exposure.
+        count, m = len(curves.masses), coordinates.count
+        nodes = np.concatenate([curves.parts.reshape(len(curves.parts), count, -1), curves.tail[..., None]], axis=2)
+        weights, nodes = np.zeros((count, 2, nodes.shape[2])), nodes.transpose(1, 2, 0)
+        weights[:, 0, :-1] = totals.events.reshape(count, -1)
+        weights[:, 1, :-1] = (exposure[0] * curves.masses).reshape(count, -1)
+        weights[:, 1, -1] = exposure[1] * curves.tail[0]
+        (parts, pull), psi = (weights @ nodes).transpose(1, 2, 0), nodes[..., 1 : 1 + m]
+        pull[0] = np.inf if curves.impossible else weights[:, 1].sum(axis=1)
+        pull[1 + m :] += ((psi.swapaxes(1, 2) * weights[:, 1:]) @ psi).transpose(1, 2, 0)[jets.pairs(m)]
+        parts = parts - pull
+        if self.direct is not None:
+            parts += sum_by((self._direct(x) * np.asarray(totals.direct)).T, self.direct.curve, count).T
         value, gradient, curvature = coordinates.sums(parts, self.bases)
         if self.risks is not None:
             first, value = len(x) - self.hazards.effects, value + totals.z @ self.beta(x) + totals.offset
@@ -85,17 +158,17 @@ class HostCollapsed(Collapsed):
             curvature[:, first:] += cross
             curvature[first:] += cross.T
             curvature[first:, first:] += (square + square.T) / 2
-        return Local(value, gradient, curvature, self.error_of(constant(curves)))
+        return Local(value, gradient, curvature, self._error(curves))
 
     def scores(self, x: Array, units: Units) -> Array:
         if not self._on_host(x):
             return super().scores(x, units)
-        coordinates, curves, marks, count = self._coordinates, self._curves(x, 1), self.marks, len(units.counts)
+        coordinates, curves, marks, count = self._coordinates, self._curves(x), self.marks, len(units.counts)
         integrals, events = (
             self._integral_series(curves),
             np.zeros((*marks.shape, coordinates.count, legendre.ORDER + 1)),
         )
-        events[:, :, collapse.EVENT] = np.moveaxis(curves.parts[1:] @ legendre.SERIES, 0, 2)
+        events[:, :, collapse.EVENT] = (curves.parts[1 : 1 + coordinates.count] @ legendre.SERIES).transpose(1, 2, 0, 3)
         events = events.reshape(integrals.shape)
         # Exits and entries are kept apart, since each row has at most one of either. Empty slots go to a last row.
         parts = np.zeros((1 + coordinates.count, 1 + (marks.shape[2] > collapse.ENTRY), count + 1))
@@ -112,9 +185,7 @@ class HostCollapsed(Collapsed):
                 parts[1 + k].ravel()[places] = values[:, k]
         parts = parts[:, 0, :count] if parts.shape[1] == 1 else parts[:, 0, :count] + parts[:, 1, :count]
         if (direct := self.direct) is not None:
-            parts[:, direct.row[direct.real]] += coordinates.expand(self.direct_hazards, x, self.bases, 1)[
-                :, direct.real
-            ]
+            parts[:, direct.row[direct.real]] += self._direct(x)[: len(parts), direct.real]
         scores, own = np.empty((len(x), count)), self.subjects
         for part in stretches(count):
             scores[:, part] = coordinates.gradients(parts[:, part], Subjects(own.z[part], None, own.stratum[part]))

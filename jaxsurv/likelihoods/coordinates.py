@@ -6,6 +6,7 @@ covariate gives, so matrix products then make the derivatives in all the paramet
 
 import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -27,6 +28,9 @@ class Hazards(Protocol):
     def effects(self) -> int:
         """How many parameters, at the end, are coefficients."""
 
+    def eta(self, x: Array, subjects: Subjects) -> Array:
+        """The linear predictor, with the offset."""
+
     def log_hazard(self, x: Array, times: Array, subjects: Subjects) -> Array:
         """log α."""
 
@@ -41,6 +45,11 @@ class Coordinates:
         self.effects, (self.strata, self.own) = hazards.effects, hazards.baselines.index.shape
         self._stratum, which = np.divmod(np.argsort(hazards.baselines.index, axis=None), self.own)
         self.count, self.which = self.own + (self.effects > 0), np.append(which, np.full(self.effects, self.own))
+
+    @cached_property
+    def without_eta(self) -> Array:
+        """Where the parts of a jet in the parameters alone lie among those in all the coordinates."""
+        return np.append(np.arange(1 + self.own), jets.square(self.count)[jets.pairs(self.own)])
 
     def expand(self, function: Callable[[Array, Subjects], Array], x: Array, subjects: Subjects, order: int) -> Array:
         """The parts of `function(x, subjects)`, whose first axis runs over the subjects, in their own coordinates."""

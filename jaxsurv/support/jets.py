@@ -52,7 +52,7 @@ class Jet(NDArrayOperatorsMixin):
 
     def reshape(self, *shape: Any) -> "Jet":
         """As NumPy's, as are `ravel` and `sum`."""
-        return self.like(self.parts.reshape(len(self.parts), *np.ravel(shape).astype(int)))
+        return self.like(self.parts.reshape(len(self.parts), *(shape[0] if isinstance(shape[0], tuple) else shape)))
 
     def ravel(self) -> "Jet":
         return self.reshape(-1)

@@ -53,6 +53,12 @@ def compiled(function: Callable[P, T], tuning: Callable[..., Tuning] | None = No
     return call
 
 
+def bound(function: Callable[..., T], first: PyTree, tuning: Tuning, **options: Any) -> Callable[[Array], T]:
+    """`compiled(function)` with its first argument fixed and one array to come, for many quick calls."""
+    leaves, structure = jax.tree.flatten((first, 0))
+    return functools.partial(_program(function, structure, tuple(options.items()), tuning), *leaves[:-1])
+
+
 def quickly_if(small: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`compiled`, quickly for arguments that make so little work that compiling would take longer."""
     return lambda function: compiled(function, lambda *args: Tuning.QUICK if small(*args) else Tuning.DEFAULT)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import power_below, take
 from jaxsurv.support.jets import Jet, constant
-from jaxsurv.support.programs import Tuning, compiled
+from jaxsurv.support.programs import Tuning, bound
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 from jaxsurv.tracing import user_functions
 from jaxsurv.tracing.parameters import Parameters
@@ -78,9 +78,6 @@ def _table(functions: Traced, sites: Array, *, p: int, in_time: bool) -> Array:
     return jnp.where((parts[:, :1] == -np.inf) & (np.arange(parts.shape[1]) > 0)[:, None], 0, parts)
 
 
-table = compiled(_table, lambda *arguments: Tuning.BRISK)
-
-
 @pytree
 class Baselines:
     """A user's hazard, with a set of parameters for each stratum.
@@ -109,7 +106,7 @@ class Baselines:
         """Whether the functions include A."""
         return len(self.functions.program.jaxpr.out_avals) > 1
 
-    @property
+    @cached_property
     def _parts(self) -> int:
         return jets.part_count(len(self.places[0]) + self.in_log_time)
 
@@ -121,37 +118,47 @@ class Baselines:
         """The parameters of these strata, along a last axis."""
         return x[: len(self.places[0])] if len(self.places) == 1 else take(x, take(self.index.copy(), stratum))
 
-    def __call__(self, s: Array, own: Array, z: Array | None = None) -> list[Array]:
+    def __call__(self, s: Array, own: Array, z: Array = None) -> list[Array]:
         """The functions, at times that broadcast against all but the last axes of the parameters and of z."""
-        z = np.zeros(0, own.dtype) if z is None else z
         if namespace(s, own, z) is jnp:
-            results = ",".join(["()"] * (1 + self.has_closed_form))
+            results, z = ",".join(["()"] * (1 + self.has_closed_form)), z if self._reads else np.zeros(0, own.dtype)
             found = jnp.vectorize(self._results, signature=f"(),(p),(q)->{results}")(s, own, z)
             return list(found) if self.has_closed_form else [found]
-        shape = np.broadcast_shapes(np.shape(constant(s)), own.shape[:-1], z.shape[:-1])
-        found = self._read(shape, constant(s), constant(own), z)
+        found = self.tabulate(constant(s), constant(own), z)
         if not isinstance(own, Jet):
-            return [*found[:, 0].reshape(len(found), *shape)]
-        found = jets.composed(found, self._slopes(shape, s, own), own.directions)
+            return [*found[:, 0]]
+        shape = found.shape[2:]
+        found = jets.composed(found.reshape(*found.shape[:2], -1), self._slopes(shape, s, own), own.directions)
         return [own.like(parts.reshape(len(parts), *shape)) for parts in found]
 
     def _results(self, s: Array, own: Array, z: Array) -> Any:
         found = self.functions.results(s, own, z)
         return tuple(found) if self.has_closed_form else found[0]
 
-    def _read(self, shape: tuple[int, ...], s: Array, own: Floats, z: Floats) -> Floats:
-        """The table, from calls of the one size that is compiled."""
-        count, p, cost = math.prod(shape), own.shape[-1], self.functions.program.operations.total() * self._parts
-        size = min(max(power_below(2**22 // cost), 64), 1024)
-        sites = np.empty((1 + p + z.shape[-1], -(-count // size) * size))
+    @cached_property
+    def _reads(self) -> int:
+        """How many covariates the functions take."""
+        return self.functions.program.jaxpr.in_avals[-1].size
+
+    @cached_property
+    def _program(self) -> tuple[Callable[[Floats], Array], int]:
+        """The table's, and the one number of sites that it is compiled for: fewer for a costly hazard."""
+        size = min(max(power_below(2**22 // (1 + self.functions.program.operations.total() * self._parts)), 64), 512)
+        return bound(_table, self.functions, Tuning.BRISK, p=len(self.places[0]), in_time=self.in_log_time), size
+
+    def tabulate(self, s: Floats, own: Floats, z: Floats | None = None) -> Floats:
+        """The table on the host, as (functions, parts, ...), with derivatives in `own` and then in any log time."""
+        (program, size), p, z = self._program, own.shape[-1], z if z is not None and self._reads else own[..., :0]
+        shape = np.broadcast(s, own[..., 0], z[..., 0] if self._reads else 0).shape
+        count = math.prod(shape)
+        sites = np.empty((1 + p + self._reads, -(-count // size) * size))
         by_site = sites[:, :count].T.reshape(*shape, len(sites))
         by_site[..., 0], by_site[..., 1 : 1 + p], by_site[..., 1 + p :] = s, own, z
         sites[:, count:] = sites[:, :1]
         # All calls are under way before the first is read.
-        found = [
-            table(self.functions, sites[:, k : k + size], p=p, in_time=self.in_log_time) for k in range(0, count, size)
-        ]
-        return (np.asarray(found[0]) if len(found) == 1 else np.concatenate(found, axis=-1))[..., :count]
+        found = [program(sites[:, k : k + size]) for k in range(0, count, size)]
+        parts = np.asarray(found[0]) if len(found) == 1 else np.concatenate(found, axis=-1)
+        return parts[..., :count].reshape(*parts.shape[:2], *shape)
 
     def _slopes(self, shape: tuple[int, ...], s: Array, own: Jet) -> Floats:
         """The derivatives of the table's inputs, as `composed` takes them."""
