@@ -1,5 +1,7 @@
 """Derivatives of an estimate by the implicit function theorem, to any order and in either mode."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,34 +11,57 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, PyTree
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+def known(function: Callable[..., PyTree], value: PyTree, *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, which is known to be `value`. It is traced only if a derivative is asked for."""
+    return value
+
+
+@compiled
+def _along(arguments: PyTree, changes: dict[int, Array], *, function: Callable[..., PyTree]) -> PyTree:
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def moved(moving: dict[int, Array]) -> PyTree:
+        return function(*jax.tree.unflatten(structure, [moving.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+    return jax.jvp(moved, ({k: leaves[k] for k in changes},), (changes,))[1]
+
+
+def _change(function: Callable[..., PyTree], arguments: PyTree, tangents: PyTree) -> PyTree:
+    # Most inputs do not move. Leaving them out keeps the derivative about as cheap as one gradient.
+    changes = {
+        k: change
+        for k, change in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+    return _along(arguments, changes, function=function)
+
+
+def _known_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return known(function, *primals), _change(function, primals[1:], tangents[1:])
+
+
 @jax.custom_jvp
-def implicit(likelihood: Likelihood, totals: PyTree, x: Array) -> Array:
+def implicit(likelihood: Likelihood, totals: PyTree, x: Array, jacobian: Array) -> Array:
     """x, which solves score(x) = 0, as a function of everything in the score: dx = (nJ)⁻¹ d score."""
     return x
 
 
-def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    likelihood, totals, _ = primals
-    x = implicit(*primals)
-    leaves, structure = jax.tree.flatten((likelihood, totals))
-    # Most inputs do not move. Leaving them out keeps the derivative about as cheap as one gradient.
-    changes = {
-        k: change
-        for k, change in enumerate(jax.tree.leaves(tangents[:2]))
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    }
-
-    def score(moving: dict[int, Array]) -> Array:
-        moved, moved_totals = jax.tree.unflatten(structure, [moving.get(k, leaf) for k, leaf in enumerate(leaves)])
-        return equations.score(moved, x, moved_totals)
-
-    pull = jax.jvp(score, ({k: leaves[k] for k in changes},), (changes,))[1]
-    return x, inverse(equations.jacobian(likelihood, x, totals)) @ pull
+def _score(likelihood: Likelihood, totals: PyTree, x: Array) -> Array:
+    return equations.score(likelihood, x, totals)
 
 
+def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (likelihood, totals, _, jacobian), x = primals, implicit(*primals)
+    pull = _change(_score, (likelihood, totals, x), tangents[:2])
+    return x, inverse(known(equations.jacobian, jacobian, likelihood, x, totals)) @ pull
+
+
+known.defjvp(_known_jvp, symbolic_zeros=True)
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 

@@ -72,7 +72,7 @@ class Result(NamedTuple):
 
 class _State(NamedTuple):
     point: Point
-    mark: Point  # the last point with a real gain ahead of it
+    mark: Array  # x and the variances, at the last point with a real gain ahead of it
     reach: Array  # a vector as long as the trust region is wide
     growth: Array  # of the strides
     stretch: Array  # of a Newton step that is known to fall short
@@ -196,9 +196,9 @@ def _heading(state: _State, settings: Settings) -> Array:
     threshold = singular(point.x.dtype)
     null = (point.eigenvalues > -1000 * threshold) & (point.eigenvalues < 10 * threshold)
     at_fault = _vanished(point, settings) | ((point.eigenvectors**2 * null).sum(axis=1) > 1e-4)
-    growth = _variances(point) / _variances(state.mark)
+    growth = _variances(point) / state.mark[1]
     at_fault |= (state.status == Status.AT_INFINITY) & (growth >= xp.minimum(growth.max(), 50))
-    moved = xp.where(point.x == state.mark.x, point.x - settings.origin, point.x - state.mark.x)
+    moved = xp.where(point.x == state.mark[0], point.x - settings.origin, point.x - state.mark[0])
     return xp.where(at_fault, xp.where(moved < 0, -1, 1), 0)
 
 
@@ -238,7 +238,7 @@ def _advance(evaluate: Callable[[Array], Local], settings: Settings, strides: Ar
         falls_short = full & (old.decrement > 1e3) & (gain > 0.55 * old.decrement) & (new.gradient @ step > 0)
         return state._replace(
             point=new,
-            mark=choose(first | (new.decrement >= 1e-2), new, state.mark),
+            mark=choose(first | (new.decrement >= 1e-2), xp.stack([new.x, _variances(new)]), state.mark),
             reach=choose(
                 first | (full & good), np.full(len(step), np.inf, real), step * choose(good, real(3), real(0.7))
             ),
@@ -267,7 +267,17 @@ def newton(evaluate: Callable[[Array], Local], start: Array, settings: Settings)
     ones, identity = np.ones(len(start), start.dtype), np.eye(len(start), dtype=start.dtype)
     blank = Point(start, zero - np.inf, 0 * ones, identity, zero, ones, ones, identity, ones, 0 * ones, zero)
     state = _State(
-        blank, blank, np.inf * ones, one, one, TRUSTED_ERROR * one, np.False_, count, count, count, np.int32(RUNNING)
+        blank,
+        np.stack([0 * ones, ones]),
+        np.inf * ones,
+        one,
+        one,
+        TRUSTED_ERROR * one,
+        np.False_,
+        count,
+        count,
+        count,
+        np.int32(RUNNING),
     )
     strides = settings.strides * namespace(settings.is_effect).where(settings.is_effect, 1, CAUTION).astype(start.dtype)
     advance = functools.partial(_advance, evaluate, settings, strides)

@@ -22,10 +22,11 @@ LAST = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T[:, -2:].copy()
 def basis(x: Array, axis: int = -1, factor: Array = 1) -> Array:
     """The polynomials of degree 0 to `ORDER` at an array x, along a new axis; times a factor shaped like x."""
     if namespace(x, factor) is not np:
-        terms = [jnp.ones_like(x) * factor, x * factor]
-        for _ in range(1, ORDER):
-            terms.append(2 * x * terms[-1] - terms[-2])
-        return jnp.stack(terms, axis=axis)
+        # Each round doubles the degree. Term by term, XLA would make a kernel for each.
+        terms = jnp.stack([jnp.ones_like(x), x])
+        while len(terms) <= ORDER:
+            terms = jnp.concatenate([terms, 2 * terms[-1] * terms[1:] - terms[-2::-1]])
+        return jnp.moveaxis(terms * factor, 0, axis)
     axis %= x.ndim + 1
     result = np.empty((*x.shape[:axis], ORDER + 1, *x.shape[axis:]), x.dtype)
     by_degree = np.moveaxis(result, axis, 0)

@@ -1,8 +1,8 @@
 """`solve` and `log_likelihood`: the fit as a pure function, for `jit`, `grad` and `vmap`."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, traced_rows
 from jaxsurv.data.validity import is_valid, made_harmless
-from jaxsurv.estimation.implicit import implicit, only_if
+from jaxsurv.estimation.implicit import implicit, known, only_if
 from jaxsurv.estimation.newton import newton
 from jaxsurv.estimation.options import check_arguments, trace_penalty
 from jaxsurv.estimation.problem import Problem
@@ -24,12 +24,14 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.sandwich import sandwich
 from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.equations import has_pilot, with_pilot
+from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import inverse, unknown_covariance
-from jaxsurv.support.programs import compiled
+from jaxsurv.support.programs import compiled, without_derivatives
 from jaxsurv.support.runtime import Array, PyTree, float_type, pytree, static
+from jaxsurv.tracing.parameters import Parameters
 
 
 @pytree
@@ -91,45 +93,68 @@ def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Arra
     return rows, jnp.where(valid, status, Status.INVALID_DATA).astype(np.int32)
 
 
-@compiled
-def _solve(
-    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, start: Array, limits: Array
-) -> Solution:
-    rows, unfit = _checked_rows(problem, data, grid, horizon)
-    problem, parameters = problem.replace(rows=rows), problem.form.parameters
-    max_steps, tolerance = limits
-    likelihood = problem.likelihood(grid)
+class _Found(NamedTuple):
+    """Where the solver ended, in free coordinates."""
 
-    fixed, start, settings = jax.lax.stop_gradient((likelihood, start, problem.settings(start, can_refine=False)))
-    totals = fixed.collapse(jax.lax.stop_gradient(rows.units))
-    settings = settings._replace(max_steps=jnp.where(unfit, 0, max_steps))
-    result = newton(lambda x: fixed.local(x, totals), start, settings)
-    x, error, status = result.x, result.error, bound_or_infinity(parameters, result.status, result.heading)
-    if has_pilot(likelihood):
-        root, _, found = find_root(fixed, totals, x, settings.unit)
-        x, status = jnp.where(found, root, x), jnp.where(found | (status != 0), status, Status.STALLED)
-        error = with_pilot(fixed, x).error(x, totals)
-    error = jnp.maximum(error, fixed.audit(x, totals, jax.lax.stop_gradient(rows)))
-    status = jnp.where((status == Status.CONVERGED) & ~(error <= tolerance), Status.GRID_TOO_COARSE, status)
-    status = jnp.where(unfit, unfit, status).astype(np.int32)
+    x: Array
+    jacobian: Array
+    value: Array
+    status: Array
+    error: Array
 
+
+def _value(likelihood: Likelihood, x: Array, totals: PyTree) -> Array:
+    return with_pilot(likelihood, x).value(x, totals)
+
+
+def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Array]:
+    """The estimates, both covariances and the log-likelihood, with their derivatives."""
     # A failed solve has a derivative of 0, so it cannot spoil a gradient that is summed over a vmap.
-    converged = status == Status.CONVERGED
-    likelihood, units, penalty = only_if(converged, (likelihood, rows.units, problem.penalty))
+    converged, parameters = found.status == Status.CONVERGED, problem.form.parameters
+    likelihood, units, penalty = only_if(converged, (likelihood, problem.rows.units, problem.penalty))
     totals = likelihood.collapse(units)
-    x = implicit(likelihood, totals, x)
-    likelihood = with_pilot(likelihood, x)
-    parts = sandwich(
-        units,
-        inverse(equations.jacobian(likelihood, x, totals)),
-        likelihood.scores(x, units),
-        likelihood.variance_at_model(x, units),
+    x = implicit(likelihood, totals, found.x, found.jacobian)
+    loglik = known(_value, found.value, likelihood, x, totals) + (0 if penalty is None else penalty(x))
+    likelihood, bread = (
+        with_pilot(likelihood, x),
+        inverse(known(equations.jacobian, found.jacobian, likelihood, x, totals)),
     )
+    parts = sandwich(units, bread, likelihood.scores(x, units), likelihood.variance_at_model(x, units))
     slope, unknown = parameters.slope(x), unknown_covariance(len(x), x.dtype)
     covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
-    loglik = likelihood.value(x, totals) + (0 if penalty is None else penalty(x))
-    coef, loglik = only_if(converged, (parameters.coef(x), loglik))
-    return Solution(parameters.unflatten(coef), coef, covs[0], covs[1], loglik, status, error, parameters.names)
+    return only_if(converged, [parameters.coef(x), *covs, loglik])
+
+
+def _solve(
+    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, start: Array, limits: Array
+) -> tuple[_Found, list[Array]]:
+    """The values alone."""
+    (rows, unfit), (max_steps, tolerance) = _checked_rows(problem, data, grid, horizon), limits
+    problem = problem.replace(rows=rows)
+    likelihood, settings = problem.likelihood(grid), problem.settings(start, can_refine=False)
+    totals, settings = likelihood.collapse(rows.units), settings._replace(max_steps=jnp.where(unfit, 0, max_steps))
+    x, value, jacobian, error, status, heading, _ = newton(lambda x: likelihood.local(x, totals), start, settings)
+    status = bound_or_infinity(problem.form.parameters, status, heading)
+    if has_pilot(likelihood):
+        root, jacobian, agrees = find_root(likelihood, totals, x, settings.unit)
+        x, status = jnp.where(agrees, root, x), jnp.where(agrees | (status != 0), status, Status.STALLED)
+        error, value = with_pilot(likelihood, x).error(x, totals), _value(likelihood, x, totals)
+    error = jnp.maximum(error, likelihood.audit(x, totals, rows))
+    status = jnp.where((status == Status.CONVERGED) & ~(error <= tolerance), Status.GRID_TOO_COARSE, status)
+    found = _Found(x, jacobian, value, jnp.where(unfit, unfit, status).astype(np.int32), error)
+    return found, _figures(problem, likelihood, found)
+
+
+# A derivative lays the rows out again, so that an eager one has no forward pass to compile.
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _moving(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, found: _Found) -> list[Array]:
+    problem = problem.replace(rows=_checked_rows(problem, data, grid, horizon)[0])
+    return _figures(problem, problem.likelihood(grid), found)
+
+
+@compiled
+def _leaves(coef: Array, *, parameters: Parameters) -> list[Array]:
+    return parameters.unbounded().leaves_at(coef)
 
 
 def solve(
@@ -161,8 +186,11 @@ def solve(
     x = problem.form.starts[0] if start is None else problem.form.parameters.checked_start(start)
     if tolerance is None:
         tolerance = 1e-6 if float_type() == np.float64 else 1e-3
-    solution = _solve(problem, data, grid, horizon, x, (max_steps, tolerance))
-    return dataclasses.replace(solution, theta=problem.form.parameters.in_order(solution.theta))
+    found, figures = without_derivatives(_solve, problem, data, grid, horizon, x, (max_steps, tolerance))
+    coef, cov, model_cov, loglik = known(_moving, figures, problem, data, grid, horizon, found)
+    parameters = problem.form.parameters
+    theta = parameters.from_leaves(_leaves(coef, parameters=parameters))
+    return Solution(theta, coef, cov, model_cov, loglik, found.status, found.error, parameters.names)
 
 
 @compiled

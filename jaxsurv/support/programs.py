@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.support.runtime import Array, P, PyTree, T, to_host, under_transformation
+from jaxsurv.support.runtime import Array, P, PyTree, T, is_traced, to_host, under_transformation
 
 MOST_PROGRAMS = 96
 
@@ -94,6 +94,15 @@ def eagerly_if(
 def quick_if_small(*arguments: PyTree) -> Tuning:
     """The tuning for a program that runs only a few times."""
     return Tuning.QUICK if is_small(*arguments) else Tuning.DEFAULT
+
+
+def without_derivatives(function: Callable[..., T], *arguments: PyTree) -> T:
+    """The compiled function's values. Outside `jit` and `vmap`, small arguments get a program that compiles quickly."""
+    if not all(map(jax.core.is_concrete, [*jax.tree.leaves(arguments), jax.lax.stop_gradient(jax.numpy.zeros(()))])):
+        return compiled(function)(*jax.lax.stop_gradient(arguments))
+    with jax.core.eval_context():
+        values = jax.tree.map(lambda leaf: leaf.to_concrete_value() if is_traced(leaf) else leaf, arguments)
+        return compiled(function, quick_if_small)(*values)
 
 
 # For a formula that only JAX can run.

@@ -97,7 +97,7 @@ def to_host(tree: T) -> T:
 def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
     """One of two pytrees, by a condition that may be traced."""
     if not isinstance(condition, _ON_HOST):
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+        return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
     return yes if condition else no
 
 

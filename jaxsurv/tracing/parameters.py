@@ -194,11 +194,6 @@ class Parameters:
         """θ from its leaves, in the user's order."""
         return _as(dict, self.structure.unflatten(leaves))
 
-    def in_order(self, theta: PyTree) -> PyTree:
-        """θ with its dicts in the user's order again, after JAX has sorted them."""
-        leaves = {_name(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(theta)}
-        return self.from_leaves([leaves[name] for name, _ in self.leaves])
-
     @staticmethod
     def map(function: Callable[[Array], Array], theta: PyTree) -> PyTree:
         """`jax.tree.map`, keeping the order of dicts."""
