@@ -13,6 +13,7 @@ import numpy as np
 from workloads import WEIBULL, as_survreg, beside, draw, fitted, main, median_seconds, seconds
 
 import jaxsurv as js
+from jaxsurv.resampling.bootstrap import refits_of
 
 REPLICATES, PEER_RUNS = 2000, 3
 
@@ -47,7 +48,7 @@ def _last_count(plan, extra, draw, own):
 
 def drawing_alone(fit):
     """The floor: the same batches and threads, with the weights drawn but nothing fitted."""
-    source = js.bootstrap(fit, 1)._replicates
+    source = refits_of(js.bootstrap(fit, 1)).replicates
 
     def job(run):
         with jax.enable_x64(True):

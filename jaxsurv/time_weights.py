@@ -21,12 +21,12 @@ __all__ = ["TimeWeight", "function", "inverse_at_risk", "inverse_censoring", "ke
 
 def inverse_censoring() -> TimeWeight:
     """1 / Ĝ[s, ∞), from the Kaplan-Meier estimate for censoring. The target no longer depends on the censoring."""
-    return TimeWeight("inverse censoring", _estimated=("censoring",), _recipe=(("inverse_censoring",),))
+    return TimeWeight("inverse censoring", estimated=("censoring",), recipe=(("inverse_censoring",),))
 
 
 def inverse_at_risk() -> TimeWeight:
     """n / Y(s). Every moment up to the horizon counts alike, however few are at risk."""
-    return TimeWeight("inverse at risk", _estimated=("at_risk",), _recipe=(("inverse_at_risk",),))
+    return TimeWeight("inverse at risk", estimated=("at_risk",), recipe=(("inverse_at_risk",),))
 
 
 def _window(limits: Floats, s: Array) -> Array:
@@ -76,4 +76,4 @@ def function(fn: Callable[..., Any], *, breaks: Iterable[float] = ()) -> TimeWei
             estimating equation with its own weight.
         breaks: Times at which it jumps or has a kink. `fit` finds jumps without this.
     """
-    return TimeWeight("a function", as_time_weight(fn)._functions, (), tuple(plain_times("breaks", breaks).tolist()))
+    return TimeWeight("a function", as_time_weight(fn).functions, (), tuple(plain_times("breaks", breaks).tolist()))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.inference.delta_method import linearised, trace_quantity
-from jaxsurv.inference.standard_errors import KINDS, Fitted
+from jaxsurv.inference.fitted import KINDS, Fitted
 from jaxsurv.support.errors import AccuracyWarning, ModelError, one_of, warn
 from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 from jaxsurv.support.tables import Summarised, Table
@@ -56,7 +56,7 @@ def quadratic_form(values: Floats, cov: Floats, scale: Floats, least: float) -> 
 
 def kind_under_hypothesis(fit: Fitted, kind: str | None) -> str:
     """A test of the model may take it to be right, unless the fit has more in it than the model explains."""
-    options, data = fit._options, fit.data
+    options, data = fit.options, fit.data
     plain = all(part is None for part in (data.weights, data.cluster, options.time_weight, options.penalty))
     kind = ("model" if plain else "robust") if kind is None else kind
     one_of("kind", kind, KINDS)
@@ -77,25 +77,25 @@ def wald(
     fit: Fitted, hypothesis: Callable[[PyTree], Any] | Iterable[str] | str | None, value: Any, kind: str
 ) -> ChiSquared:
     """See `Fit.wald`."""
-    fit._require_errors("A Wald test")
+    fit.require_errors("A Wald test")
     names: Sequence[Any]
     if callable(hypothesis):
-        found, jacobian = to_host(linearised(trace_quantity(hypothesis, fit._parameters), fit._estimate.x))
+        found, jacobian = to_host(linearised(trace_quantity(hypothesis, fit.parameters), fit.x))
         estimate, names = found.ravel(), range(found.size)
         jacobian = jacobian.reshape(found.size, -1)
-        if fit._runs_away(jacobian).any():
-            fit._require_finite("A Wald test", fit._positions(None))
+        if fit.runs_away(jacobian).any():
+            fit.require_finite("A Wald test", fit.positions(None))
     else:
-        effects = np.flatnonzero(fit._estimate.problem.form.is_effect).tolist()
-        chosen = effects if hypothesis is None else fit._positions(hypothesis)
+        effects = np.flatnonzero(fit.form.is_effect).tolist()
+        chosen = effects if hypothesis is None else fit.positions(hypothesis)
         if not chosen:
             raise ModelError("Say what to test: the names of some parameters, or a function of theta.")
-        fit._require_finite("A Wald test", chosen)
-        estimate, names, jacobian = fit.coef[chosen], [fit.names[j] for j in chosen], np.diag(fit._slope)[chosen]
+        fit.require_finite("A Wald test", chosen)
+        estimate, names, jacobian = fit.coef[chosen], [fit.names[j] for j in chosen], np.diag(fit.slope)[chosen]
     null = np.asarray(value, float).ravel()
     if len(null) not in (1, len(estimate)) or not np.isfinite(null).all():
         raise ValueError(f"value must be one finite number, or {len(estimate)}: one for each restriction.")
-    cov = jacobian @ fit._free_cov(kind) @ jacobian.T
+    cov = jacobian @ fit.free_cov(kind) @ jacobian.T
     statistic, df = quadratic_form(estimate - null, cov, np.diag(cov), 1e-10) if np.isfinite(cov).all() else (0.0, 0)
     if not df or np.isnan(statistic):
         raise ModelError("The hypothesis is NaN at the estimate or does not depend on it, so it cannot be tested.")

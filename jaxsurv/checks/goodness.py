@@ -16,7 +16,7 @@ from jaxsurv.forms.parametric import ParametricForm, refined_for, sampled_curves
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.pieces import NODES, WEIGHTS, Pieces
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.coordinates import Coordinates
 from jaxsurv.likelihoods.lifetime_terms import Exposure, exposures
 from jaxsurv.support import jets
@@ -84,9 +84,9 @@ def _evened(rows: Rows, cuts: Floats, expected: Floats) -> Floats:
 
 def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
     """See `Fit.goodness_of_fit`."""
-    fit._require_errors("goodness_of_fit")
-    fit._require_plain("goodness_of_fit")
-    form, rows, x = fit._estimate.problem.form, fit._estimate.problem.rows, fit._estimate.x
+    fit.require_errors("goodness_of_fit")
+    fit.require_plain("goodness_of_fit")
+    form, rows, x = fit.form, fit.rows, fit.x
     if not isinstance(form, ParametricForm):
         raise ModelError(
             "Cox's baseline follows the events exactly, so it has no fit to test. Use test_proportional_hazards()."
@@ -112,11 +112,11 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
     observed = np.eye(len(cuts) + 1)[np.searchsorted(cuts, rows.time)] * rows.event[:, None]
     seen, due = units.case_weights @ observed, units.case_weights @ expected
     if kind == "model":
-        cov, scale = np.diag(due) - slopes @ inverse_among(information, fit._free) @ slopes.T, due
+        cov, scale = np.diag(due) - slopes @ inverse_among(information, fit.free) @ slopes.T, due
     else:
-        raw = units.totals(observed - expected)[: fit._unit_count]
-        cov = outer_sum(raw - fit._sandwich.shifts @ slopes.T, fit._multiplicity)
-        scale = fit._multiplicity @ raw**2
+        raw = units.totals(observed - expected)[: fit.unit_count]
+        cov = outer_sum(raw - fit.sandwich.shifts @ slopes.T, fit.multiplicity)
+        scale = fit.multiplicity @ raw**2
     statistic, df = quadratic_form(seen - due, cov, scale, LEAST_VARIANCE)
     if not df:
         raise DataError(
@@ -127,4 +127,4 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
         warn(f"A cell expects only {fewest:.2g} events, so the p-value is rough. Pass fewer cells.", AccuracyWarning)
     details = {"from": np.append(first, cuts), "to": np.append(cuts, last), "observed": seen, "expected": due}
     details["z"] = np.where(np.diag(cov) > LEAST_VARIANCE * scale, (seen - due) / np.sqrt(np.diag(cov)), np.nan)
-    return ChiSquared(f"Goodness of fit of {fit.model._title}, with {kind} variances", statistic, df, details)
+    return ChiSquared(f"Goodness of fit of {fit.model.title}, with {kind} variances", statistic, df, details)

@@ -6,7 +6,7 @@ from jaxsurv.estimation.newton import newton_among
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import STRIDE, Effort
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.likelihood import Local, evaluator
 from jaxsurv.support.derived import critical_value
 from jaxsurv.support.errors import ConvergenceWarning, warn
@@ -21,8 +21,8 @@ class _Profile:
     """The log-likelihood with one coordinate fixed and the others at their best, on a grid that follows them."""
 
     def __init__(self, fit: Fitted) -> None:
-        estimate = fit._estimate
-        self.problem, self.grid, self.free = estimate.problem, estimate.grid, fit._free
+        estimate = fit.estimate
+        self.problem, self.grid, self.free = estimate.problem, estimate.grid, fit.free
         self.allowed = max(100 * self.problem.tolerance, 2 * estimate.error)
         self.evaluate = evaluator(estimate.likelihood, self.problem.rows.units)
 
@@ -52,7 +52,7 @@ class _Profile:
 
 def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) -> float:
     """Where along coordinate j the root of twice the fall is `target`. `path` is a step of one standard error."""
-    estimate = fit._estimate
+    estimate = fit.estimate
     inside, x, outside, steps = 0.0, estimate.x, np.inf, target
     for _ in range(MOST_POINTS):
         found = profile(x + (steps - inside) * path, j) or profile(
@@ -68,7 +68,7 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
         if root < target:
             inside, x = steps, point
             moved = abs(point[j] - estimate.x[j])
-            far = moved > 6 * STRIDE if fit._parameters.is_bounded[j] else steps > FURTHEST
+            far = moved > 6 * STRIDE if fit.parameters.is_bounded[j] else steps > FURTHEST
             if far and np.isinf(outside) and abs(local.gradient[j]) * moved < 1e-3 * (target**2 - root**2):
                 return np.sign(path[j]) * np.inf
         else:
@@ -85,12 +85,12 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
 
 def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str) -> Floats:
     """See `Fit.profile_interval`."""
-    fit._require_errors("profile_interval")
-    cov, bread = fit._free_cov(kind), fit._bread
-    limits = np.where(fit._lost, [[-np.inf], [np.inf]], fit._estimate.x)
-    for j in np.setdiff1d(chosen, np.flatnonzero(fit._lost)):
+    fit.require_errors("profile_interval")
+    cov, bread = fit.free_cov(kind), fit.bread
+    limits = np.where(fit.lost, [[-np.inf], [np.inf]], fit.x)
+    for j in np.setdiff1d(chosen, np.flatnonzero(fit.lost)):
         # Under a wrong model twice the fall is χ² times the ratio of the two variances.
         target = critical_value(level) * np.sqrt(cov[j, j] / bread[j, j])
         for side, sign in enumerate((-1, 1)):
             limits[side, j] = _limit(_Profile(fit), fit, j, sign * bread[j] / np.sqrt(bread[j, j]), target)
-    return fit._parameters.coef(limits).T[chosen]
+    return fit.parameters.coef(limits).T[chosen]

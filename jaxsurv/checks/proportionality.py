@@ -18,7 +18,7 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.holding import held_at_limits
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.search import search
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.models.cox import Cox
@@ -49,16 +49,16 @@ def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], 
 
 def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], kind: str | None) -> ChiSquared:
     """See `Fit.test_proportional_hazards`."""
-    fit._require_plain("The test of proportional hazards")
+    fit.require_plain("The test of proportional hazards")
     if fit.data.covariates is None:
         raise ModelError("A test of proportional hazards needs covariates. Use goodness_of_fit() for one population.")
-    cox, options = fit, Options(horizon=fit._options.horizon)
-    if not isinstance(fit._estimate.likelihood, Partial):
+    cox, options = fit, Options(horizon=fit.options.horizon)
+    if not isinstance(fit.likelihood, Partial):
         model = fit.model if isinstance(fit.model, Cox) else Cox()
         problem = options.problem(model, fit.data)
         cox = Fitted(model, fit.data, options, held_at_limits(search(problem, problem.form.starts)))
-    cox._require_errors("The test fits Cox's model to the data, and so")
-    partial, rows, kind = cox._estimate.likelihood, cox._estimate.problem.rows, kind_under_hypothesis(cox, kind)
+    cox.require_errors("The test fits Cox's model to the data, and so")
+    partial, rows, kind = cox.likelihood, cox.rows, kind_under_hypothesis(cox, kind)
     assert isinstance(partial, Partial)
     ordering = partial.ordering
     scored, g = partial.scored[ordering.closing], np.zeros(len(ordering.time))
@@ -66,14 +66,14 @@ def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], 
     if not np.ptp(g[scored]) > 0:
         raise ModelError("The transformed times of the events are all equal, so no trend can be tested.")
     g[scored] = (g[scored] - g[scored].mean()) / g[scored].std()
-    sums = risk_sums(partial, cox._estimate.x, rows.units)
+    sums = risk_sums(partial, cox.x, rows.units)
     scores, mixed, own = sums.scores(len(rows.time), g), sums.information(g), sums.information(g**2)
     score = rows.units.case_weights @ scores
     if kind == "model":
-        cov = own - mixed @ cox._bread @ mixed
+        cov = own - mixed @ cox.bread @ mixed
     else:
-        cov = outer_sum(rows.units.totals(scores)[: cox._unit_count] - cox._sandwich.shifts @ mixed, cox._multiplicity)
-    score, cov, names = score[cox._free], cov[np.ix_(cox._free, cox._free)], np.array(cox.names)[cox._free].tolist()
+        cov = outer_sum(rows.units.totals(scores)[: cox.unit_count] - cox.sandwich.shifts @ mixed, cox.multiplicity)
+    score, cov, names = score[cox.free], cov[np.ix_(cox.free, cox.free)], np.array(cox.names)[cox.free].tolist()
     if not names:
         raise ModelError(f"No coefficient has a finite estimate, so there is no trend to test. {cox.message}")
     warn_if_few_units(cox, kind, len(score))

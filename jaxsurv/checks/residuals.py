@@ -8,7 +8,7 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.forms.cumulative_hazards import Resolver
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.parametric import ParametricForm
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.prediction.request import warn_of_error
@@ -29,7 +29,7 @@ def _gains(lives: SmoothLives, x: Array, people: People, times: Array) -> Array:
 
 def expected_events(fit: Fitted) -> Floats:
     """Each padded row's cumulative hazard over its time at risk."""
-    estimate = fit._estimate
+    estimate = fit.estimate
     form, rows = estimate.problem.form, estimate.problem.rows
     if not isinstance(form, ParametricForm):
         sums = risk_sums(estimate.likelihood, estimate.x, rows.units)
@@ -57,7 +57,7 @@ def _risk_set_means(form: ParametricForm, x: Array, rows: Rows, times: Array, st
 
 
 def _schoenfeld(fit: Fitted) -> Floats:
-    estimate = fit._estimate
+    estimate = fit.estimate
     form, rows, x = estimate.problem.form, estimate.problem.rows, estimate.x
     if fit.data.covariates is None:
         raise ModelError('Schoenfeld residuals need covariates. Use "martingale", or goodness_of_fit().')
@@ -76,17 +76,17 @@ def _schoenfeld(fit: Fitted) -> Floats:
 def residuals(fit: Fitted, kind: str) -> Floats:
     """See `Fit.residuals`."""
     one_of("kind", kind, RESIDUALS)
-    fit._require_errors("residuals")
-    fit._require_plain("A residual")
-    form, rows, n = fit._estimate.problem.form, fit._estimate.problem.rows, len(fit.data)
+    fit.require_errors("residuals")
+    fit.require_plain("A residual")
+    form, rows, n = fit.form, fit.rows, len(fit.data)
     event = rows.event[:n]
     if kind == "schoenfeld":
         return np.where(event[:, None], _schoenfeld(fit)[:n], np.nan)
     if kind == "scaled_schoenfeld":
         if not form.is_proportional:
             raise ModelError('Scaled residuals trace a log hazard ratio, which this model lacks. Use "schoenfeld".')
-        cov = fit._free_cov("model")[np.ix_(form.is_effect, form.is_effect)]
-        return np.where(fit._lost, np.nan, fit.coef)[form.is_effect] + residuals(fit, "schoenfeld") @ cov * (
+        cov = fit.free_cov("model")[np.ix_(form.is_effect, form.is_effect)]
+        return np.where(fit.lost, np.nan, fit.coef)[form.is_effect] + residuals(fit, "schoenfeld") @ cov * (
             rows.units.case_weights @ rows.event
         )
     expected = expected_events(fit)[:n]

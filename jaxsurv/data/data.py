@@ -73,7 +73,7 @@ class Data:
     cluster_labels: Array | None = None
     frame_rows: Array | None = None
     dropped: int = 0
-    _encoding: Encoding | None = None
+    encoding: Encoding | None = None
     _is_checked = True
 
     def __init__(
@@ -186,7 +186,7 @@ class Data:
             if not dropped:
                 raise
             raise DataError(f"{error} Rows are counted after {dropped} incomplete ones were dropped.") from None
-        return data._with(_encoding=encoding, frame_rows=np.flatnonzero(kept), dropped=dropped)
+        return data.unchecked(encoding=encoding, frame_rows=np.flatnonzero(kept), dropped=dropped)
 
     @classmethod
     def from_intervals(cls, lower: Any, upper: Any, **others: Any) -> Self:
@@ -225,8 +225,10 @@ class Data:
             raise DataError(
                 f"There is no move from {origin!r} to {to!r}. The states are {listed(map(repr, labels), 12) or 'none'}."
             )
-        moves = self._with(event=self.event & (self.to == labels.index(to)), origin=None, to=None, state_labels=None)
-        return moves._take(np.flatnonzero(self.origin == labels.index(origin)))
+        moves = self.unchecked(
+            event=self.event & (self.to == labels.index(to)), origin=None, to=None, state_labels=None
+        )
+        return moves.rows_at(np.flatnonzero(self.origin == labels.index(origin)))
 
     def _check_times(self) -> None:
         names = [name for name in ("time", "entry", "upper") if getattr(self, name) is not None]
@@ -245,7 +247,7 @@ class Data:
         elif self.upper is not None:
             columns.refuse("event", self.event & (end == 0), "is at time 0", NO_TIME_AT_RISK)
 
-    def _require_plain(self, what: str, states: bool = False) -> None:
+    def require_plain(self, what: str, states: bool = False) -> None:
         """Refuse intervals and a background, and states unless they are allowed, where they would be misread."""
         if self.upper is not None:
             raise DataError(
@@ -264,7 +266,7 @@ class Data:
             )
 
     @property
-    def _typical_times(self) -> Array:
+    def typical_times(self) -> Array:
         """`time`, with a plausible time within each interval in place of its lower limit."""
         return self.time if self.upper is None else typical_times(self.time, self.upper)
 
@@ -281,39 +283,41 @@ class Data:
             result = result if factor is None else result * factor
         return result
 
-    def _with(self, **fields: Any) -> Self:
+    def unchecked(self, **fields: Any) -> Self:
         """A copy with other fields, which are trusted."""
         changed = copy.copy(self)
         changed.__dict__.update(fields)
         return changed
 
-    def _on_host(self) -> Self:
+    def on_host(self) -> Self:
         """With NumPy columns that have been checked, if these came out of a JAX transformation."""
         columns = dict(zip(COLUMNS, self.tree_flatten()[0], strict=True))
         if self._is_checked and not any(isinstance(column, jax.Array) for column in columns.values()):
             return self
         checked = type(self)(**columns | dict.fromkeys(_CODED))
         codes = jax.tree.map(np.asarray, {name: columns[name] for name in _CODED})
-        return checked._with(**codes, **{name: getattr(self, name) for name in _STATIC})
+        return checked.unchecked(**codes, **{name: getattr(self, name) for name in _STATIC})
 
-    def _take(self, rows: Array) -> Self:
+    def rows_at(self, rows: Array) -> Self:
         """These rows, in this order. All strata stay known, so that the parameters stay the same."""
         fields = {name: getattr(self, name)[rows] for name in COLUMNS if getattr(self, name) is not None}
         if self.cluster is not None:
             labels = fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
             fields["cluster"], fields["cluster_labels"] = by_first_appearance("cluster", labels, len(labels))
-        return self._with(**fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0)
+        return self.unchecked(
+            **fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0
+        )
 
     def encode(self, frame: Any) -> Array:
         """The covariates of new rows, as (rows, names), with the levels and transforms of `from_frame`."""
-        if self._encoding is None or self.covariates is None:
+        if self.encoding is None or self.covariates is None:
             raise DataError("Only data that Data.from_frame made with covariates have an encoding.")
-        table = self._encoding.covariates(frame)
+        table = self.encoding.covariates(frame)
         return covariate_matrix(table, len(table[self.names[0]]))[0]
 
     def without_covariates(self) -> Self:
         """The same rows for a model of one population."""
-        return self._with(covariates=None, covariate_names=None)
+        return self.unchecked(covariates=None, covariate_names=None)
 
     def __len__(self) -> int:
         return self.time.shape[-1]

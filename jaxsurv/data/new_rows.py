@@ -23,7 +23,7 @@ class Newcomers(NamedTuple):
 
 
 def _by_name(data: Data, table: dict[str, Any]) -> Array:
-    encoding = data._encoding
+    encoding = data.encoding
     raw = encoding is not None and all(name in table for name in encoding.seen.columns)
     if raw or (encoding is not None and not all(name in table for name in data.names)):
         return data.encode(table)
@@ -62,8 +62,8 @@ def _columns_of(data: Data, other: Data) -> dict[str, Any]:
     """Another `Data`'s covariates. If a formula of its own made them, they are taken from before that."""
     if other.covariates is None:
         return {}
-    encoding = other._encoding
-    if data._encoding is None or data._encoding.formula is None or encoding is None or encoding is data._encoding:
+    encoding = other.encoding
+    if data.encoding is None or data.encoding.formula is None or encoding is None or encoding is data.encoding:
         return dict(zip(other.names, other.covariates.T, strict=True))
     if not np.array_equal(np.column_stack(list(encoding.covariates().values())), other.covariates):
         raise DataError("These rows were encoded by another formula than the fit's. Pass their frame instead.")
@@ -83,7 +83,7 @@ def _as_table(data: Data, covariates: Any) -> dict[str, Any] | None:
 
 def _from_table(data: Data, table: dict[str, Any], role: str) -> Any:
     """The strata or the offset: the column that `from_frame` read, or one named after the role."""
-    encoding = data._encoding
+    encoding = data.encoding
     if encoding is not None and role == "strata" and all(name in table for name in encoding.strata):
         return encoding.strata_of(table, data.strata_labels or ())
     if encoding is not None and role == "offset" and encoding.offset in table:
@@ -104,7 +104,7 @@ def read_newcomers(data: Data, covariates: Any, strata: Any = None, offset: Any 
             raise DataError("The fit has no covariates. Leave that argument out.")
         z = np.zeros((1, 0))
     elif covariates is None:
-        needed = data.names if data._encoding is None else data._encoding.seen.columns
+        needed = data.names if data.encoding is None else data.encoding.seen.columns
         raise DataError(
             f"This fit needs covariates to predict: {listed(needed, 12)}. Pass one row or many as "
             "covariates=, or average=True for the mean over the fit's own rows."

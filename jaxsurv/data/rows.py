@@ -218,7 +218,7 @@ def straddles(lower: Array, upper: Array, horizon: Array) -> Array:
 
 def _rows(data: Data, horizon: Array | None, live: Array, includes_zero: bool) -> Rows:
     xp = namespace(data.time)
-    time, event, entry = data._typical_times, data.event.astype(bool), data.entry
+    time, event, entry = data.typical_times, data.event.astype(bool), data.entry
     limits = (None, None) if data.upper is None else (data.time, data.upper)
     if horizon is not None:
         beyond = (time if data.upper is None else data.upper) > horizon * (1 + TIE)

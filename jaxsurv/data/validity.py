@@ -30,4 +30,6 @@ def is_valid(data: Data, horizon: Array | None, ordinal: bool) -> Array:
 
 def made_harmless(data: Data, valid: Array) -> Data:
     """The data if they are valid, and otherwise constants."""
-    return data._with(**{name: jnp.where(valid, values, _HARMLESS[name]) for name, values in _columns(data).items()})
+    return data.unchecked(
+        **{name: jnp.where(valid, values, _HARMLESS[name]) for name, values in _columns(data).items()}
+    )

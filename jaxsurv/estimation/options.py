@@ -42,10 +42,10 @@ def check_arguments(model: object, data: object) -> None:
             f"The second argument must be a Data, not {type(data).__name__}. Use Data(time, event) or "
             "Data.from_frame(frame, time=..., event=...)."
         )
-    model._check_data(data)
-    if model._needs_times and not is_traced(data) and data.time.ndim == 1 and not data.time.all():
+    model.check_data(data)
+    if model.needs_times and not is_traced(data) and data.time.ndim == 1 and not data.time.all():
         remedy = f"{NO_TIME_AT_RISK} Cox and the nonparametric curves take them as they are."
-        refuse("event", events_at_zero(data._on_host(), data.case_weights > 0), "is at time 0", remedy)
+        refuse("event", events_at_zero(data.on_host(), data.case_weights > 0), "is at time 0", remedy)
 
 
 def trace_penalty(penalty: Callable[[PyTree], Any] | None, parameters: Parameters) -> Traced | None:
@@ -89,7 +89,7 @@ class Options:
             if data.event.any():
                 cause = "Those there are have a weight of 0" + " or lie beyond the horizon" * (self.horizon is not None)
             raise DataError(f"The data have no events, so no hazard can be estimated. {cause}.")
-        form = model._bind(data)
+        form = model.bind(data)
         check_events(form, rows)
         check_indirect(form, data, self.time_weight)
         p = len(form.parameters.names)

@@ -20,11 +20,11 @@ MOST_ORDERS = 6
 class _Sum(Family):
     def __init__(self, parts: dict[str, Hazard]) -> None:
         self._parts = parts
-        limits = [pair for part in parts.values() for pair in part._parameters.limits]
-        closed = all(part._cumulative is not None for part in parts.values())
+        limits = [pair for part in parts.values() for pair in part.parameters.limits]
+        closed = all(part.has_closed_form for part in parts.values())
         super().__init__(
-            " + ".join(part._title for part in parts.values()),
-            {"make": "sum_of", "parts": {name: part._recipe for name, part in parts.items()}},
+            " + ".join(part.title for part in parts.values()),
+            {"make": "sum_of", "parts": {name: part.recipe for name, part in parts.items()}},
             functools.partial(_log_of_sum, parts),
             {name: part.init for name, part in parts.items()},
             functools.partial(_sum_starts, parts),
@@ -32,20 +32,20 @@ class _Sum(Family):
             cumulative=functools.partial(_sum_of_cumulatives, parts) if closed else None,
             breaks=[time for part in parts.values() for time in part.breaks],
         )
-        self._trusted = all(part._trusted for part in parts.values())
+        self.trusted = all(part.trusted for part in parts.values())
 
-    def _adapt(self, data: Data) -> Hazard:
-        parts = {name: part._adapt(data) for name, part in self._parts.items()}
+    def adapt(self, data: Data) -> Hazard:
+        parts = {name: part.adapt(data) for name, part in self._parts.items()}
         return self if parts == self._parts else _Sum(parts)
 
 
 def _log_of_sum(parts: dict[str, Hazard], s: Array, theta: PyTree) -> Array:
-    terms = [part._log_hazard(s, theta[name]) for name, part in parts.items()]
+    terms = [part.log_inside(s, theta[name]) for name, part in parts.items()]
     return functools.reduce(jnp.logaddexp, terms)
 
 
 def _sum_of_cumulatives(parts: dict[str, Hazard], t: Array, theta: PyTree) -> Array:
-    return sum(part._cumulative_at(t, theta[name]) for name, part in parts.items())
+    return sum(part.cumulative_inside(t, theta[name]) for name, part in parts.items())
 
 
 def _sum_starts(parts: dict[str, Hazard], data: Data) -> list[Any]:
@@ -58,7 +58,7 @@ def _sum_starts(parts: dict[str, Hazard], data: Data) -> list[Any]:
     late = sum(sketch.time > mean + spread * j / (count - 1) for j in range(1, count))
 
     def start(part: Hazard, chosen: Array) -> Array:
-        return part._starts(data._with(event=data.event * chosen))[0]
+        return part.starts(data.unchecked(event=data.event * chosen))[0]
 
     return [
         [start(part, stretch == j) for j, part in zip(order, parts.values(), strict=True)]
@@ -89,20 +89,20 @@ class _Cure(Family):
     def __init__(self, uncured: Hazard) -> None:
         self._uncured = uncured
         super().__init__(
-            f"{uncured._title} mixture cure",
-            {"make": "mixture_cure", "parts": {"uncured": uncured._recipe}},
+            f"{uncured.title} mixture cure",
+            {"make": "mixture_cure", "parts": {"uncured": uncured.recipe}},
             functools.partial(_cure, uncured),
             {"cure": 0.3} | (uncured.init if _is_flat(uncured) else {"uncured": uncured.init}),
             functools.partial(_cure_starts, uncured),
-            bounds=dict(enumerate([(0, 1), *uncured._parameters.limits])),
+            bounds=dict(enumerate([(0, 1), *uncured.parameters.limits])),
             cumulative=functools.partial(_cure_cumulative, uncured),
             breaks=uncured.breaks,
         )
         # Where the uncured's cumulative hazard is numerical, the check of the closed form checks that too.
-        self._trusted = uncured._trusted and uncured._cumulative is not None
+        self.trusted = uncured.trusted and uncured.has_closed_form
 
-    def _adapt(self, data: Data) -> Hazard:
-        uncured = self._uncured._adapt(data)
+    def adapt(self, data: Data) -> Hazard:
+        uncured = self._uncured.adapt(data)
         return self if uncured is self._uncured else _Cure(uncured)
 
 
@@ -117,11 +117,11 @@ def _own(uncured: Hazard, theta: PyTree) -> PyTree:
 
 def _cure(uncured: Hazard, s: Array, theta: PyTree) -> Array:
     own, odds = _own(uncured, theta), jnp.log(theta["cure"]) - jnp.log1p(-theta["cure"])
-    return uncured._log_hazard(s, own) - softplus(odds + uncured._cumulative_at(s, own))
+    return uncured.log_inside(s, own) - softplus(odds + uncured.cumulative_inside(s, own))
 
 
 def _cure_cumulative(uncured: Hazard, t: Array, theta: PyTree) -> Array:
-    A, cure = uncured._cumulative_at(t, _own(uncured, theta)), theta["cure"]
+    A, cure = uncured.cumulative_inside(t, _own(uncured, theta)), theta["cure"]
     early = -jnp.log1p((1 - cure) * jnp.expm1(-jnp.where(A < 1, A, 1)))
     return jnp.where(A < 1, early, -jnp.log(cure + (1 - cure) * jnp.exp(-A)))
 
@@ -129,9 +129,9 @@ def _cure_cumulative(uncured: Hazard, t: Array, theta: PyTree) -> Array:
 def _cure_starts(uncured: Hazard, data: Data) -> list[Any]:
     # Half of the censored are taken to be cured.
     sketch = Sketch(data)
-    susceptible = data._with(weights=(sketch.weights + sketch.events) / 2, counts=None)
+    susceptible = data.unchecked(weights=(sketch.weights + sketch.events) / 2, counts=None)
     share = sketch.xp.maximum(1 - sketch.total / sketch.weights.sum(), 0.04) / 2
-    return [(share, start) for start in uncured._starts(susceptible)]
+    return [(share, start) for start in uncured.starts(susceptible)]
 
 
 def mixture_cure(uncured: Hazard) -> Hazard:

@@ -16,7 +16,7 @@ class Sketch:
         self.xp = xp = namespace(data.time, data.case_weights)
         self.weights = data.case_weights
         self.entry = xp.zeros_like(data.time) if data.entry is None else data.entry
-        self.time = data._typical_times
+        self.time = data.typical_times
         self.events = self.weights * data.event
         self.total = xp.maximum(self.events.sum(), 1e-30)
 
@@ -51,7 +51,7 @@ class Sketch:
 class Family(Hazard):
     """A log hazard of the library's own, with a rule for its starts."""
 
-    _trusted = True
+    trusted = True
 
     def __init__(
         self,
@@ -65,18 +65,18 @@ class Family(Hazard):
         super().__init__(log_hazard, init, log=True, **options)
         self._name, self._made_by, self._start_rule = title, recipe, starts
 
-    def _starts(self, data: Data) -> list[Array]:
+    def starts(self, data: Data) -> list[Array]:
         xp = namespace(data.time, data.case_weights)
-        parameters = self._parameters
+        parameters = self.parameters
         starts = [xp.hstack(list(start)) for start in self._start_rule(data)]
         return [
             xp.where((parameters.lower < start) & (start < parameters.upper), start, self._init) for start in starts
         ]
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return self._name
 
     @property
-    def _recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, Any]:
         return self._made_by

@@ -44,23 +44,23 @@ class _Unplaced(Family):
     ) -> None:
         check_count("knots", counts[-1], MOST_BREAKS, "Use fewer.")
         like = place(np.arange(1, counts[-1] + 1, dtype=np.float64))
-        super().__init__(like._title, {"make": None}, self._refuse, like.init, like._starts)
-        self._parameters, self._place, self._shares = like._parameters, place, shares
+        super().__init__(like.title, {"make": None}, self._refuse, like.init, like.starts)
+        self.parameters, self._place, self._shares = like.parameters, place, shares
         self._counts, self._open_ended = counts, open_ended
 
     def _refuse(self, s: Array = None, theta: PyTree = None) -> Array:
         raise ModelError(
-            f"{self._title} takes its knots from the data, which is not possible here. Give it the times "
+            f"{self.title} takes its knots from the data, which is not possible here. Give it the times "
             "themselves, or use the `model` of a fit, which has them."
         )
 
-    def _adapt(self, data: Data) -> Hazard:
+    def adapt(self, data: Data) -> Hazard:
         if is_traced(data):
             self._refuse()
         weights = data.case_weights * data.event
         if not weights.any():
             raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
-        times, weights = data._typical_times[weights > 0], weights[weights > 0]
+        times, weights = data.typical_times[weights > 0], weights[weights > 0]
         distinct = np.unique(times)[: -1 if self._open_ended else None]
         count = min(self._counts[-1], len(distinct))
         if count not in self._counts:

@@ -17,10 +17,11 @@ from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.search import search
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.weight_checks import check_weight
+from jaxsurv.fitting.estimates import Estimates, inside
 from jaxsurv.fitting.summary import at_origin, summarise
 from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.inference.delta_method import delta_se, linearised, trace_quantity
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.model import Model
 from jaxsurv.prediction.cox_baseline import Baseline, baseline
 from jaxsurv.prediction.predict import predict
@@ -32,13 +33,13 @@ from jaxsurv.support.tables import Summarised, Table
 from jaxsurv.threads import one_blas_thread
 
 
-class Fit(Fitted, Summarised):
+class Fit(Estimates, Summarised):
     """A fitted model, as `fit` returns it. Its results are NumPy values on the scale that the user wrote."""
 
     @in_float64
     def summary(self, level: float = 0.95, kind: str = "robust") -> Table:
         """The estimates, both kinds of error and the intervals, as `print` shows them."""
-        return summarise(self, level, kind)
+        return summarise(self._fitted, level, kind)
 
     @on_host
     def derive(self, fn: Callable[[PyTree], Any], level: float = 0.95, kind: str = "robust") -> Derived:
@@ -49,8 +50,8 @@ class Fit(Fitted, Summarised):
             level: The confidence level.
             kind: `"robust"` or `"model"`.
         """
-        value, jacobian = to_host(linearised(trace_quantity(fn, self._parameters), self._estimate.x))
-        se = np.where(self._runs_away(jacobian), np.inf, delta_se(jacobian, self._free_cov(kind)))[()]
+        value, jacobian = to_host(linearised(trace_quantity(fn, self._fitted.parameters), self._fitted.x))
+        se = np.where(self._fitted.runs_away(jacobian), np.inf, delta_se(jacobian, self._fitted.free_cov(kind)))[()]
         half = critical_value(level) * se
         return Derived(np.array(value)[()], se, value - half, value + half)
 
@@ -99,7 +100,7 @@ class Fit(Fitted, Summarised):
         question = Question(
             quantity, at, covariates, given, average, versus, contrast, strata, offset, origin, paths, seed
         )
-        return predict(self, question, level, kind)
+        return predict(self._fitted, question, level, kind)
 
     @on_host
     def residuals(self, kind: str = "martingale") -> Floats:
@@ -109,7 +110,7 @@ class Fit(Fitted, Summarised):
             kind: `"martingale"`, `"deviance"` or `"cox_snell"`. Or `"schoenfeld"` or `"scaled_schoenfeld"`,
                 which have a column for each covariate, and are NaN in the rows without an event.
         """
-        return residuals(self, kind)
+        return residuals(self._fitted, kind)
 
     @on_host
     def goodness_of_fit(self, cells: Any = None, kind: str | None = None) -> ChiSquared:
@@ -120,7 +121,7 @@ class Fit(Fitted, Summarised):
             kind: The variance. By default `"model"`, since the hypothesis is that the model is right; but
                 `"robust"` with weights, clusters, a time weight or a penalty.
         """
-        return goodness_of_fit(self, cells, kind)
+        return goodness_of_fit(self._fitted, cells, kind)
 
     @on_host
     def test_proportional_hazards(self, transform: Any = "km", kind: str | None = None) -> ChiSquared:
@@ -132,7 +133,7 @@ class Fit(Fitted, Summarised):
             transform: The scale of the trend: `"km"`, `"rank"`, `"log"`, `"identity"` or a function of the times.
             kind: As for `goodness_of_fit`.
         """
-        return proportional_hazards(self, transform, kind)
+        return proportional_hazards(self._fitted, transform, kind)
 
     @on_host
     def wald(self, hypothesis: Any = None, value: Any = 0.0, kind: str = "robust") -> ChiSquared:
@@ -143,7 +144,7 @@ class Fit(Fitted, Summarised):
             value: One number, or one for each.
             kind: `"robust"` or `"model"`.
         """
-        return wald(self, hypothesis, value, kind)
+        return wald(self._fitted, hypothesis, value, kind)
 
     @on_host
     def profile_interval(self, level: float = 0.95, kind: str = "robust", *, names: Any = None) -> Floats:
@@ -154,23 +155,24 @@ class Fit(Fitted, Summarised):
             kind: `"model"` is the classical interval. `"robust"` scales its χ² by the ratio of the two variances.
             names: The parameters. By default all.
         """
-        return profile_interval(self, self._positions(names), level, kind)
+        return profile_interval(self._fitted, self._fitted.positions(names), level, kind)
 
     @in_float64
     def baseline(self) -> Baseline:
         """The cumulative baseline hazard of a `Cox` fit, at covariates of 0, as R's `basehaz(centered=FALSE)`."""
-        return baseline(self)
+        return baseline(self._fitted)
 
 
-def check_fit(user: str, fit: object, of_all: bool = True) -> None:
-    """Refuse what is not a fit with errors, of all its parameters or else of some."""
+def check_fit(user: str, fit: object, of_all: bool = True) -> Fitted:
+    """What is inside a fit that has errors, of all its parameters or else of some."""
     if not isinstance(fit, Fit):
         raise ModelError(f"{user} takes the result of fit(model, data), not {type(fit).__name__}.")
-    fit._require_errors(user, of_all)
+    inside(fit).require_errors(user, of_all)
+    return inside(fit)
 
 
-def _warn_of_trouble(result: Fit) -> None:
-    estimate = result._estimate
+def _warn_of_trouble(result: Fitted) -> None:
+    estimate = result.estimate
     if estimate.centred_loglik is not None and estimate.problem.origin is None:
         warn(
             "The baseline is that at covariates of 0, which is far from the data, and it cannot absorb the distance. "
@@ -186,24 +188,24 @@ def _warn_of_trouble(result: Fit) -> None:
         if estimate.centred_loglik is not None:
             reason = "It cannot absorb the distance to 0, and the model that it would be there does not suit the data."
         warn(f"{note} {reason}", AccuracyWarning)
-    if result.integration_error > result._options.tolerance:
+    if estimate.error > result.options.tolerance:
         remedy = "Declare the hazard's breaks, or give its cumulative."
-        if result.grid is None:
+        if estimate.grid is None:
             remedy = "It is rounding in risk sets whose relative risks differ hugely. Look for extreme covariates."
         warn(
-            f"The integration error left is {result.integration_error:.1e}, above the tolerance of "
-            f"{result._options.tolerance:.0e}. {remedy}",
+            f"The integration error left is {estimate.error:.1e}, above the tolerance of "
+            f"{result.options.tolerance:.0e}. {remedy}",
             AccuracyWarning,
         )
     coef = result.coef
-    lost = [name for name, bad in zip(result.names, ~np.isfinite(coef) | (result._slope == 0), strict=True) if bad]
+    lost = [name for name, bad in zip(result.names, ~np.isfinite(coef) | (result.slope == 0), strict=True) if bad]
     if lost:
         warn(
             f"{listed(lost)} is beyond the range of floating point, since the baseline is that at covariates "
             "of 0. The other estimates are right. Centre the covariates to see it.",
             AccuracyWarning,
         )
-    if result.n <= len(coef) and result._estimate.curvature is not None and result._options.penalty is None:
+    if result.n <= len(coef) and result.estimate.curvature is not None and result.options.penalty is None:
         warn(
             f"{result.n} independent units are too few for the robust errors of {len(coef)} parameters: K is "
             'singular. Check cluster=, or use kind="model".',
@@ -248,8 +250,8 @@ def fit(
     array([0.25])
     """
     check_arguments(model, data)
-    options, data = Options(time_weight, horizon, penalty, optimizer, tolerance, max_steps), data._on_host()
-    model = model._adapt(data)
+    options, data = Options(time_weight, horizon, penalty, optimizer, tolerance, max_steps), data.on_host()
+    model = model.adapt(data)
     problem = options.problem(model, data)
     if problem.weight is not None:
         check_weight(problem.weight, problem.rows, warns=problem.weight.moving is None)
@@ -261,6 +263,6 @@ def fit(
         estimate = held_at_limits(estimate)
     if problem.weight is not None and problem.weight.moving is not None and estimate.status == Status.CONVERGED:
         check_weight(problem.weight.with_pilot(estimate.x), problem.rows, warns=True)
-    result = Fit(model, data, options, estimate)
+    result = Fitted(model, data, options, estimate)
     _warn_of_trouble(result)
-    return result
+    return Fit(result)

@@ -230,11 +230,11 @@ def local_fit(
     """
     if not isinstance(data, Data) or data.covariates is not None or data.strata is not None or data.offset is not None:
         raise DataError("local_fit takes a Data for one population. For a regression, fit with time_weights.kernel.")
-    data._require_plain("local_fit")
+    data.require_plain("local_fit")
     check_arguments(check_baseline("local_fit", model), data)
     if bandwidth is not None and not 0 < bandwidth < np.inf:
         raise ValueError(f"bandwidth must be a positive time, not {bandwidth!r}.")
-    smoother = _Smoother(model._adapt(data), data, horizon, kernel_named(kernel))
+    smoother = _Smoother(model.adapt(data), data, horizon, kernel_named(kernel))
     centres = (
         np.linspace(smoother.first, smoother.last, 201)[1::2]
         if at is None
@@ -259,7 +259,7 @@ def local_fit(
     error = hazard * np.sqrt(np.einsum("ci,cij,cj->c", psi, covs, psi))
     lower, upper = log_limits(hazard, error, level)
     se = parameters.slope(x) * np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
-    curve = Derived(hazard, error, lower, upper, {"time": centres}, _shows=Shown("hazard"))
+    curve = Derived(hazard, error, lower, upper, {"time": centres}, shows=Shown("hazard"))
     cumulative = smoother.cumulative(centres, result.x, ~failed)
     return LocalFit(
         centres, float(bandwidth), list(parameters.names), parameters.coef(x), se, status, curve, cumulative

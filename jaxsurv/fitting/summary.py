@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv.estimation.options import MOST_FOR_NEWTON
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.support.derived import two_sided_p
 from jaxsurv.support.errors import listed
@@ -15,7 +15,7 @@ def _counted(count: float, noun: str) -> str:
 
 
 def _heading(fit: Fitted) -> list[str]:
-    data, rows, options = fit.data, fit._estimate.problem.rows, fit._options
+    data, rows, options = fit.data, fit.rows, fit.options
     facts = [_counted(rows.units.counts.sum(), "row"), _counted(rows.units.counts @ rows.event, "event")]
     facts += [f"{int(rows.units.counts @ rows.in_interval):,} of them in intervals"] * (data.upper is not None)
     facts += ["excess over a background hazard"] * (data.background is not None)
@@ -26,18 +26,18 @@ def _heading(fit: Fitted) -> list[str]:
     if options.horizon is not None:
         facts.append(f"horizon {float(options.horizon):g}")
     if options.time_weight is not None:
-        facts.append(f"time weight {as_time_weight(options.time_weight)._title}")
+        facts.append(f"time weight {as_time_weight(options.time_weight).title}")
     if options.penalty is not None:
         facts.append(f"penalty {fit.penalty:.4g}")
     outcome = f"Log-likelihood {fit.loglik:.3f}. {fit.message}"
-    if fit._estimate.grid is not None and fit.converged and not fit._estimate.problem.is_exact:
-        outcome += f" Integration error {fit.integration_error:.0e}."
-    return [f"{fit.model._title}: {', '.join(facts)}", outcome]
+    if fit.estimate.grid is not None and fit.converged and not fit.problem.is_exact:
+        outcome += f" Integration error {fit.estimate.error:.0e}."
+    return [f"{fit.model.title}: {', '.join(facts)}", outcome]
 
 
 def at_origin(fit: Fitted) -> list[str]:
     """A sentence that says where the baseline is taken, if that is not at covariates of 0."""
-    origin = fit._estimate.problem.origin
+    origin = fit.problem.origin
     if origin is None:
         return []
     places = [f"{name} = {value:.15g}" for name, value in zip(fit.data.names, origin, strict=True) if value]
@@ -46,9 +46,9 @@ def at_origin(fit: Fitted) -> list[str]:
 
 def summarise(fit: Fitted, level: float, kind: str) -> Table:
     """The estimates with both errors, the intervals, and for a regression the ratios."""
-    form, coef = fit._estimate.problem.form, fit.coef
+    form, coef = fit.form, fit.coef
     columns = {"parameter": fit.names, "estimate": coef}
-    if fit._estimate.curvature is None and len(coef) > MOST_FOR_NEWTON and "_sandwich" not in vars(fit):
+    if fit.estimate.curvature is None and len(coef) > MOST_FOR_NEWTON and not fit.has_sandwich:
         return Table(
             columns,
             _heading(fit),
@@ -67,7 +67,7 @@ def summarise(fit: Fitted, level: float, kind: str) -> Table:
         columns |= {name: np.where(form.is_effect, np.exp(values), np.nan) for name, values in ratios.items()}
         columns["p"] = np.where(form.is_effect & np.isfinite(fit.se(kind)), two_sided_p(coef / fit.se(kind)), np.nan)
     basis = "robust errors, which hold when the model is wrong" if kind == "robust" else "model-based errors"
-    notes = [f"Intervals use the {basis}."] * fit._has_errors + at_origin(fit)
-    if fit._lost.any():
-        notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit._lost])} held at the limit.")
+    notes = [f"Intervals use the {basis}."] * fit.has_errors + at_origin(fit)
+    if fit.lost.any():
+        notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit.lost])} held at the limit.")
     return Table(columns, _heading(fit), notes)

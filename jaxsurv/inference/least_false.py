@@ -110,7 +110,7 @@ def _likeness(truth: Truth, grid: Grid, frame: Data) -> Data:
     time = np.hstack([calculus.times[node], calculus.times[node], np.full_like(ended, grid.edges[-1])])
     weights = np.hstack([events * ended / each, (1 - events) * ended / each, 1 - ended])
     rows = np.repeat(np.arange(len(frame)), 2 * each + 1)
-    return frame._take(rows)._with(
+    return frame.rows_at(rows).unchecked(
         time=time.ravel(), event=np.arange(len(rows)) % (2 * each + 1) < each, weights=weights.ravel()
     )
 
@@ -183,7 +183,7 @@ def least_false(
     grid = hazards.grid(float(horizon), sample)
 
     data = _likeness(hazards, grid, frame)
-    form = model._adapt(data)._bind(data)
+    form = model.adapt(data).bind(data)
     problem = Problem(form, padded_rows(data))
     x = search(problem, form.starts).x if needs_grid(form) else form.starts[0]
     problem = problem.replace(weight=bind_weight(time_weight, form, data))

@@ -74,7 +74,7 @@ def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: A
     if data.time.ndim != 1:
         raise ModelError("These data are a stack of data sets. Use jax.vmap over them.")
     with np.errstate(all="ignore"):
-        form = model._adapt(data)._bind(data)
+        form = model.adapt(data).bind(data)
     if not isinstance(grid, Grid) and (grid is not None or needs_grid(form)):
         raise ModelError("grid must be a Grid. Use the grid of a fit to similar data, or Grid.between(0, latest).")
     check_indirect(form, data, time_weight)

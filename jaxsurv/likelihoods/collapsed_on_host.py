@@ -37,7 +37,7 @@ class _Curves(NamedTuple):
 class HostCollapsed(Collapsed):
     """Traced, or with too many parameters for a table, it is a plain `Collapsed`."""
 
-    def _on_host(self, x: Array) -> bool:
+    def on_host(self, x: Array) -> bool:
         return namespace(x) is np and self.hazards.baselines.is_light(0)
 
     @cached_property
@@ -131,7 +131,7 @@ class HostCollapsed(Collapsed):
         return marks.by_group(blocks), sum_by(mixed, marks.group // math.prod(marks.shape[1:]), marks.shape[0]), square
 
     def local(self, x: Array, totals: Totals) -> Local:
-        if not self._on_host(x):
+        if not self.on_host(x):
             return super().local(x, totals)
         coordinates, curves, exposure = self._coordinates, self._curves(x), totals.exposure
         if self.risks is not None:
@@ -161,7 +161,7 @@ class HostCollapsed(Collapsed):
         return Local(value, gradient, curvature, self._error(curves))
 
     def scores(self, x: Array, units: Units) -> Array:
-        if not self._on_host(x):
+        if not self.on_host(x):
             return super().scores(x, units)
         coordinates, curves, marks, count = self._coordinates, self._curves(x), self.marks, len(units.counts)
         integrals, events = (

@@ -20,22 +20,22 @@ class Cox(Model):
         ties: `"efron"`, as in R's `coxph`, or `"breslow"`, as in the paper.
     """
 
-    _needs_times = False
+    needs_times = False
 
     def __init__(self, ties: str = "efron") -> None:
         one_of("ties", ties, ("efron", "breslow"), ModelError)
         self.ties = ties
 
-    def _bind(self, data: Data) -> Form:
+    def bind(self, data: Data) -> Form:
         parameters, _ = lay_out(Parameters.like({}), None, data.names)
         return CoxForm(np.zeros((1, len(data.names))), parameters, len(data.names), self.ties == "efron")
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"Cox ({self.ties.capitalize()} ties)"
 
     @property
-    def _recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, Any]:
         return {"make": "Cox", "arguments": {"ties": self.ties}}
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """`Hazard`: a model made from a hazard function and nothing else."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,8 +45,8 @@ class Hazard(Model):
     9.0
     """
 
-    _trusted = False
-    _kind = "Hazard"
+    trusted = False
+    kind = "Hazard"
 
     def __init__(
         self,
@@ -64,24 +64,24 @@ class Hazard(Model):
         user_functions.check_signature("The hazard", fn, arguments)
         if cumulative is not None:
             user_functions.check_signature("cumulative", cumulative, arguments)
-        self._fn, self._cumulative, self._log, self._reads_covariates = fn, cumulative, log, covariates
-        self._parameters = Parameters.like(init).bounded(positive, bounds)
+        self._fn, self._cumulative, self._log, self.takes_covariates = fn, cumulative, log, covariates
+        self.parameters = Parameters.like(init).bounded(positive, bounds)
         if not self.names:
             raise ModelError("init holds no parameters. Give at least one starting value.")
-        self._init = self._parameters.flatten(init)
-        self._parameters.check(self._init, "The starting value")
+        self._init = self.parameters.flatten(init)
+        self.parameters.check(self._init, "The starting value")
         self._breaks = _checked_breaks(breaks)
         self._traces: dict[Signature, Traced] = {}
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the parameters, flat and in the order in which they were written."""
-        return self._parameters.names
+        return self.parameters.names
 
     @property
     def init(self) -> PyTree:
         """The starting values."""
-        return self._parameters.unflatten(self._init.copy())
+        return self.parameters.unflatten(self._init.copy())
 
     @property
     def breaks(self) -> tuple[float, ...]:
@@ -104,7 +104,7 @@ class Hazard(Model):
         """A, the integral of α from 0 to a time or an array of times."""
         return hazard_values.cumulative(self._single, t, theta, z)
 
-    def _log_hazard(self, s: Array, theta: PyTree) -> Array:
+    def log_inside(self, s: Array, theta: PyTree) -> Array:
         """log α inside another hazard."""
         if self._log:
             return user_functions.scalar("The hazard", self._fn, s, theta)
@@ -124,64 +124,69 @@ class Hazard(Model):
         signature = Signature(parameters, covariates, in_log_time, float_type())
         if (traced := self._traces.get(signature)) is None:
             what = "The hazard" if self._cumulative is None else "The hazard or its cumulative"
-            traced = signature.trace(what, self._functions, logarithm=not self._log, pure=self._trusted)
-        if self._trusted:  # The library's own formulas read nothing that could change.
+            traced = signature.trace(what, self._functions, logarithm=not self._log, pure=self.trusted)
+        if self.trusted:  # The library's own formulas read nothing that could change.
             self._traces[signature] = traced
-        return Baselines(traced, places, self._breaks, self._trusted, in_log_time)
+        return Baselines(traced, places, self._breaks, self.trusted, in_log_time)
 
     def _single(self, names: tuple[str, ...] | None, width: int) -> ParametricForm:
         """The model on the user's own scale, for one subject with these covariates."""
-        if self._reads_covariates != bool(width):
+        if self.takes_covariates != bool(width):
             raise ModelError("Pass z, one row of covariates, if and only if the hazard has covariates=True.")
-        parameters = self._parameters.unbounded()
+        parameters = self.parameters.unbounded()
         baselines = self._baselines(parameters, (tuple(range(len(self.names))),), names or width or None)
-        return GeneralForm(self._init[None], parameters, 0, baselines, self._cumulative is not None)
+        return GeneralForm(self._init[None], parameters, 0, baselines, self.has_closed_form)
 
-    def _cumulative_at(self, t: Array, theta: PyTree) -> Array:
+    def cumulative_inside(self, t: Array, theta: PyTree) -> Array:
         """A inside another hazard."""
         return self.cumulative(t, theta) if self._cumulative is None else self._cumulative(t, theta)
 
     @property
-    def _takes_covariates(self) -> bool:  # type: ignore[override]
-        return self._reads_covariates
+    def has_closed_form(self) -> bool:
+        """Whether it was given its cumulative hazard."""
+        return self._cumulative is not None
 
-    def _starts(self, data: Data) -> list[Array]:
+    def starts(self, data: Data) -> list[Array]:
         """Starting values for these data, each flat."""
         return [self._init]
 
-    def _adapt(self, data: Data) -> "Hazard":
+    @property
+    def hazard_names(self) -> Collection[str]:
+        return self.init if isinstance(self.init, dict) else ()
+
+    def adapt(self, data: Data) -> "Hazard":
         return self
 
-    def _form(self, kind: type[F], data: Data, effects: tuple[str, ...] = (), exact: bool = False) -> F:
+    def form_of(self, kind: type[F], data: Data, effects: tuple[str, ...] = (), exact: bool = False) -> F:
         """This hazard in each stratum of the data, with a coefficient for each of `effects`."""
-        parameters, index = lay_out(self._parameters, data.strata_labels, effects)
-        reads = (data.covariate_names or len(data.names)) if self._reads_covariates else None
-        baselines = self._baselines(self._parameters, index, reads, kind.in_log_time)
-        own = [self._parameters.free(start) for start in self._starts(data)]
+        parameters, index = lay_out(self.parameters, data.strata_labels, effects)
+        reads = (data.covariate_names or len(data.names)) if self.takes_covariates else None
+        baselines = self._baselines(self.parameters, index, reads, kind.in_log_time)
+        own = [self.parameters.free(start) for start in self.starts(data)]
         xp, places = namespace(*own), np.argsort(index, axis=None) % len(self.names)
         start = xp.concatenate([xp.stack(own)[:, places], xp.zeros((len(own), len(effects)))], axis=1)
-        return kind(start, parameters, len(effects), baselines, exact and self._cumulative is not None)
+        return kind(start, parameters, len(effects), baselines, exact and self.has_closed_form)
 
-    def _bind(self, data: Data) -> Form:
-        if self._reads_covariates:
+    def bind(self, data: Data) -> Form:
+        if self.takes_covariates:
             if data.covariates is None:
                 raise ModelError("The hazard has covariates=True, but the data have none. Pass covariates= to Data.")
-            return self._form(GeneralForm, data, exact=True)
+            return self.form_of(GeneralForm, data, exact=True)
         if data.covariates is not None:
             raise ModelError(
                 f"The data have covariates ({listed(data.names)}) that this hazard would ignore. Use "
                 "ProportionalHazards(model), AcceleratedTime(model) or Hazard(..., covariates=True); "
                 "or fit to data.without_covariates()."
             )
-        return self._form(ProportionalForm, data)
+        return self.form_of(ProportionalForm, data)
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         name = getattr(self._fn, "__name__", "<lambda>")
         return "Hazard" if name in ("<lambda>", "hazard") else f"Hazard {name}"
 
     def __repr__(self) -> str:
-        return f"<{self._title}: {listed(self.names, 12)}>"
+        return f"<{self.title}: {listed(self.names, 12)}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_traces": {}}
@@ -194,7 +199,7 @@ def check_baseline(user: str, baseline: Any) -> Hazard:
             f"{user} takes a Hazard, not {type(baseline).__name__}. Wrap a function as Hazard(fn, init), or "
             "call a family, as in families.weibull()."
         )
-    if baseline._reads_covariates:
+    if baseline.takes_covariates:
         raise ModelError(f"{user} takes a Hazard without covariates=True. Write the whole model in that hazard.")
     return baseline
 

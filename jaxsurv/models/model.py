@@ -1,6 +1,7 @@
 """What every kind of model provides to the rest of the library."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,19 @@ from jaxsurv.support.runtime import PyTree
 
 
 class Model(ABC):
-    """What a user passes to `fit`."""
+    """What a user passes to `fit`. Only `start` is public: the other members are how the library talks to it."""
 
-    _takes_covariates = True
+    takes_covariates = True
     # Whether more than the order of the times matters.
-    _needs_times = True
+    needs_times = True
 
     def start(self, data: Data) -> PyTree:
         """Starting values for these data, shaped like the `theta` of a fit to them."""
         with np.errstate(all="ignore"):
-            form = self._adapt(data)._bind(data)
+            form = self.adapt(data).bind(data)
         return form.parameters.unflatten(form.parameters.coef(form.starts[0]))
 
-    def _check_data(self, data: Data) -> None:
+    def check_data(self, data: Data) -> None:
         """Refuse data of a kind that the model is not for."""
         if data.state_labels is not None:
             raise ModelError(
@@ -33,24 +34,29 @@ class Model(ABC):
             )
 
     @abstractmethod
-    def _bind(self, data: Data) -> Form:
+    def bind(self, data: Data) -> Form:
         """The model for the columns of these data, traced in the current precision."""
 
     @property
     @abstractmethod
-    def _title(self) -> str:
+    def title(self) -> str:
         """What a summary calls the model."""
 
     @property
-    def _recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, Any]:
         """How to make the model again, as JSON: a public function, its `arguments` and its `parts`; or None."""
         return {"make": None}
 
     @property
-    def _kind(self) -> str:
+    def kind(self) -> str:
         """The form of the model, by a name that is the same for a family and for a hazard written by hand."""
         return type(self).__name__
 
-    def _adapt(self, data: Data) -> "Model":
+    @property
+    def hazard_names(self) -> Collection[str]:
+        """The names of its hazard's own parameters."""
+        return ()
+
+    def adapt(self, data: Data) -> "Model":
         """The model with any structure that it takes from the data, such as knots, fixed."""
         return self

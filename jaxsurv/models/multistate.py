@@ -62,7 +62,7 @@ class MultiState(Model):
         if len({*map(name_of, transitions)}) < len(transitions):
             raise ModelError("Two transitions have the same name. Give the states labels that differ as text.")
         self.transitions = dict(transitions)
-        self._needs_times = any(model._needs_times for model in transitions.values())
+        self.needs_times = any(model.needs_times for model in transitions.values())
         clocks = self._by_move("clock", clock) if isinstance(clock, Mapping) else dict.fromkeys(transitions, clock)
         self._clocks = {move: clocks.get(move, "forward") for move in transitions}
         for each in self._clocks.values():
@@ -104,7 +104,7 @@ class MultiState(Model):
         origin, to = (labels.index(state) if state in labels else -1 for state in move)
         return origin, to
 
-    def _check_data(self, data: Data) -> None:
+    def check_data(self, data: Data) -> None:
         if data.upper is not None or data.background is not None:
             what = (
                 "an interval does not say which moves came in it"
@@ -140,7 +140,7 @@ class MultiState(Model):
             )
 
     def _columns(self, data: Data, move: Move) -> tuple[int, ...]:
-        names = self._covariates.get(move, data.names if self.transitions[move]._takes_covariates else ())
+        names = self._covariates.get(move, data.names if self.transitions[move].takes_covariates else ())
         if unknown := [name for name in names if name not in data.names]:
             raise ModelError(
                 f"There is no covariate {listed(map(repr, unknown))}. They are {listed(data.names, 12) or 'none'}."
@@ -153,40 +153,37 @@ class MultiState(Model):
         z = data.covariates[:, np.array(columns)] if columns and data.covariates is not None else None
         whole = len(columns) == len(data.names)
         names = data.covariate_names if whole else tuple(data.names[j] for j in columns) or None
-        own = data._with(covariates=z, covariate_names=names, origin=None, to=None, state_labels=None)
+        own = data.unchecked(covariates=z, covariate_names=names, origin=None, to=None, state_labels=None)
         if data.origin is not None:
             origin, to = self._codes(data, move)
-            own = own._with(
+            own = own.unchecked(
                 weights=data.case_weights * (data.origin == origin), counts=None, event=data.event * (data.to == to)
             )
         if self._clocks[move] == "reset" and data.entry is not None:
             zero = stay_starts(data.entry, data.event != 0, data.origin, data.to, data.cluster, data.time > data.entry)
             entry, time = on_own_clock(xp.stack([data.entry, data.time]), zero, ())
-            own = own._with(time=time, entry=entry)
+            own = own.unchecked(time=time, entry=entry)
         return own
 
-    def _adapt(self, data: Data) -> Self:
+    def adapt(self, data: Data) -> Self:
         adapted = copy.copy(self)
-        adapted.transitions = {
-            move: model._adapt(self._seen_by(data, move)) for move, model in self.transitions.items()
-        }
+        adapted.transitions = {move: model.adapt(self._seen_by(data, move)) for move, model in self.transitions.items()}
         for move, model in self.transitions.items():
-            own = model.baseline if hasattr(model, "baseline") else model
             for key, moves in self._shared.items() if adapted.transitions[move] is not model else ():
-                if key in getattr(own, "init", ()) and (moves is None or move in moves):
+                if key in model.hazard_names and (moves is None or move in moves):
                     raise ModelError(
                         f"{key!r} cannot be shared while {name_of(move)} takes its breaks or knots from its own "
                         "events: it would mean something else in each transition. Give the family the times."
                     )
         return self if adapted.transitions == self.transitions else adapted
 
-    def _bind(self, data: Data) -> Form:
+    def bind(self, data: Data) -> Form:
         if data.covariates is not None and not any(self._columns(data, move) for move in self.transitions):
             raise ModelError(
                 f"The data have covariates ({listed(data.names)}) that no transition reads. Use a regression "
                 "model for one, or fit to data.without_covariates()."
             )
-        forms = {move: model._bind(self._seen_by(data, move)) for move, model in self.transitions.items()}
+        forms = {move: model.bind(self._seen_by(data, move)) for move, model in self.transitions.items()}
         shared = {key: None if moves is None else [*map(name_of, moves)] for key, moves in self._shared.items()}
         parameters, indices = join({name_of(move): form.parameters for move, form in forms.items()}, shared)
         xp, count = (
@@ -209,12 +206,12 @@ class MultiState(Model):
         return TransitionsForm(starts @ (places / places.sum(axis=0)).astype(starts.dtype), parameters, 0, transitions)
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         clocks = set(self._clocks.values())
         return f"Multi-state model (clock {clocks.pop() if len(clocks) == 1 else 'partly reset'})"
 
     @property
-    def _recipe(self) -> dict[str, Any]:
+    def recipe(self) -> dict[str, Any]:
         moves = list(self.transitions)
         arguments = {
             "moves": moves,
@@ -222,7 +219,7 @@ class MultiState(Model):
             "shared": {key: None if own is None else [*map(moves.index, own)] for key, own in self._shared.items()},
             "covariates": [self._covariates.get(move) for move in moves],
         }
-        parts = {str(k): model._recipe for k, model in enumerate(self.transitions.values())}
+        parts = {str(k): model.recipe for k, model in enumerate(self.transitions.values())}
         return {"make": "MultiState", "arguments": arguments, "parts": parts}
 
     def __repr__(self) -> str:

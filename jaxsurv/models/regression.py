@@ -1,5 +1,6 @@
 """The regression models: a baseline and a linear predictor."""
 
+from collections.abc import Collection
 from typing import Any, Self
 
 from jaxsurv.data.data import Data
@@ -14,13 +15,17 @@ class _Regression(Model):
     def __init__(self, baseline: Hazard) -> None:
         self.baseline = check_baseline(type(self).__name__, baseline)
 
-    def _adapt(self, data: Data) -> Self:
-        baseline = self.baseline._adapt(data)
+    def adapt(self, data: Data) -> Self:
+        baseline = self.baseline.adapt(data)
         return self if baseline is self.baseline else type(self)(baseline)
 
     @property
-    def _recipe(self) -> dict[str, Any]:
-        return {"make": type(self).__name__, "parts": {"baseline": self.baseline._recipe}}
+    def hazard_names(self) -> Collection[str]:
+        return self.baseline.hazard_names
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        return {"make": type(self).__name__, "parts": {"baseline": self.baseline.recipe}}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.baseline!r})"
@@ -35,12 +40,12 @@ class ProportionalHazards(_Regression):
         baseline: A `Hazard` that reads no covariates.
     """
 
-    def _bind(self, data: Data) -> Form:
-        return self.baseline._form(ProportionalForm, data, data.names)
+    def bind(self, data: Data) -> Form:
+        return self.baseline.form_of(ProportionalForm, data, data.names)
 
     @property
-    def _title(self) -> str:
-        return f"Proportional hazards ({self.baseline._title})"
+    def title(self) -> str:
+        return f"Proportional hazards ({self.baseline.title})"
 
 
 class AcceleratedTime(_Regression):
@@ -52,9 +57,9 @@ class AcceleratedTime(_Regression):
         baseline: A `Hazard` that reads no covariates, and has no jumps.
     """
 
-    def _bind(self, data: Data) -> Form:
-        return self.baseline._form(AcceleratedForm, data, data.names, exact=True)
+    def bind(self, data: Data) -> Form:
+        return self.baseline.form_of(AcceleratedForm, data, data.names, exact=True)
 
     @property
-    def _title(self) -> str:
-        return f"Accelerated time ({self.baseline._title})"
+    def title(self) -> str:
+        return f"Accelerated time ({self.baseline.title})"

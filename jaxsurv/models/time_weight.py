@@ -34,27 +34,27 @@ def takes_two(what: str, function: Callable[..., Any], second: str) -> bool:
 class TimeWeight:
     """A product of weights on time. Make one with `time_weights`, and multiply several with `*`."""
 
-    _title: str
-    _functions: tuple[Callable[..., Any], ...] = ()
-    _estimated: tuple[str, ...] = ()
-    _breaks: tuple[float, ...] = ()
+    title: str
+    functions: tuple[Callable[..., Any], ...] = ()
+    estimated: tuple[str, ...] = ()
+    breaks: tuple[float, ...] = ()
     # For each factor, the name and the arguments of what made it; or None for the user's own function.
-    _recipe: tuple[Any, ...] = (None,)
+    recipe: tuple[Any, ...] = (None,)
 
     def __mul__(self, other: Any) -> "TimeWeight":
         other = as_time_weight(other)
         parts = (
-            self._functions + other._functions,
-            self._estimated + other._estimated,
-            self._breaks + other._breaks,
-            self._recipe + other._recipe,
+            self.functions + other.functions,
+            self.estimated + other.estimated,
+            self.breaks + other.breaks,
+            self.recipe + other.recipe,
         )
-        return TimeWeight(f"{self._title} × {other._title}", *parts)
+        return TimeWeight(f"{self.title} × {other.title}", *parts)
 
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
-        return f"<TimeWeight: {self._title}>"
+        return f"<TimeWeight: {self.title}>"
 
 
 def as_time_weight(weight: Any) -> TimeWeight:
@@ -73,8 +73,8 @@ def bind_weight(time_weight: Any, form: Form, data: Data) -> Weight | None:
     if time_weight is None:
         return None
     weight, parameters = as_time_weight(time_weight), form.parameters
-    known = [function for function in weight._functions if not takes_two("A time weight", function, "theta")]
-    moving = [function for function in weight._functions if takes_two("A time weight", function, "theta")]
+    known = [function for function in weight.functions if not takes_two("A time weight", function, "theta")]
+    moving = [function for function in weight.functions if takes_two("A time weight", function, "theta")]
 
     def product(functions: list[Callable[..., Any]], s: Array, *x: Array) -> Array:
         factors = [user_functions.scalar("The time weight", f, s, *map(parameters.theta, x)) for f in functions]
@@ -87,6 +87,6 @@ def bind_weight(time_weight: Any, form: Form, data: Data) -> Weight | None:
         Traced.of(lambda s, x: product(moving, s, x), s, x) if moving else None,
         form.starts[0] if moving else None,
         np.False_,
-        np.array(weight._breaks, float),
-        weight._estimated,
+        np.array(weight.breaks, float),
+        weight.estimated,
     )

@@ -67,8 +67,8 @@ def aalen_johansen(data: Data, at: Any = None, *, states: Any = None, level: flo
     """
     if not isinstance(data, Data) or data.state_labels is None:
         raise DataError("aalen_johansen needs data with states, from Data.from_transitions or Data.from_causes.")
-    data._require_plain("aalen_johansen", states=True)
-    rows, labels = padded_rows(data._on_host()), data.state_labels
+    data.require_plain("aalen_johansen", states=True)
+    rows, labels = padded_rows(data.on_host()), data.state_labels
     wanted = labels if states is None else tuple(states)
     if (unknown := set(wanted) - set(labels)) and set(labels) - set(wanted):
         raise DataError(
@@ -95,4 +95,4 @@ def aalen_johansen(data: Data, at: Any = None, *, states: Any = None, level: flo
     names = {"time": times.reshape(*np.shape(at), 1), "state": np.fromiter(wanted, object)}
     if data.strata_labels is not None:
         names = {"stratum": np.array(data.strata_labels).reshape(-1, *[1] * (len(shape) - 1))} | names
-    return Derived(value, se, np.exp(-most), np.exp(-least), names, _shows=Shown("occupation", steps=True))
+    return Derived(value, se, np.exp(-most), np.exp(-least), names, shows=Shown("occupation", steps=True))

@@ -72,8 +72,8 @@ def _robust_variances(rows: Rows, jumps: Jumps, slopes: Floats, reached: Array) 
 def _checked(data: Data) -> Rows:
     if not isinstance(data, Data):
         raise DataError(f"Expected a Data, not {type(data).__name__}. Use Data(time, event).")
-    data._require_plain("A nonparametric curve")
-    return padded_rows(data._on_host())
+    data.require_plain("A nonparametric curve")
+    return padded_rows(data.on_host())
 
 
 def _cumulative(data: Data, at: Any, of: str, product: bool) -> tuple[Floats, Floats, dict[str, Array]]:
@@ -102,7 +102,7 @@ def nelson_aalen(data: Data, at: Any = None, *, level: float = 0.95) -> Derived:
     """
     value, se, labels = _cumulative(data, at, "lifetime", product=False)
     lower, upper = log_limits(value, se, level)
-    return Derived(value, se, lower, upper, labels, _shows=Shown("cumulative_hazard", steps=True))
+    return Derived(value, se, lower, upper, labels, shows=Shown("cumulative_hazard", steps=True))
 
 
 @in_float64
@@ -120,7 +120,7 @@ def kaplan_meier(data: Data, at: Any = None, *, of: str = "lifetime", level: flo
     least, most = np.where(np.isinf(value), np.nan, log_limits(value, se, level))
     se = np.where(np.isinf(value), np.nan, np.exp(-value) * se)
     quantity = "survival" if of == "lifetime" else "chance of being uncensored"
-    return Derived(np.exp(-value), se, np.exp(-most), np.exp(-least), labels, _shows=Shown(quantity, steps=True))
+    return Derived(np.exp(-value), se, np.exp(-most), np.exp(-least), labels, shows=Shown(quantity, steps=True))
 
 
 @in_float64
@@ -145,4 +145,4 @@ def smoothed_hazard(
     mass = bandwidth * (below[1] - below[0])
     value, se = sums[:, 0] / mass, np.sqrt(sums[:, 1]) / mass
     lower, upper = log_limits(value, se, level)
-    return Derived(value, se, lower, upper, {"time": at}, _shows=Shown("hazard"))
+    return Derived(value, se, lower, upper, {"time": at}, shows=Shown("hazard"))

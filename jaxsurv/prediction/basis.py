@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv.inference.delta_method import delta_se, with_jacobian
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.support.programs import Tuning, eagerly_if
 from jaxsurv.support.runtime import Array, Floats, PyTree, namespace
 
@@ -19,19 +19,19 @@ class Basis:
     reader: PyTree = None
 
     def __init__(self, fit: Fitted) -> None:
-        self.fit, self.point = fit, fit._estimate.x
+        self.fit, self.point = fit, fit.x
 
     def se(self, gradients: Floats, kind: str) -> Floats:
         """The errors of the functions with these gradients."""
-        return delta_se(gradients, self.fit._free_cov(kind))
+        return delta_se(gradients, self.fit.free_cov(kind))
 
     def drifts(self, gradients: Floats) -> Floats:
         """How much each function moves with each parameter that is held, as that runs on to its limit."""
-        return gradients @ self.fit._escapes.T
+        return gradients @ self.fit.escapes.T
 
     def shifts(self, gradients: Floats) -> Floats:
         """How far each unit moves each of those functions."""
-        return self.fit._sandwich.shifts @ gradients.T
+        return self.fit.sandwich.shifts @ gradients.T
 
 
 def inspect(forecast: PyTree, point: Array, *, slopes: bool) -> tuple[Array, Array | None, Array]:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsurv.forms.partial import CoxForm
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Array, Floats
@@ -40,7 +40,7 @@ class Baseline(Summarised):
 
 def baseline(fit: Fitted) -> Baseline:
     """Breslow's estimator, or Efron's version of it."""
-    estimate, x = fit._estimate, fit._estimate.x
+    estimate, x = fit.estimate, fit.x
     if not isinstance(estimate.problem.form, CoxForm):
         raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
     found = risk_sums(estimate.likelihood, x, estimate.problem.rows.units)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.transitions import TransitionsForm
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.multistate import MultiState, name_of
 from jaxsurv.prediction.basis import Basis
 from jaxsurv.prediction.chain import HISTORY_QUANTITIES, Chain
@@ -23,7 +23,7 @@ PATHS = 100_000
 
 def history_request(fit: Fitted, model: MultiState, question: Question) -> Request:
     """What `predict` computes for a `MultiState`."""
-    quantity, form, states = question.quantity, fit._estimate.problem.form, model.states
+    quantity, form, states = question.quantity, fit.form, model.states
     assert isinstance(form, TransitionsForm)
     one_of("quantity", quantity, HISTORY_QUANTITIES)
     if not all(needs_grid(move.form) for move in form.transitions):

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from jaxsurv.forms.parametric import ParametricForm
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.prediction.basis import Basis
 from jaxsurv.prediction.forecast import QUANTITIES, Forecast
 from jaxsurv.prediction.question import Audience, Question
@@ -29,7 +29,7 @@ def _step_basis(fit: Fitted, quantity: str, at: Floats, audience: Audience) -> S
             f"Cox's baseline is a step function that ends with the data, so it has no {quantity}. Ask for "
             '"cumulative_hazard" or "rmst", or fit ProportionalHazards(families.spline()).'
         )
-    events = fit._estimate.problem.rows.event_times
+    events = fit.rows.event_times
     times = {"quantile": events, "rmst": events[events <= at.max()]}.get(quantity, at)
     given = [side.given for side in audience.sides if quantity != "quantile"]
     strata = np.concatenate([side.subjects.stratum for side in audience.sides])
@@ -38,7 +38,7 @@ def _step_basis(fit: Fitted, quantity: str, at: Floats, audience: Audience) -> S
 
 def lifetime_request(fit: Fitted, question: Question) -> Request:
     """What `predict` computes for any model but `MultiState`."""
-    quantity, form = question.quantity, fit._estimate.problem.form
+    quantity, form = question.quantity, fit.form
     if quantity == "median":
         raise ValueError('For the median, write predict("quantile", 0.5).')
     one_of("quantity", quantity, QUANTITIES)
@@ -57,7 +57,7 @@ def lifetime_request(fit: Fitted, question: Question) -> Request:
 
     def side(people: People) -> Side:
         if isinstance(form, ParametricForm):
-            followed = float(fit._estimate.problem.rows.spans[1].max())
+            followed = float(fit.rows.spans[1].max())
             return functools.partial(smooth_forecast, form, people, quantity, at, audience.pooled, followed)
         return lambda point, margin: Forecast(basis.reader, people.in_blocks(size), at, quantity, audience.pooled)
 
@@ -94,7 +94,7 @@ def step_quantiles(fit: Fitted, question: Question, level: float, kind: str) -> 
         raise ModelError("Cox's quantiles have no derivative, so compare them on a bootstrap: boot.predict(...).")
     point = request.basis.point
     value = np.concatenate([request.at_estimate(p, [p.sides[0](point, 1)], slopes=False)[0] for p in request.parts])
-    jumps = np.unique(fit._estimate.problem.rows.event_times)
+    jumps = np.unique(fit.rows.event_times)
     times = np.unique(jumps[np.linspace(0, len(jumps) - 1, MOST_BAND_TIMES).round().astype(int)])
     curve = dataclasses.replace(question, quantity="cumulative_hazard", at=times)
     band, targets = lifetime_request(fit, curve).by_delta_method(level, kind), -np.log1p(-question.values().ravel())

@@ -106,7 +106,7 @@ class MarkovForecast:
             found = chain.start + found @ (enters - leaves)
         return found, jnp.append(tail.sum() ** 2, errors)
 
-    def _everyone(self, x: Array) -> tuple[Array, Array]:
+    def everyone(self, x: Array) -> tuple[Array, Array]:
         def block(people: People) -> tuple[Array, Array]:
             found, errors = jax.vmap(self._person, (None, 0))(x, people)
             return jnp.tensordot(people.weight, found, 1)[None] if self.pooled else found, errors.max(axis=0)
@@ -115,16 +115,16 @@ class MarkovForecast:
         return found.sum(axis=0) / (self.people.weight.sum() if self.pooled else 1), errors.max(axis=0)
 
     def __call__(self, x: Array) -> Array:
-        return jnp.log(jnp.maximum(self._everyone(x)[0], 0))
+        return jnp.log(jnp.maximum(self.everyone(x)[0], 0))
 
     def badness(self, x: Array) -> Array:
         """The largest absolute error."""
-        return self._everyone(x)[1].max()
+        return self.everyone(x)[1].max()
 
 
 @eagerly_if(lambda *arguments: False, quick_if_little)
 def _errors(forecast: MarkovForecast, x: Array) -> Array:
-    return forecast._everyone(x)[1]
+    return forecast.everyone(x)[1]
 
 
 def _hazard_grid(chain: Chain, people: People, x: Floats) -> Grid:

@@ -1,6 +1,6 @@
 """The way in: from a fit and a question to a request, and to an answer by the delta method."""
 
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.prediction.histories import history_request
@@ -12,7 +12,7 @@ from jaxsurv.support.derived import Derived, critical_value
 
 def request_for(fit: Fitted, question: Question) -> Request:
     """What is to be computed."""
-    fit._require_errors("predict")
+    fit.require_errors("predict")
     if isinstance(fit.model, MultiState):
         return history_request(fit, fit.model, question)
     if question.origin is not None or question.paths is not None:
@@ -22,8 +22,8 @@ def request_for(fit: Fitted, question: Question) -> Request:
 
 def predict(fit: Fitted, question: Question, level: float, kind: str) -> Derived:
     """See `Fit.predict`."""
-    fit._require_errors("predict")
-    critical_value(level), fit._free_cov(kind)
+    fit.require_errors("predict")
+    critical_value(level), fit.free_cov(kind)
     if question.quantity == "quantile" and isinstance(fit.model, Cox):
         return step_quantiles(fit, question, level, kind)
     return request_for(fit, question).by_delta_method(level, kind)

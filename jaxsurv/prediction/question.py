@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.new_rows import Newcomers, read_newcomers
 from jaxsurv.forms.form import needs_grid
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.prediction.subject_blocks import People
 from jaxsurv.support.derived import Shown
 from jaxsurv.support.errors import DataError, one_of, warn
@@ -81,7 +81,7 @@ class Question:
             title = f"{self.contrast} of {title}"
         if np.any(self.given) and self.quantity not in ("hazard", "occupation"):
             title += ", given survival to " + ("each row's time" if np.ndim(self.given) else f"{float(self.given):g}")
-        return Shown(self.quantity, not needs_grid(fit._estimate.problem.form), title.capitalize())
+        return Shown(self.quantity, not needs_grid(fit.form), title.capitalize())
 
     def _people(self, found: Newcomers, count: int, pooled: bool, beginning: float) -> People:
         own = len(found.weights)
@@ -100,7 +100,7 @@ class Question:
 
     def audience(self, fit: Fitted, entries: int) -> Audience:
         """Whom the prediction is for, given the number of entries in each curve."""
-        data, problem = fit.data, fit._estimate.problem
+        data, problem = fit.data, fit.problem
         one_of("contrast", self.contrast, ("difference", "ratio"))
         pooled = bool(np.ndim(self.average) or self.average)
         first = data if pooled and self.covariates is None else self.covariates

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.data.rows import Units
 from jaxsurv.data.ties import TIE
 from jaxsurv.inference.delta_method import delta_se
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.prediction.basis import Basis
@@ -105,8 +105,8 @@ class StepBasis(Basis):
 
     def __init__(self, fit: Fitted, times: Floats, strata: Array) -> None:
         super().__init__(fit)
-        x, rows = fit._estimate.x, fit._estimate.problem.rows
-        self._sums, self._units = risk_sums(fit._estimate.likelihood, x, rows.units), rows.units
+        x, rows = fit.x, fit.rows
+        self._sums, self._units = risk_sums(fit.likelihood, x, rows.units), rows.units
         partial = self._sums.partial
         times, strata = np.unique(times), np.unique(strata)
         slot = np.full(rows.strata, len(strata), np.int32)
@@ -136,22 +136,20 @@ class StepBasis(Basis):
     def shifts(self, gradients: Floats) -> Floats:
         parts = np.split(gradients, range(self._at_once, len(gradients), self._at_once))
         own = np.vstack([self._sums.baseline_scores(self._by_jump(part), len(self._units.counts)) for part in parts])
-        return self._units.totals(own.T)[: self.fit._unit_count] + super().shifts(gradients @ self._slopes)
+        return self._units.totals(own.T)[: self.fit.unit_count] + super().shifts(gradients @ self._slopes)
 
     def _root(self, gradients: Floats, kind: str) -> Floats:
         """A matrix whose rows' products are the functions' covariances."""
-        cov = self.fit._free_cov(kind)
+        cov = self.fit.free_cov(kind)
         if kind == "robust":
-            return self.shifts(gradients).T * np.sqrt(self.fit._multiplicity)
+            return self.shifts(gradients).T * np.sqrt(self.fit.multiplicity)
         slopes, terms = gradients @ self._slopes, self._by_jump(gradients) * np.sqrt(self._sums.variances)
-        return np.hstack(
-            [terms, slopes[:, self.fit._free] @ np.linalg.cholesky(cov[self.fit._free][:, self.fit._free])]
-        )
+        return np.hstack([terms, slopes[:, self.fit.free] @ np.linalg.cholesky(cov[self.fit.free][:, self.fit.free])])
 
     def se(self, gradients: Floats, kind: str) -> Floats:
         size = len(self.point)
         if kind not in self._covariances and size <= min(
-            MOST_IN_COVARIANCE, len(gradients), 2**26 // self.fit._unit_count
+            MOST_IN_COVARIANCE, len(gradients), 2**26 // self.fit.unit_count
         ):
             root = self._root(np.eye(size), kind)
             self._covariances[kind] = root @ root.T

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.data import Data
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.fitting.fit import Fit, fit
 from jaxsurv.forms.form import needs_grid
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.cox import Cox
 from jaxsurv.models.model import Model
+from jaxsurv.models.multistate import MultiState
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError
 from jaxsurv.support.runtime import Array, on_host
 from jaxsurv.support.tables import Table
@@ -24,7 +27,8 @@ def _named(candidates: tuple[Any, ...]) -> dict[str, Any]:
         named = {str(name): candidate for name, candidate in candidates[0].items()}
     else:
         items = candidates[0] if len(candidates) == 1 and isinstance(candidates[0], list | tuple) else candidates
-        titles = [getattr(getattr(item, "model", item), "_title", "") for item in items]
+        models = [item.model if isinstance(item, Fit) else item for item in items]
+        titles = [model.title if isinstance(model, Model) else "" for model in models]
         counts = Counter(titles)
         named = {
             f"{title} {k + 1}" if counts[title] > 1 else title: item
@@ -35,14 +39,14 @@ def _named(candidates: tuple[Any, ...]) -> dict[str, Any]:
     return named
 
 
-def _units(result: Fit) -> float:
+def _units(result: Fitted) -> float:
     """How many units have any weight."""
-    return result._estimate.problem.rows.units.weighty.sum()
+    return result.rows.units.weighty.sum()
 
 
-def _outcomes(result: Fit) -> Array:
+def _outcomes(result: Fitted) -> Array:
     """What the likelihood is of, in an order that does not depend on that of the rows."""
-    rows = result._estimate.problem.rows
+    rows = result.rows
     columns = rows.outcomes
     if rows.to is not None:
         columns.append(np.argsort(np.argsort([*map(str, result.data.state_labels or ())]))[rows.to])
@@ -54,24 +58,27 @@ def _sorted(columns: list[Array], live: Array) -> Array:
     return table[:, np.lexsort(table)]
 
 
-def _partial(result: Fit) -> tuple[dict[Any, str], Array]:
+def _partial(result: Fitted) -> tuple[dict[Any, str], Array]:
     """The rules for ties of any Cox parts, and then each row's stratum, by a mark that ignores its label."""
-    rows, models = result._estimate.problem.rows, getattr(result.model, "transitions", {None: result.model})
+    rows, models = (
+        result.rows,
+        result.model.transitions if isinstance(result.model, MultiState) else {None: result.model},
+    )
     ties, stratum = {move: m.ties for move, m in models.items() if isinstance(m, Cox)}, rows.subjects.stratum
     marks = np.bincount(stratum, np.sqrt(rows.time) * rows.live)[stratum] * bool(ties)
     return ties, _sorted([marks, rows.time], rows.live)
 
 
-def _weight(result: Fit) -> tuple[Any, Array]:
+def _weight(result: Fitted) -> tuple[Any, Array]:
     """The estimated factors of the time weight, and the others at the events."""
-    weight, times = result._estimate.problem.weight, result._estimate.problem.rows.event_times
+    weight, times = result.problem.weight, result.rows.event_times
     return ((), np.ones(len(times))) if weight is None else (sorted(weight.estimated), np.asarray(weight.smooth(times)))
 
 
-def _refuse_unlike(fits: dict[str, Fit]) -> None:
+def _refuse_unlike(fits: dict[str, Fitted]) -> None:
     (first_name, first), *others = fits.items()
 
-    def differ(describe: Callable[[Fit], tuple[Any, Array]], other: Fit) -> bool:
+    def differ(describe: Callable[[Fitted], tuple[Any, Array]], other: Fitted) -> bool:
         (label, values), (own_label, own) = describe(first), describe(other)
         return label != own_label or values.shape != own.shape or not np.allclose(values, own, rtol=1e-9, atol=0)
 
@@ -90,12 +97,12 @@ def _refuse_unlike(fits: dict[str, Fit]) -> None:
             raise ModelError(f"{pair} have different time weights, so their likelihoods cannot be compared.")
 
 
-def _figures(result: Fit) -> list[float]:
-    p, rows = len(result.names), result._estimate.problem.rows
-    if not (result.converged and result._has_errors):
+def _figures(result: Fitted) -> list[float]:
+    p, rows = len(result.names), result.rows
+    if not (result.converged and result.has_errors):
         return [p, *[np.nan] * 5]
-    effective = float(np.trace(result._bread @ result._sandwich.meat))
-    size = _units(result) if needs_grid(result._estimate.problem.form) else rows.units.counts @ rows.event
+    effective = float(np.trace(result.bread @ result.sandwich.meat))
+    size = _units(result) if needs_grid(result.form) else rows.units.counts @ rows.event
     return [
         p,
         effective,
@@ -125,7 +132,7 @@ def compare(*candidates: Any, data: Data | None = None, **options: Any) -> Table
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Not converged", ConvergenceWarning)
-                fits[name] = candidate if isinstance(candidate, Fit) else fit(candidate, data, **options)  # type: ignore[arg-type]
+                fits[name] = inside(candidate if isinstance(candidate, Fit) else fit(candidate, data, **options))  # type: ignore[arg-type]
         except ModelError as error:
             notes[name] = str(error)
     if fits:

@@ -10,6 +10,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.fitting.local_fit import local_fit
 from jaxsurv.forms.form import needs_grid
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
 from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen
@@ -25,26 +26,24 @@ MOST_AVERAGED = 5000
 _STARTS = {"survival": 1.0, "cumulative_hazard": 0.0, "hazard": np.nan}
 
 
-def fit_of(result: Fit | Bootstrap) -> Fit:
-    """The fit, or that of a bootstrap."""
-    fit = result.fit if isinstance(result, Bootstrap) else result
-    check_fit("A plot", fit, of_all=False)
-    return fit
+def fit_of(result: Fit | Bootstrap) -> Fitted:
+    """What is inside the fit, or that of a bootstrap."""
+    return check_fit("A plot", result.fit if isinstance(result, Bootstrap) else result, of_all=False)
 
 
-def _span(fit: Fit) -> tuple[float, float]:
-    first, last = fit._estimate.problem.rows.spans
+def _span(fit: Fitted) -> tuple[float, float]:
+    first, last = fit.rows.spans
     return float(first.min()), float(last.max())
 
 
-def _groups(fit: Fit) -> list[tuple[str, Any, Data | None]]:
+def _groups(fit: Fitted) -> list[tuple[str, Any, Data | None]]:
     """For each curve to come: its name, its population, and the rows to estimate it from without a model."""
     data = fit.data
     if data.strata_labels is None:
         return [("", data, data)]
     if len(data.strata_labels) > MOST_CURVES:
         raise ModelError(f"{len(data.strata_labels)} strata are too many to plot. Pass covariates for a few rows.")
-    parts = [data._take(np.flatnonzero(data.strata == k)) for k in range(len(data.strata_labels))]
+    parts = [data.rows_at(np.flatnonzero(data.strata == k)) for k in range(len(data.strata_labels))]
     return [(f"Stratum {label}: ", part, part) for label, part in zip(data.strata_labels, parts, strict=True)]
 
 
@@ -56,7 +55,7 @@ def _described(covariates: Any, row: int) -> str:
 
 
 def _pooled(data: Data) -> Data:
-    return data._with(covariates=None, covariate_names=None, strata=None, strata_labels=None, offset=None)
+    return data.unchecked(covariates=None, covariate_names=None, strata=None, strata_labels=None, offset=None)
 
 
 def draw_band(ax: Any, times: Floats, found: Derived, k: Any, label: str, steps: bool = False) -> str:
@@ -69,7 +68,7 @@ def draw_band(ax: Any, times: Floats, found: Derived, k: Any, label: str, steps:
 
 def _alone(curve: Derived, quantity: str, ax: Any, label: Any) -> Any:
     """A curve that is already made, with its band, for each stratum."""
-    shows = curve._shows or Shown(quantity, steps=True)
+    shows = curve.shows or Shown(quantity, steps=True)
     drawn_as = "survival" if shows.quantity == "chance of being uncensored" else shows.quantity
     if drawn_as != quantity:
         remedy = f"Use plot.{drawn_as}." if drawn_as in _STARTS else "Draw its value against its labels yourself."
@@ -107,16 +106,16 @@ def _draw(
     if isinstance(result, Derived):
         return _alone(result, quantity, ax, label)
     fit, ax = fit_of(result), axes(ax)
-    (first, last), steps = _span(fit), not needs_grid(fit._estimate.problem.form)
+    (first, last), steps = _span(fit), not needs_grid(fit.form)
     times = np.linspace(first, last, POINTS + 1)[int(quantity == "hazard") :]
-    if steps and len(events := np.unique(fit._estimate.problem.rows.event_times)) < 2 * POINTS:
+    if steps and len(events := np.unique(fit.rows.event_times)) < 2 * POINTS:
         times = np.concatenate([[first], events, [last]])
     chosen = covariates is not None or not {"strata", "offset", "versus"}.isdisjoint(options)
     groups = [("", covariates, None)] if chosen else _groups(fit)
     for g, (name, population, observed) in enumerate(groups):
         own = {"given": first or None} | options
         if observed is not None:
-            population = population._take(np.arange(0, len(population), len(population) // MOST_AVERAGED + 1))
+            population = population.rows_at(np.arange(0, len(population), len(population) // MOST_AVERAGED + 1))
             own["average"] = True
         found = result.predict(quantity, times, population, **own)
         rows = [...] if found.value.ndim == 1 else range(len(found.value))
@@ -124,14 +123,14 @@ def _draw(
             raise ModelError(f"{len(rows)} curves are too many to plot. Pass fewer rows, or average=True.")
         labels = _labels(label, len(groups) * len(rows))[g * len(rows) :]
         for j, k in enumerate(rows):
-            default = fit.model._title if len(rows) == 1 else _described(covariates, j)
+            default = fit.model.title if len(rows) == 1 else _described(covariates, j)
             colour = draw_band(ax, times, found, k, name + (labels[j] or default), steps)
-        if observed is not None and "given" not in options and not fit._estimate.problem.rows.is_indirect:
+        if observed is not None and "given" not in options and not fit.rows.is_indirect:
             beside(ax, _pooled(observed), times, GREY if len(groups) == 1 else colour, name)
     ax.set_xlim(first, last)
     if options.get("versus") is None:
         ax.set_ylim(bottom=0)
-    return finish(ax, "Time", found._shows.title)
+    return finish(ax, "Time", found.shows.title)
 
 
 def _steps(estimator: Any, title: str, start: float) -> Any:
@@ -139,7 +138,7 @@ def _steps(estimator: Any, title: str, start: float) -> Any:
         jumps = np.unique(data.time[data.event & (data.time <= times[-1])])
         at = np.append(jumps[:: len(jumps) // 2000 + 1], min(times[-1], data.time.max()))
         # The band is not drawn, so the costly robust variance is not needed.
-        values = estimator(data._with(cluster=None, weights=None, counts=data.case_weights), at).value
+        values = estimator(data.unchecked(cluster=None, weights=None, counts=data.case_weights), at).value
         label = text(name + title)
         if label not in ax.get_legend_handles_labels()[1]:
             ax.step(
@@ -229,7 +228,7 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
         order = np.argsort(data.time)
         people = order if data.cluster is None else order[np.unique(data.cluster[order], return_index=True)[1]]
         differ = data.covariates is not None or data.strata is not None or data.offset is not None
-        population = data._take(people[:: len(people) // (MOST_AVERAGED // 10) + 1] if differ else people[:1])
+        population = data.rows_at(people[:: len(people) // (MOST_AVERAGED // 10) + 1] if differ else people[:1])
     defaults: dict[str, Any] = {"given": first, "average": True}
     found = result.predict("occupation", times, population, **defaults | options)
     observed = None
@@ -242,4 +241,4 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
     if observed is not None:
         ax.plot([], [], "--", color=GREY, linewidth=1, label="Aalen-Johansen")
     ax.set(xlim=(first, last), ylim=(0, 1.02) if options.get("versus") is None else None)
-    return finish(ax, "Time", found._shows.title)  # type: ignore
+    return finish(ax, "Time", found.shows.title)  # type: ignore

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.report.canvas import COLOURS, GREY, axes, finish, text
 from jaxsurv.report.curve_plots import fit_of
 from jaxsurv.resampling.bootstrap import Bootstrap
@@ -16,8 +18,8 @@ KINDS = (("robust", "robust", COLOURS[0], "-"), ("model", "model-based", COLOURS
 MOST_DOTS = 2000
 
 
-def _pair(fit: Fit, names: Iterable[str] | None) -> list[int]:
-    chosen = fit._positions(names)[: 2 if names is None else None]
+def _pair(fit: Fitted, names: Iterable[str] | None) -> list[int]:
+    chosen = fit.positions(names)[: 2 if names is None else None]
     if len(chosen) != 2:
         raise ModelError(f"This plot shows two parameters, not {len(chosen)}. Pass two of the fit's names.")
     return chosen
@@ -41,14 +43,15 @@ def influence(
         labels: A name for each unit. By default its cluster label or its row number.
         ax: The Axes to draw on.
     """
-    fit, ax = fit_of(fit), axes(ax)
+    fitted, ax = fit_of(fit), axes(ax)
+    fit = Fit(fitted)
     values = fit.influence(sphered=True)
     if labels is not None and len(labels) != len(values):
         raise DataError(f"labels has {len(labels)} values but there are {len(values)} units. Give one for each.")
     own = fit.data.frame_rows if fit.data.cluster is None else fit.data.cluster_labels
     shown = list(labels if labels is not None else range(len(values)) if own is None else own)
     if names is not None or len(fit.names) == 2:
-        pair = _pair(fit, names)
+        pair = _pair(fitted, names)
         x, y = values[:, pair].T
         distance, titles = np.hypot(x, y), [f"Sphered influence on {text(fit.names[j])}" for j in pair]
         ax.set_aspect("equal", adjustable="datalim")
@@ -86,12 +89,10 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
         options: Those of `interval`.
     """
     fit, ax = fit_of(result), axes(ax)
-    form = fit._estimate.problem.form
-    chosen = (
-        np.flatnonzero(form.is_effect).tolist() if names is None and form.is_effect.any() else fit._positions(names)
-    )
-    chosen = [j for j in chosen if not fit._lost[j]] if names is None and not fit._lost[chosen].all() else chosen
-    fit._require_finite("A forest plot", chosen)
+    form = fit.form
+    chosen = np.flatnonzero(form.is_effect).tolist() if names is None and form.is_effect.any() else fit.positions(names)
+    chosen = [j for j in chosen if not fit.lost[j]] if names is None and not fit.lost[chosen].all() else chosen
+    fit.require_finite("A forest plot", chosen)
     figures, ratios = np.column_stack([fit.coef, result.interval(**options)])[chosen], form.is_effect[chosen].all()
     value, lower, upper = (np.exp(figures) if ratios else figures).T
     places = -np.arange(len(chosen))
@@ -123,7 +124,7 @@ def bootstrap(boot: Bootstrap, name: str | None = None, *, ax: Any = None) -> An
     """The replicates of one parameter, by default the first, beside both normal approximations."""
     if not isinstance(boot, Bootstrap):
         raise ModelError(f"This plot takes the result of bootstrap(fit), not {type(boot).__name__}.")
-    fit, ax, chosen = boot.fit, axes(ax), [0] if name is None else boot.fit._positions(name)
+    fit, ax, chosen = boot.fit, axes(ax), [0] if name is None else inside(boot.fit).positions(name)
     if len(chosen) != 1 or not boot.converged.any():
         raise ModelError("This plot needs one parameter's name, and replicates that converged.")
     j, draws = chosen[0], boot.coef[boot.converged, chosen[0]]
@@ -148,7 +149,7 @@ def ellipse(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, leve
         dots = result.coef[result.converged][:MOST_DOTS, pair]
         ax.scatter(*dots.T, s=5, color="0.7", linewidths=0, label="Replicates (grey)")
     for kind, title, colour, style in KINDS:
-        region = fit.ellipsoid(level, kind, names=[fit.names[j] for j in pair])
+        region = Fit(fit).ellipsoid(level, kind, names=[fit.names[j] for j in pair])
         ax.plot(*region.boundary().T, style, color=colour, label=f"{100 * level:g}%, {title}")
     ax.plot(*fit.coef[pair], "+", color="black", markersize=9)
     ax.margins(0.1, 0.2)

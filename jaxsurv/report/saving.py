@@ -1,5 +1,6 @@
 """`save` and `load`: a fit or a bootstrap in one file, with neither pickle nor code."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,15 +12,18 @@ from jaxsurv.data import columns
 from jaxsurv.data.labels import labelled
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.grid.grid import Grid
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.report.stored_data import pack_data, unpack_data
 from jaxsurv.report.stored_models import model_from, time_weight_from
-from jaxsurv.resampling.bootstrap import Bootstrap
+from jaxsurv.resampling.bootstrap import Bootstrap, refits_of
 from jaxsurv.resampling.checkpoint import fingerprint
 from jaxsurv.resampling.options import Recipe, warn_of_old_law
+from jaxsurv.resampling.refits import Refits
 from jaxsurv.support.errors import DataError, ModelError, listed
 from jaxsurv.support.runtime import Array, PyTree, on_host
 
@@ -29,15 +33,15 @@ _FIGURES = ("loglik", "error", "message", "steps")
 _GRID = ("edges", "at_break", "rough", "error")
 
 
-def _pack_fit(fit: Fit) -> tuple[dict[str, Any], dict[str, Array]]:
-    estimate, options = fit._estimate, Options(**fit._options.__getstate__())
+def _pack_fit(fit: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
+    estimate, options = fit.estimate, copy.copy(fit.options)
     data, arrays = pack_data(fit.data)
-    weight = None if options.time_weight is None else as_time_weight(options.time_weight)._recipe
+    weight = None if options.time_weight is None else as_time_weight(options.time_weight).recipe
     header = {
-        "model": fit.model._recipe,
-        "title": fit.model._title,
+        "model": fit.model.recipe,
+        "title": fit.model.title,
         "names": fit.names,
-        "limits": [[str(limit) for limit in pair] for pair in fit._parameters.limits],
+        "limits": [[str(limit) for limit in pair] for pair in fit.parameters.limits],
         "data": data,
         "options": {
             "time_weight": FUNCTION if weight is not None and None in weight else weight,
@@ -58,14 +62,14 @@ def _pack_fit(fit: Fit) -> tuple[dict[str, Any], dict[str, Array]]:
     return header, arrays
 
 
-def _pack_bootstrap(boot: Bootstrap) -> tuple[dict[str, Any], dict[str, Array]]:
+def _pack_bootstrap(boot: Refits) -> tuple[dict[str, Any], dict[str, Array]]:
     header, arrays = _pack_fit(boot.fit)
-    recipe, n = dict(vars(boot._recipe)), len(boot.fit.data)
-    arrays |= {"replicates.x": boot._x, "replicates.status": boot.status}
+    recipe, n = dict(vars(boot.recipe)), len(boot.fit.data)
+    arrays |= {"replicates.x": boot.x, "replicates.status": boot.status}
     if recipe["within"] is not None and not isinstance(recipe["within"], str):
         arrays["replicates.within"] = labelled("within", recipe.pop("within"), n)[0]
     if callable(recipe["censoring"]):
-        recipe["censoring"], header["fingerprint"] = FUNCTION, fingerprint(boot._replicates, boot.scheme)
+        recipe["censoring"], header["fingerprint"] = FUNCTION, fingerprint(boot.replicates, boot.scheme)
     elif recipe["censoring"] is not None:
         arrays["replicates.censoring"] = columns.as_column("censoring", recipe.pop("censoring"), n).astype(float)
     recipe["bandwidth"] = recipe["bandwidth"] and float(recipe["bandwidth"])
@@ -78,9 +82,9 @@ def save(result: Fit | Bootstrap, path: archive.FilePath) -> None:
     if not isinstance(result, Fit | Bootstrap):
         raise ModelError(f"save takes a fit or a bootstrap, and then a path, not {type(result).__name__}.")
     if isinstance(result, Fit):
-        archive.write(path, "fit", *_pack_fit(result))
+        archive.write(path, "fit", *_pack_fit(inside(result)))
     else:
-        archive.write(path, "bootstrap", *_pack_bootstrap(result))
+        archive.write(path, "bootstrap", *_pack_bootstrap(refits_of(result)))
 
 
 def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,11 +96,11 @@ def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[st
 
 def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Fit:
     data = unpack_data(header["data"], arrays, given["formula"], given["context"] or {}, header["version"])
-    model = model_from(header["model"], header["title"], given["model"])._adapt(data)
+    model = model_from(header["model"], header["title"], given["model"]).adapt(data)
     options = _with_functions(header["options"], given)
     if isinstance(options["time_weight"], list):
         options["time_weight"] = time_weight_from(options["time_weight"])
-    parameters = model._bind(data).parameters
+    parameters = model.bind(data).parameters
     if list(parameters.names) != header["names"] or not np.array_equal(
         np.reshape(parameters.limits, (-1, 2)), np.array(header["limits"], float).reshape(-1, 2)
     ):
@@ -108,7 +112,7 @@ def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping
     estimate = header["estimate"] | {"grid": grid, "x": arrays["x"], "curvature": arrays.get("curvature")}
     estimate["status"] = Status(estimate["status"])
     estimate["held"] = arrays.get("held")
-    return Fit._restore(model, data, Options(**options), estimate, header["exact"], arrays.get("origin"))
+    return Fit(Fitted.restore(model, data, Options(**options), estimate, header["exact"], arrays.get("origin")))
 
 
 def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Bootstrap:
@@ -116,9 +120,9 @@ def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: M
     for field in dataclasses.fields(Recipe):
         recipe.setdefault(field.name, arrays.get(f"replicates.{field.name}"))
     fit, x, status = _unpack_fit(header, arrays, given), arrays["replicates.x"], arrays["replicates.status"]
-    boot = Bootstrap._restore(fit, Recipe(**recipe), x, status, header.get("fingerprint"))
-    warn_of_old_law(boot._recipe, "This bootstrap")
-    return boot
+    boot = Refits.restore(inside(fit), Recipe(**recipe), x, status, header.get("fingerprint"))
+    warn_of_old_law(boot.recipe, "This bootstrap")
+    return Bootstrap(fit, boot)
 
 
 @on_host

@@ -124,8 +124,8 @@ def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
         header["cluster_labels"] = [label_to_json(label) for label in data.cluster_labels]
     elif data.cluster_labels is not None:
         arrays["cluster_labels"] = data.cluster_labels
-    if data._encoding is not None:
-        header["encoding"] = _pack_encoding(data._encoding, arrays)
+    if data.encoding is not None:
+        header["encoding"] = _pack_encoding(data.encoding, arrays)
     return header, {f"data.{name}": values for name, values in arrays.items()}
 
 
@@ -143,5 +143,5 @@ def unpack_data(
     if "cluster_labels" in header:
         fields["cluster_labels"] = np.fromiter(map(label_from_json, header["cluster_labels"]), object)
     if "encoding" in header:
-        fields["_encoding"] = _unpack_encoding(header["encoding"], arrays, formula, context, version)
-    return object.__new__(Data)._with(**fields, dropped=header["dropped"])
+        fields["encoding"] = _unpack_encoding(header["encoding"], arrays, formula, context, version)
+    return object.__new__(Data).unchecked(**fields, dropped=header["dropped"])

@@ -1,23 +1,106 @@
 """`bootstrap` and its result."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
 
 from jaxsurv.archive import FilePath
+from jaxsurv.data.data import Data
 from jaxsurv.fitting.fit import Fit, check_fit
+from jaxsurv.inference.delta_method import trace_quantity
 from jaxsurv.prediction.predict import request_for
 from jaxsurv.prediction.question import Question
 from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint, stored_law
+from jaxsurv.resampling.confidence_limits import spread
 from jaxsurv.resampling.options import Recipe, warn_of_old_law
 from jaxsurv.resampling.prediction import predict
-from jaxsurv.resampling.resampled import Resampled
+from jaxsurv.resampling.refits import Refits
 from jaxsurv.resampling.run import run
 from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import ConvergenceWarning, warn, whole_number
-from jaxsurv.support.runtime import on_host
+from jaxsurv.support.runtime import Array, Floats, PyTree, in_float64, on_host
+from jaxsurv.support.tables import Summarised, Table, forwarded
 
 
-class Bootstrap(Resampled):
-    """The replicates of a fit, as `bootstrap` returns them."""
+class Bootstrap(Summarised):
+    """The replicates of `fit`, as `bootstrap` returns them."""
+
+    seed: int = forwarded("_refits.recipe.seed", "The seed.")
+    scheme: str = forwarded("_refits.scheme", "The name of the scheme.")
+    names: list[str] = forwarded("_refits.fit.names", "The parameters, as on the fit.")
+    coef: Floats = forwarded(
+        "_refits.coef", "The estimates, as (replicates, parameters). NaN for a replicate that failed."
+    )
+    status: Array = forwarded("_refits.status", "Each replicate's `Status`, as an integer.")
+    converged: Array = forwarded(
+        "_refits.converged", "Which reached a maximum. The others are left out of every summary."
+    )
+
+    def __init__(self, fit: Fit, refits: Refits) -> None:
+        self.fit, self._refits = fit, refits
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return type(self)(self.fit, self._refits)
+
+    @property
+    def centre(self) -> Floats:
+        """What the replicates estimate: `fit.coef`, but for the schemes with a step baseline."""
+        return np.array(self._refits.fit.parameters.coef(self._refits.centre))
+
+    @on_host
+    def data(self, b: int) -> Data:
+        """The data of replicate b. Fitting them with the fit's own options gives `coef[b]`."""
+        if whole_number("b", b, -len(self)) >= len(self):
+            raise IndexError(f"There is no replicate {b}: they run from 0 to {len(self) - 1}.")
+        return self._refits.replicates.data(int(b) % len(self))
+
+    @in_float64
+    def se(self) -> Floats:
+        """The standard deviation of each parameter over the replicates."""
+        return spread(self.coef[self.converged])
+
+    @in_float64
+    def cov(self) -> Floats:
+        """The covariance of the parameters over the replicates."""
+        coef = self.coef[self.converged]
+        return np.atleast_2d(np.cov(coef.T)) if len(coef) > 1 else np.diag(self.se())
+
+    @in_float64
+    def interval(self, level: float = 0.95, method: str = "percentile") -> Floats:
+        """Confidence limits, as (parameters, 2), cut off at the parameters' bounds.
+
+        Args:
+            level: The confidence level.
+            method: `"percentile"`, `"basic"`, `"normal"`, `"studentized"` or `"bca"`.
+        """
+        parameters = self._refits.fit.parameters
+        return self._refits.parameter_sample(method).limits(level, method).clip(parameters.lower, parameters.upper).T
+
+    @in_float64
+    def monte_carlo_error(self, level: float = 0.95, method: str = "percentile") -> Floats:
+        """How much each limit of `interval` would vary from seed to seed, as a standard error."""
+        return self._refits.parameter_sample(method).monte_carlo_error(level, method).T
+
+    @on_host
+    def derive(self, fn: Callable[[PyTree], Any], level: float = 0.95, method: str = "percentile") -> Derived:
+        """Any μ(θ), a number or an array: its value at the fit, and errors and limits from the replicates."""
+        sample, shape = self._refits.quantity_sample(trace_quantity(fn, self._refits.fit.parameters), method)
+        return sample.derived(level, method, shape)
+
+    @in_float64
+    def summary(self, level: float = 0.95, method: str = "percentile") -> Table:
+        """The bootstrap's errors beside the fit's, with the intervals and their larger Monte Carlo error."""
+        (lower, upper), percent = self.interval(level, method).T, f"{100 * level:g}%"
+        columns = {"parameter": self.names, "estimate": self.fit.coef, "bootstrap se": self.se()}
+        columns |= {"robust se": self.fit.se(), f"lower {percent}": lower, f"upper {percent}": upper}
+        columns["MC error"] = self.monte_carlo_error(level, method).max(axis=1)
+        heading = f"{self.fit.model.title}, {self.scheme} bootstrap: {len(self):,} replicates, seed {self.seed}"
+        outcome = "All converged." if self.converged.all() else self._refits.failures()
+        return Table(columns, [heading, outcome], [f"Intervals are {method}. MC error is that of their limits."])
 
     @on_host
     def predict(
@@ -38,8 +121,13 @@ class Bootstrap(Resampled):
             simultaneous: Give each curve a band that holds the share `level` of the replicates' curves whole.
             options: Those of `Fit.predict`, but `kind`.
         """
-        request = request_for(self.fit, Question(quantity, at, covariates, **options))
-        return predict(self, request, level, method, simultaneous)
+        request = request_for(self._refits.fit, Question(quantity, at, covariates, **options))
+        return predict(self._refits, request, level, method, simultaneous)
+
+
+def refits_of(boot: Bootstrap) -> Refits:
+    """What the library's own code works with."""
+    return boot._refits
 
 
 @on_host
@@ -82,17 +170,16 @@ def bootstrap(
         distributed: After `jax.distributed.initialize`, share the run among the processes. Each must then
             make the same call, and gets the whole result.
     """
-    check_fit("bootstrap", fit)
+    fitted = check_fit("bootstrap", fit)
     recipe = Recipe(scheme, seed, within, censoring, covariates, bandwidth, batch, stored_law(checkpoint))
-    count, source = whole_number("replicates", replicates, 1), recipe.replicates(fit)
+    count, source = whole_number("replicates", replicates, 1), recipe.replicates(fitted)
     file = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(source, scheme), recipe.law)
     x, status = run(source, count, file, progress, distributed)
-    result = Bootstrap(fit, recipe, x, status)
-    result._replicates = source
+    result = Refits(fitted, recipe, x, status, source)
     warn_of_old_law(recipe, "The checkpoint")
     if not result.converged.all():
         warn(
-            f"{result._failures()} Intervals from the rest may be too narrow. See boot.data(b) for one.",
+            f"{result.failures()} Intervals from the rest may be too narrow. See boot.data(b) for one.",
             ConvergenceWarning,
         )
-    return result
+    return Bootstrap(fit, result)

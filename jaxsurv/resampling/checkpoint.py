@@ -27,11 +27,11 @@ def fingerprint(source: Replicates, scheme: str) -> dict[str, Any]:
             digest.update(np.ascontiguousarray(column, "<f8").tobytes())
         elif name in COMMON:  # format version 1 marks only these when they are absent
             digest.update(b"-")
-    first, parameters = source.data(0), fit._parameters
+    first, parameters = source.data(0), fit.parameters
     return {
         "data": digest.hexdigest(),
-        "model": [fit.model._kind, fit.names, repr(parameters.limits)],
-        "model or its options": [fit.loglik, *fit._estimate.x.tolist()],
+        "model": [fit.model.kind, fit.names, repr(parameters.limits)],
+        "model or its options": [fit.loglik, *fit.x.tolist()],
         "seed": source.seed,
         "scheme": scheme,
         "scheme's options": [

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.collapsed import is_collapsed
 from jaxsurv.likelihoods.equations import has_pilot
 from jaxsurv.likelihoods.likelihood import evaluator
@@ -44,7 +44,7 @@ class HeadStart:
     @classmethod
     def of(cls, fit: Fitted, root: Floats) -> Self | None:
         """None where it would not pay. `root` maps those coordinates to the free ones."""
-        estimate, p = fit._estimate, len(root)
+        estimate, p = fit.estimate, len(root)
         likelihood, rows = estimate.likelihood, estimate.problem.rows
         if (
             is_collapsed(likelihood)

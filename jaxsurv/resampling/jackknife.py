@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsurv.estimation.status import Status
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.resampling.run import run
@@ -35,7 +36,7 @@ class Jackknife(Summarised):
 
     @in_float64
     def _moments(self) -> tuple[Floats, Floats]:
-        counts = self.fit._multiplicity[self.converged]
+        counts = inside(self.fit).multiplicity[self.converged]
         values = self.values[self.converged]
         mean = counts @ values / counts.sum()
         return mean, counts @ (values - mean) ** 2 / counts.sum()
@@ -62,13 +63,13 @@ def jackknife(fit: Fit, *, progress: bool | None = None, distributed: bool = Tru
         fit: A fit that converged.
         progress: As for `bootstrap`, as is `distributed`.
     """
-    check_fit("jackknife", fit)
-    source = Replicates(fit, LeaveOneOut(fit._estimate.problem.rows.units), 0, None)
-    x, status = run(source, fit._unit_count, None, progress, distributed)
+    fitted = check_fit("jackknife", fit)
+    source = Replicates(fitted, LeaveOneOut(fitted.rows.units), 0, None)
+    x, status = run(source, fitted.unit_count, None, progress, distributed)
     converged = status == Status.CONVERGED
     if not converged.all():
         warn(
             f"The fit does not converge without unit {listed(np.flatnonzero(~converged))}. Those are left out.",
             ConvergenceWarning,
         )
-    return Jackknife(fit, fit._parameters.coef(x), converged)
+    return Jackknife(fit, fitted.parameters.coef(x), converged)

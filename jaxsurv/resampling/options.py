@@ -12,7 +12,7 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.lifetimes import Atoms, Lifetimes
 from jaxsurv.forms.transitions import TransitionsForm
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.resampling import censoring, relative_risk, weights
 from jaxsurv.resampling.censoring import Censoring
 from jaxsurv.resampling.replicates import Replicates
@@ -33,8 +33,8 @@ SCHEMES = ("nonparametric", "bayesian", *SIMULATED)
 
 def _refuse_simulation(name: str, fit: Fitted) -> None:
     """Say why new lifetimes cannot be drawn for this fit, if they cannot."""
-    form = fit._estimate.problem.form
-    if fit._estimate.problem.rows.is_indirect or isinstance(form, TransitionsForm):
+    form = fit.form
+    if fit.rows.is_indirect or isinstance(form, TransitionsForm):
         raise ModelError(
             f"The {name} scheme draws one exact lifetime for each row, which these data are not: the model does "
             "not say when the visits, the background events or a history's censoring would fall. "
@@ -105,11 +105,11 @@ class Recipe:
     def _censoring(self, fit: Fitted, rows: Rows, source: Array, beyond: Array) -> Censoring:
         if self.censoring is None:
             return censoring.estimated(rows, beyond)
-        return censoring.given(self.censoring, source, len(fit.data), len(rows.time), fit._options.horizon or np.inf)
+        return censoring.given(self.censoring, source, len(fit.data), len(rows.time), fit.options.horizon or np.inf)
 
     def _simulation(self, fit: Fitted, groups: Array | None) -> Simulation:
         _refuse_simulation(self.scheme, fit)
-        data, horizon, form, x = fit.data, fit._options.horizon, fit._estimate.problem.form, fit._estimate.x
+        data, horizon, form, x = fit.data, fit.options.horizon, fit.form, fit.x
         check_memory(
             f"Drawing a lifetime for each of {fit.n:,} counted rows",
             1000 * fit.n,
@@ -118,7 +118,7 @@ class Recipe:
         source = (
             np.arange(len(data)) if data.counts is None else np.repeat(np.arange(len(data)), data.counts.astype(int))
         )
-        rows = fit._estimate.problem.with_data(data._take(source)._with(counts=None), horizon).rows
+        rows = fit.problem.with_data(data.rows_at(source).unchecked(counts=None), horizon).rows
         size, last = len(rows.time), rows.spans[1][rows.subjects.stratum]
         lifetimes: Lifetimes | Atoms
         if self.scheme == "parametric":
@@ -127,7 +127,7 @@ class Recipe:
             if not mortal and self.censoring is None and horizon is None:
                 plan = self._censoring(fit, rows, source, last)
         else:
-            risks = relative_risk.relative_risks(fit._estimate, rows, self.law)
+            risks = relative_risk.relative_risks(fit.estimate, rows, self.law)
             if self.scheme == "smooth":
                 risks = relative_risk.smoothed_risks(rows, risks, self.bandwidth)
             # The step baseline says nothing of the time after the last row.
@@ -141,7 +141,7 @@ class Recipe:
         return Simulation(rows, pad(source, size), lifetimes, plan, picks, np.float64(top))
 
     def _scheme(self, fit: Fitted) -> Scheme:
-        units, groups = fit._estimate.problem.rows.units, self._groups(fit.data)
+        units, groups = fit.rows.units, self._groups(fit.data)
         if self.scheme in SIMULATED:
             return self._simulation(fit, groups)
         groups = None if groups is None else pad(groups, len(units.counts))

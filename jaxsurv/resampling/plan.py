@@ -14,7 +14,7 @@ from jaxsurv.estimation.root import find_root
 from jaxsurv.forms.form import Effort
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.collapsed import is_collapsed
 from jaxsurv.likelihoods.equations import has_pilot, with_pilot
 from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
@@ -64,7 +64,7 @@ def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: fl
 
 def _is_fragile(fit: Fitted) -> bool:
     """Whether a few units might hold all the information on some direction."""
-    shifts, cov = fit._sandwich.shifts, fit._free_cov("robust")
+    shifts, cov = fit.sandwich.shifts, fit.free_cov("robust")
     scale = np.sqrt(np.diag(cov))
     values, vectors = np.linalg.eigh(np.nan_to_num(cov / scale / scale[:, None]))
     if not (len(values) and values[0] > 1e-12):
@@ -75,7 +75,7 @@ def _is_fragile(fit: Fitted) -> bool:
     def most_held(cap: float) -> float:
         """A bound on the share of any few units: each has `cap`, and those above that the rest of their own."""
         above = leverage > cap
-        excess = outer_sum(sphered[above], fit._multiplicity[above] * (1 - cap / leverage[above]))
+        excess = outer_sum(sphered[above], fit.multiplicity[above] * (1 - cap / leverage[above]))
         return FEWEST_INFORMANTS * cap + np.linalg.eigvalsh(excess)[-1]
 
     return all(most_held(share / FEWEST_INFORMANTS) > 0.9 for share in (0.3, 0.15, 0.5))
@@ -112,13 +112,13 @@ class Plan:
     @classmethod
     def of(cls, fit: Fitted, scheme: Scheme, seed: int) -> Self:
         """For a fit that converged."""
-        estimate = fit._estimate
+        estimate = fit.estimate
         problem, p = estimate.problem, len(estimate.x)
         allowed = max(min(SLACK * problem.tolerance, 1e-5), problem.tolerance, 2 * estimate.error)
-        grid = grid_around(estimate, scheme.envelope(problem), fit._free_cov("robust"), allowed / 3)
+        grid = grid_around(estimate, scheme.envelope(problem), fit.free_cov("robust"), allowed / 3)
         shared = scheme.share(estimate, grid)
         unit = problem.rows.units.mean_weight
-        root = inverse_root(fit._curvature / unit)
+        root = inverse_root(fit.curvature / unit)
         fragile, size = _is_fragile(fit), problem.rows.units.counts.sum()
         tilt = 1e-2 * irregular(p) * fragile
         ahead = HeadStart.of(fit, root) if scheme.keeps_rows and not fragile else None

@@ -141,13 +141,13 @@ def posterior(
     """
     check_arguments(model, data)
     user_functions.check_signature("log_prior", log_prior, ("theta",))
-    data, horizon = data._on_host(), Options(horizon=horizon).horizon
-    model, count = model._adapt(data), whole_number("draws", draws, 100)
+    data, horizon = data.on_host(), Options(horizon=horizon).horizon
+    model, count = model.adapt(data), whole_number("draws", draws, 100)
     # Without events, the start is that of data in which every row has one.
-    like = data if (data.case_weights * data.event).any() else data._with(event=data.time > 0)
+    like = data if (data.case_weights * data.event).any() else data.unchecked(event=data.time > 0)
 
     def traced() -> Problem:
-        form = model._bind(like)
+        form = model.bind(like)
         check_indirect(form, data, None)
 
         def penalty(x: Array) -> Array:

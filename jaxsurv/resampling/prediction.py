@@ -13,7 +13,7 @@ from jaxsurv.resampling.centre import MOST_POOLED
 from jaxsurv.resampling.confidence_limits import METHODS, Sample, acceleration
 from jaxsurv.resampling.options import STEPPED
 from jaxsurv.resampling.plan import Plan
-from jaxsurv.resampling.resampled import Resampled
+from jaxsurv.resampling.refits import Refits
 from jaxsurv.support.arrays import in_chunks
 from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import ModelError, one_of
@@ -61,27 +61,27 @@ def _in_replicates(part: Part, side: Side, forecast: PyTree, points: Floats, slo
     return logs, jacobians
 
 
-def _points(boot: Resampled, request: Request) -> Floats:
+def _points(boot: Refits, request: Request) -> Floats:
     """The basis in each replicate that converged."""
     kept, basis = np.flatnonzero(boot.converged), request.basis
     if basis.reader is None:
-        return boot._moved
+        return boot.moved
     check_memory("Keeping each replicate's baseline", 16 * len(kept) * len(basis.point), "Use fewer replicates.")
 
     def read(indices: Array, xs: Floats) -> Floats:
-        return boot._replicates.gather(_read, basis.reader, indices, xs, np.empty((len(indices), len(basis.point))))
+        return boot.replicates.gather(_read, basis.reader, indices, xs, np.empty((len(indices), len(basis.point))))
 
-    points, p = read(kept, boot._x[kept]), len(boot.names)
+    points, p = read(kept, boot.x[kept]), len(boot.names)
     if boot.scheme in STEPPED and len(kept):
         # The baselines move to the fit's by a factor, as β does by a shift.
-        centre = read(kept[:MOST_POOLED], np.tile(boot._centre, (len(kept[:MOST_POOLED]), 1))).mean(axis=0)
+        centre = read(kept[:MOST_POOLED], np.tile(boot.centre, (len(kept[:MOST_POOLED]), 1))).mean(axis=0)
         moved = points[:, p:] * np.where(centre > 0, basis.point / centre, 1)[p:]
         rising = np.maximum.accumulate(moved.reshape(len(kept), basis.reader.baselines, -1), axis=2)
-        points = np.hstack([boot._moved, rising.reshape(moved.shape)])
+        points = np.hstack([boot.moved, rising.reshape(moved.shape)])
     return points
 
 
-def predict(boot: Resampled, request: Request, level: float, method: str, simultaneous: bool) -> Derived:
+def predict(boot: Refits, request: Request, level: float, method: str, simultaneous: bool) -> Derived:
     """See `Bootstrap.predict`."""
     one_of("method", method, METHODS)
     if simultaneous and method != "percentile":
@@ -101,9 +101,9 @@ def predict(boot: Resampled, request: Request, level: float, method: str, simult
         )
         sample = Sample(value, draws, curves=part.shape[0])
         if studentized:
-            sample = Sample(value, draws, basis.se(slope, "robust"), delta_se(slopes, boot._own_covs))
+            sample = Sample(value, draws, basis.se(slope, "robust"), delta_se(slopes, boot.own_covs))
         elif method == "bca":
-            sample = Sample(value, draws, acceleration=acceleration(basis.shifts(slope), boot.fit._multiplicity))
+            sample = Sample(value, draws, acceleration=acceleration(basis.shifts(slope), boot.fit.multiplicity))
         result, valid = sample.derived(level, "band" if simultaneous else method, part.shape), request.valid_range(part)
         limits = (np.clip(figure, *valid) for figure in (result.value, result.lower, result.upper))
         figures.append((next(limits), result.se, *limits, result.monte_carlo_error))

@@ -13,7 +13,7 @@ from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.verdict import bound_or_infinity
 from jaxsurv.forms.transitions import check_events
-from jaxsurv.inference.standard_errors import Fitted
+from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.equations import has_pilot
 from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.resampling.batches import Shape, run_chunks
@@ -64,7 +64,7 @@ class Replicates:
     @property
     def width(self) -> int:
         """About how many numbers one replicate needs at a time."""
-        return self.scheme.width(self.fit._estimate.likelihood) + len(self.fit._estimate.x) ** 2
+        return self.scheme.width(self.fit.likelihood) + len(self.fit.x) ** 2
 
     def shape(self, factor: int = 1) -> Shape:
         """The batches for a task that needs `factor` times the memory of a refit."""
@@ -105,9 +105,9 @@ class Replicates:
     def _carefully(self, b: int) -> tuple[Floats, int]:
         """Newton's verdict on a replicate, on a grid of its own if it needs one."""
         fit, plan, draw = self.fit, self.plan, draw_on_host(self.scheme, self.seed, b)
-        if self.scheme.keeps_rows and not has_pilot(fit._estimate.likelihood):
+        if self.scheme.keeps_rows and not has_pilot(fit.likelihood):
             likelihood, units = plan.realise(draw)
-            if not units.case_weights @ fit._estimate.problem.rows.event > 0:
+            if not units.case_weights @ fit.rows.event > 0:
                 return plan.x, Status.NO_EVENTS
             self._retries += 1
             if self._retries < RETRIES_ON_HOST:
@@ -116,8 +116,8 @@ class Replicates:
                 result = to_host(_compiled_newton(likelihood, units, plan.x, self._settings))
             clear = result.status in (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED)
             if clear and result.error <= plan.allowed_error:
-                return result.x, int(bound_or_infinity(fit._parameters, result.status, result.heading))
-        problem = fit._estimate.problem.with_data(self.scheme.data(draw, fit.data), fit._options.horizon)
+                return result.x, int(bound_or_infinity(fit.parameters, result.status, result.heading))
+        problem = fit.problem.with_data(self.scheme.data(draw, fit.data), fit.options.horizon)
         try:
             check_events(problem.form, problem.rows)
             estimate = maximise(problem, plan.x)
@@ -129,4 +129,4 @@ class Replicates:
 
     @cached_property
     def _settings(self) -> PyTree:
-        return self.fit._estimate.problem.settings(self.plan.x, can_refine=True)
+        return self.fit.problem.settings(self.plan.x, can_refine=True)

@@ -85,14 +85,14 @@ def simulate(
     start = columns.non_negative("entry", 0 if entry is None else entry, n)
     frame = Data(2 * start + 1, 0, entry=entry, covariates=covariates, strata=strata, offset=offset)
     check_arguments(model, frame)
-    form = model._bind(frame)
+    form = model.bind(frame)
     x = form.parameters.checked_start(theta, "The parameter")
     rows = padded_rows(frame)
     plan = censorings.given(np.inf if censoring is None else censoring, np.arange(n), n, len(rows.time), end)
     first_end = min(_typical_time(form, x, rows), plan.latest.max())
     if not (plan.latest[:n] > start).any():
         raise DataError("Every row is censored at or before its entry. Give later censoring times.")
-    rows = padded_rows(frame._with(time=np.maximum(start * (1 + 1e-6), first_end)))
+    rows = padded_rows(frame.unchecked(time=np.maximum(start * (1 + 1e-6), first_end)))
     lifetimes, mortal, top = fitted_lifetimes(form, x, rows, plan.latest.max())
     if not mortal and not callable(censoring) and np.isinf(plan.latest).any():
         raise ModelError("Under this hazard some never have the event. Give a horizon, or finite censoring times.")

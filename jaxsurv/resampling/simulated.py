@@ -60,7 +60,7 @@ class Simulation(Scheme):
     def width(self, likelihood: Likelihood) -> int:
         return likelihood.width + 10 * len(self.source)
 
-    def _observed(self, life: Array, censor: Array, picked: Array | None) -> Draw:
+    def observed(self, life: Array, censor: Array, picked: Array | None) -> Draw:
         entry = self.rows.start if picked is None else self.rows.start[picked]
         life = jnp.maximum(life, entry * (1 + 1e-9))
         time = jnp.minimum(life, censor)
@@ -75,7 +75,7 @@ class Simulation(Scheme):
         picked = None if self.picks is None else self.picks(random.stream(key, 0))
         own = slice(None) if picked is None else picked
         life = self.lifetimes(-jnp.log(random.uniform(random.stream(key, 1), len(self.source))), own)
-        return self._observed(life, self.censoring(random.stream(key, 2), own), picked)
+        return self.observed(life, self.censoring(random.stream(key, 2), own), picked)
 
     def _rows(self, draw: Draw) -> Rows:
         rows = self.rows if draw.picked is None else jax.tree.map(lambda column: column[draw.picked], self.rows)
@@ -112,9 +112,9 @@ class Simulation(Scheme):
     def data(self, draw: Draw, data: Data) -> Data:
         n = np.count_nonzero(self.rows.units.counts)
         rows = self.source[:n] if draw.picked is None else self.source[draw.picked[:n]]
-        return data._take(rows)._with(time=draw.time[:n].copy(), event=draw.event[:n].copy(), counts=None)
+        return data.rows_at(rows).unchecked(time=draw.time[:n].copy(), event=draw.event[:n].copy(), counts=None)
 
 
 @compiled
 def _extremes(scheme: Simulation, gains: Array, picked: Array) -> Draw:
-    return scheme._observed(scheme.lifetimes(gains, picked), scheme.censoring.latest[picked], picked)
+    return scheme.observed(scheme.lifetimes(gains, picked), scheme.censoring.latest[picked], picked)

@@ -48,8 +48,8 @@ class Reweighting(Scheme):
         taken = draw[: len(data)].astype(int)
         if data.cluster is None:
             if data.counts is None:
-                return data._take(np.repeat(np.arange(len(data)), taken))
-            return data._with(counts=taken.astype(float))._take(np.flatnonzero(taken))
+                return data.rows_at(np.repeat(np.arange(len(data)), taken))
+            return data.unchecked(counts=taken.astype(float)).rows_at(np.flatnonzero(taken))
         # Each copy of a cluster is a unit of its own.
         copies = taken[data.cluster]
         rows = np.repeat(np.arange(len(data)), copies)
@@ -57,8 +57,8 @@ class Reweighting(Scheme):
         cluster = (np.cumsum(taken) - taken)[data.cluster[rows]] + copy
         order = np.argsort(cluster, kind="stable")
         labels = np.arange(taken.sum())
-        plain = data._with(cluster=None, cluster_labels=None)._take(rows[order])
-        return plain._with(cluster=cluster[order].astype(np.int32), cluster_labels=labels)
+        plain = data.unchecked(cluster=None, cluster_labels=None).rows_at(rows[order])
+        return plain.unchecked(cluster=cluster[order].astype(np.int32), cluster_labels=labels)
 
 
 @pytree
@@ -202,7 +202,7 @@ class Dirichlet(Reweighting):
         return Units(original.weights * factors, original.counts, original.cluster, draw)
 
     def data(self, draw: Array, data: Data) -> Data:
-        return data._with(weights=self.units(draw).weights[: len(data)])
+        return data.unchecked(weights=self.units(draw).weights[: len(data)])
 
 
 def nonparametric(units: Units, groups: Array | None) -> Reweighting:

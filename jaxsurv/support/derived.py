@@ -63,7 +63,7 @@ class Derived(Summarised):
     upper: Array
     labels: dict[str, Array] = dataclasses.field(default_factory=dict)
     monte_carlo_error: Array | None = None
-    _shows: Shown | None = None
+    shows: Shown | None = None
 
     def summary(self) -> Table:
         """One line for each entry."""

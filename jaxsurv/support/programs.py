@@ -98,11 +98,12 @@ def quick_if_small(*arguments: PyTree) -> Tuning:
 
 def without_derivatives(function: Callable[..., T], *arguments: PyTree) -> T:
     """The compiled function's values. Outside `jit` and `vmap`, small arguments get a program that compiles quickly."""
-    if not all(map(jax.core.is_concrete, [*jax.tree.leaves(arguments), jax.lax.stop_gradient(jax.numpy.zeros(()))])):
+    leaves, structure = jax.tree.flatten((arguments, jax.lax.stop_gradient(jax.numpy.zeros(()))))
+    values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
+    if any(value is None for value in values):
         return compiled(function)(*jax.lax.stop_gradient(arguments))
     with jax.core.eval_context():
-        values = jax.tree.map(lambda leaf: leaf.to_concrete_value() if is_traced(leaf) else leaf, arguments)
-        return compiled(function, quick_if_small)(*values)
+        return compiled(function, quick_if_small)(*jax.tree.unflatten(structure, values)[0])
 
 
 # For a formula that only JAX can run.

@@ -1,6 +1,7 @@
 """`Table`: a result's figures as text, as HTML and as a frame."""
 
 import html
+import operator
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -88,6 +89,11 @@ class Table(str):
 
     def __getnewargs__(self) -> Any:
         return self.columns, self._above, self._below
+
+
+def forwarded(path: str, doc: str) -> Any:
+    """A result's read-only member that is found at a dotted path."""
+    return property(operator.attrgetter(path), doc=doc)
 
 
 class Summarised:

@@ -8,6 +8,7 @@ from helpers import assert_replicates_refit, assert_same_fit, regression, sample
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.fitting.estimates import inside
 
 TIME, EVENT = sample()
 DATA = js.Data(TIME, EVENT)
@@ -59,5 +60,5 @@ def test_thousands_of_parameters_need_no_matrix():
     small = js.fit(model(3, lambda theta: theta), DATA, penalty=lambda theta: theta @ theta)
     assert large.converged
     assert "3,000 × 3,000" in str(large)
-    assert large._estimate.curvature is None
+    assert inside(large).estimate.curvature is None
     assert_allclose((large.coef @ basis - small.coef) / small.se(), 0, atol=0.01)

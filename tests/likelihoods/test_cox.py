@@ -8,6 +8,7 @@ from helpers import assert_replicates_refit, assert_same_fit, from_r, gbsg_data,
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.likelihoods.likelihood import Likelihood
 
 TIME, EVENT, Z = regression()
@@ -113,8 +114,8 @@ def test_refusals():
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_the_formulas_of_a_single_fit_are_the_derivatives_of_the_partial_likelihood(ties, float64):
     counts = 1 + np.arange(686) % 3
-    data = gbsg_data(entry="entry", offset="off", weights="w", strata="id")._with(counts=counts * 1.0)
-    problem = js.fit(js.Cox(ties), data)._estimate.problem
+    data = gbsg_data(entry="entry", offset="off", weights="w", strata="id").unchecked(counts=counts * 1.0)
+    problem = inside(js.fit(js.Cox(ties), data)).problem
     likelihood, units, x = problem.likelihood(None), problem.rows.units, np.array([-0.2, 0.01, 0.07])
     totals = likelihood.collapse(units)
     for found, expected in zip(likelihood.local(x, totals), Likelihood.local(likelihood, x, totals), strict=True):

@@ -19,6 +19,7 @@ from scipy import integrate, optimize
 
 import jaxsurv as js
 from jaxsurv import time_weights
+from jaxsurv.fitting.estimates import inside
 
 TIME, EVENT = sample()
 DATA = js.Data(TIME, EVENT)
@@ -147,7 +148,7 @@ def test_a_weight_that_depends_on_the_estimate():
     assert_allclose(fit.influence()[:, 0], scores(rate) / -central(lambda r: scores(r).mean(), [rate]), rtol=1e-6)
     assert_replicates_refit(fit, 8)
     with jax.enable_x64(True):
-        solution = js.solve(exponential(), DATA, fit.grid, time_weight=fit._options.time_weight)
+        solution = js.solve(exponential(), DATA, fit.grid, time_weight=inside(fit).options.time_weight)
         assert_allclose([solution.coef, solution.se()], [fit.coef, fit.se()], rtol=1e-7)
 
 

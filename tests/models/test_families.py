@@ -147,7 +147,7 @@ def test_a_sum_finds_a_part_that_sets_in_late():
 def test_piecewise_on_real_data():
     for _, time, event, _ in real_data():
         breaks = np.quantile(time[event], [1 / 3, 2 / 3], method="inverted_cdf")
-        assert families.piecewise(pieces=3)._adapt(js.Data(time, event)).breaks == tuple(breaks)
+        assert families.piecewise(pieces=3).adapt(js.Data(time, event)).breaks == tuple(breaks)
     for source, time, event, data in real_data():
         # In a unit that puts one break in the same place, so that all share a program.
         unit = np.quantile(time[event], 0.5, method="inverted_cdf")
@@ -178,7 +178,7 @@ def test_spline_is_the_natural_cubic_through_its_knots():
 def test_values_and_second_derivatives_from_near_zero_to_the_far_tail(name):
     family, law, coef = LAWS[name]
     model, t = family(), np.array([0.01, 0.5, 2.6, 2.9, 11, 60, 400])
-    theta = model._parameters.unflatten(np.array(coef, float))
+    theta = model.parameters.unflatten(np.array(coef, float))
     assert_allclose(model.hazard(t, theta), np.exp(law(*coef)(t)[0]), rtol=1e-9)
     assert_allclose(model.cumulative(t, theta), law(*coef)(t)[1], rtol=1e-9, atol=1e-15)
     if name in ("lognormal", "gamma", "gengamma", "genf"):

@@ -126,12 +126,12 @@ def test_every_built_in_model_and_weight_has_a_recipe_that_makes_it_again():
         js.AcceleratedTime(f.mixture_cure(f.sum_of(f.spline(), late=f.weibull()))),
         js.Cox("breslow"),
     ):
-        model = model._adapt(data)
-        again = model_from(json.loads(json.dumps(model._recipe)), "", None)
+        model = model.adapt(data)
+        again = model_from(json.loads(json.dumps(model.recipe)), "", None)
         assert (repr(again), getattr(again, "breaks", 0)) == (repr(model), getattr(model, "breaks", 0))
     w = js.time_weights
     weight = w.window(1, np.inf) * w.kernel(2, 1, "biweight") * w.inverse_at_risk() * w.inverse_censoring()
-    assert repr(time_weight_from(json.loads(json.dumps(weight._recipe)))) == repr(weight)
+    assert repr(time_weight_from(json.loads(json.dumps(weight.recipe)))) == repr(weight)
 
 
 def test_files_of_format_version_1_open():

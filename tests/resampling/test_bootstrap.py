@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsurv as js
+from jaxsurv.resampling.bootstrap import refits_of
 
 TIME, EVENT = sample()
 
@@ -144,4 +145,4 @@ def test_bad_arguments(fit, arguments):
 def test_replicates_with_a_head_start_are_still_full_refits(model):
     time, event, z = regression(1500)
     data = js.Data(np.round(time, 1) + 0.05, event, covariates=z, weights=50 + 50 * z[:, 1])
-    assert assert_replicates_refit(js.fit(model, data), 100)._replicates.plan.head_start is not None
+    assert refits_of(assert_replicates_refit(js.fit(model, data), 100)).replicates.plan.head_start is not None

@@ -16,6 +16,7 @@ from helpers import exponential, sample
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurv as js
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.resampling import batches, replicates
 from jaxsurv.resampling.options import Recipe
 from jaxsurv.support.runtime import in_float64
@@ -180,7 +181,7 @@ def test_progress(fit, capsys):
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("scheme", ["nonparametric", "bayesian", "parametric", "semiparametric"])
 def test_the_programs_lower_for_cuda_without_calls_to_the_host(fit, scheme):
-    plan = in_float64(lambda: Recipe(scheme, 0).replicates(fit).plan)()
+    plan = in_float64(lambda: Recipe(scheme, 0).replicates(inside(fit)).plan)()
     program = jax.jit(functools.partial(batches.chunk_program, task=replicates._refit, on_cpu=False))
     exported = jax.export.export(program, platforms=["cuda"])(plan, None, np.arange(1024)[None], None, np.int32(1))
     assert exported.platforms == ("cuda",)

@@ -9,6 +9,7 @@ from helpers import constant_hazard, exponential, sample, weibull_hazard
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxsurv as js
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.support import limits, programs
 
 
@@ -44,7 +45,7 @@ def test_a_loop_of_fits_with_new_lambdas_keeps_no_model_data_or_program():
         model = js.Hazard(lambda s, theta: weibull_hazard(s, theta), {"shape": 1.0, "scale": 1.0}, positive=True)
         fit = js.fit(model, js.Data(*sample(200 + seed, seed)))
         fit.se()
-        kept += map(weakref.ref, (model, fit.data, fit._estimate.likelihood.marks.basis))
+        kept += map(weakref.ref, (model, fit.data, inside(fit).estimate.likelihood.marks.basis))
         counts.append(programs._program.cache_info().misses)
     del model, fit
     gc.collect()

@@ -1,0 +1,243 @@
+"""`Fitted`: an estimate with J, K and what follows from them. It is a `Fit` as the library's own code sees it."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from jaxsurv.data.data import Data
+from jaxsurv.data.rows import Units
+from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.holding import escapes
+from jaxsurv.estimation.options import Options
+from jaxsurv.estimation.status import Status
+from jaxsurv.forms.transitions import TransitionsForm
+from jaxsurv.inference.delta_method import delta_se
+from jaxsurv.inference.sandwich import Sandwich, sandwich
+from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
+from jaxsurv.models.model import Model
+from jaxsurv.support.derived import critical_value
+from jaxsurv.support.errors import AccuracyWarning, ModelError, listed, one_of, warn
+from jaxsurv.support.limits import check_memory
+from jaxsurv.support.linear_algebra import inverse_among, least_eigenvalue, unknown_covariance
+from jaxsurv.support.programs import compiled
+from jaxsurv.support.runtime import Array, Floats, in_float64
+from jaxsurv.threads import one_blas_thread
+
+KINDS = ("robust", "model")
+
+
+@compiled
+def _call(function: Callable[[Array], Array], x: Array) -> Array:
+    return function(x)
+
+
+@compiled
+def _value(likelihood: Likelihood, units: Units, x: Array) -> Array:
+    return likelihood.value(x, likelihood.collapse(units))
+
+
+class Fitted:
+    """Matrices are in free coordinates, unless `Fit` has a member of the same name."""
+
+    def __init__(self, model: Model, data: Data, options: Options, estimate: Estimate) -> None:
+        self.model, self.data, self.options, self.estimate = model, data, options, estimate
+        self.problem, self.form, self.rows = estimate.problem, estimate.problem.form, estimate.problem.rows
+        self.x, self.parameters, self.converged = estimate.x, self.form.parameters, estimate.status == Status.CONVERGED
+        self.message, self.has_sandwich = estimate.message, False
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.estimate.likelihood
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.parameters.names)
+
+    @property
+    @in_float64
+    def coef(self) -> Floats:
+        return np.array(self.parameters.coef(self.x))
+
+    @property
+    def loglik(self) -> float:
+        return self.estimate.loglik + self.penalty
+
+    @cached_property
+    @in_float64
+    def penalty(self) -> float:
+        penalty = self.problem.penalty
+        return 0.0 if penalty is None else float(_call(penalty, self.x))
+
+    @cached_property
+    def n(self) -> int:
+        return int(self.rows.units.multiplicity.sum())
+
+    @property
+    def unit_count(self) -> int:
+        return len(self.data) if self.data.cluster is None else int(self.data.cluster.max()) + 1
+
+    @property
+    def multiplicity(self) -> Floats:
+        return self.rows.units.multiplicity[: self.unit_count]
+
+    @cached_property
+    def slope(self) -> Floats:
+        return self.parameters.slope(self.x)
+
+    @cached_property
+    @in_float64
+    def curvature(self) -> Floats:
+        """n J in free coordinates."""
+        estimate = self.estimate
+        if estimate.curvature is not None:
+            return estimate.curvature
+        self._check_room()
+        return evaluator(estimate.likelihood, estimate.problem.rows.units)(estimate.x).curvature
+
+    @cached_property
+    @in_float64
+    def has_errors(self) -> bool:
+        if self.estimate.held is not None:
+            return True
+        # Newton's verdict covers J. Another optimiser's does not.
+        return self.converged and (self.estimate.curvature is not None or least_eigenvalue(self.curvature) > 1e-10)
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which parameters are not held at a limit."""
+        held = self.estimate.held
+        return np.ones(len(self.x), bool) if held is None else held == 0
+
+    @cached_property
+    @in_float64
+    def bread(self) -> Floats:
+        """The inverse of n J, with zeros for the parameters that are held."""
+        return inverse_among(self.curvature, self.free)
+
+    @cached_property
+    @in_float64
+    def escapes(self) -> Floats:
+        return escapes(self.estimate)
+
+    def runs_away(self, jacobian: Floats) -> np.ndarray:
+        """Which functions with these gradients move with the parameters that have no finite estimate."""
+        if not len(self.escapes):
+            return np.zeros(jacobian.shape[:-1], bool)
+        se = delta_se(jacobian, self.bread * self.rows.units.mean_weight)
+        return abs(jacobian @ self.escapes.T).max(axis=-1) > 1e-3 * se
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """Which parameters are held, or run away with those."""
+        return self.runs_away(np.eye(len(self.free))) if len(self.escapes) else ~self.free
+
+    def require_finite(self, what: str, chosen: list[int]) -> None:
+        if lost := [self.names[j] for j in chosen if self.lost[j]]:
+            raise ModelError(
+                f"{what} cannot include {listed(lost)}, with no finite estimate. Name the other parameters."
+            )
+
+    @cached_property
+    @in_float64
+    def sandwich(self) -> Sandwich:
+        estimate, p = self.estimate, len(self.x)
+        self._check_room()
+        bread = self.bread if self.has_errors else np.eye(p)
+        likelihood, units = estimate.likelihood, estimate.problem.rows.units
+        with one_blas_thread(len(self.data), p):
+            scores, variance = likelihood.scores(estimate.x, units), likelihood.variance_at_model(estimate.x, units)
+            parts = sandwich(units, bread, scores, variance, self.unit_count)
+        self.has_sandwich = True
+        if self.has_errors:
+            return parts
+        if self.converged:
+            warn(
+                "J is singular: the data do not determine every parameter, so the errors are infinite. Add a penalty.",
+                AccuracyWarning,
+            )
+        unknown = unknown_covariance(p)
+        return dataclasses.replace(parts, robust=unknown, model=unknown)
+
+    def _check_room(self) -> None:
+        p, n = len(self.x), len(self.data)
+        what = f"Forming the errors of {p:,} parameters on {n:,} rows"
+        check_memory(what, 8 * p * (8 * p + 2 * n), "Use fewer parameters, or the estimates alone.")
+
+    def require_errors(self, what: str, of_all: bool = False) -> None:
+        if not self.has_errors or (of_all and not self.converged):
+            reason = "J is singular. Add a penalty." if self.converged else self.message
+            raise ModelError(f"{what} needs a fit that converged, with every parameter determined. {reason}")
+
+    def require_plain(self, what: str) -> None:
+        if isinstance(self.form, TransitionsForm):
+            raise ModelError(f"{what} is for one transition at a time. Fit its model to data.transition(origin, to).")
+        self.data.require_plain(what)
+
+    def free_cov(self, kind: str) -> Floats:
+        one_of("kind", kind, KINDS)
+        cov = getattr(self.sandwich, kind)
+        # Under a penalty the likelihood itself need not be concave at the estimate.
+        return cov if (np.diag(cov) >= 0).all() else unknown_covariance(len(cov))
+
+    def free_se(self, kind: str) -> Floats:
+        return np.where(self.lost, np.inf, np.sqrt(np.diag(self.free_cov(kind))))
+
+    @in_float64
+    def se(self, kind: str = "robust") -> Floats:
+        se = self.free_se(kind)
+        return np.where(np.isinf(se), np.inf, se * self.slope)
+
+    @in_float64
+    def interval(self, level: float = 0.95, kind: str = "robust") -> Floats:
+        half = critical_value(level) * self.free_se(kind)
+        return self.parameters.coef(self.x + np.stack([-half, half])).T
+
+    def positions(self, names: Iterable[str | int] | str | None) -> list[int]:
+        if names is None:
+            return list(range(len(self.names)))
+        return [j for name in ([names] if isinstance(names, str) else names) for j in self.parameters.select(name)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Traced programs cannot be pickled, so the model is traced again.
+        estimate = {f.name: getattr(self.estimate, f.name) for f in dataclasses.fields(Estimate)[1:-1]}
+        problem = self.problem
+        return type(self).restore, (
+            self.model,
+            self.data,
+            self.options,
+            estimate,
+            problem.uses_closed_form,
+            problem.origin,
+        )
+
+    @classmethod
+    @in_float64
+    def restore(
+        cls,
+        model: Model,
+        data: Data,
+        options: Options,
+        fields: dict[str, Any],
+        exact: bool = False,
+        origin: Floats | None = None,
+    ) -> Self:
+        """From the fields of an estimate, if the model still gives the log-likelihood that it had."""
+        problem = options.problem(model, data).with_pilot(fields["x"]).measured_from(origin)
+        if exact:
+            problem = problem.in_closed_form() or problem
+        estimate = Estimate(problem, **fields)
+        if np.isfinite(estimate.loglik) and estimate.status != Status.NOT_FINITE:
+            likelihood, units = estimate.likelihood, problem.rows.units
+            small = estimate.curvature is not None
+            found = evaluator(likelihood, units)(estimate.x).value if small else _value(likelihood, units, estimate.x)
+            slack = 1e-9 if estimate.status == Status.CONVERGED else 1e-3
+            if not abs(found - estimate.loglik) <= (slack + 10 * estimate.error) * (abs(estimate.loglik) + 1):
+                raise ModelError(
+                    f"This is not the model that was fitted: its log-likelihood at the stored estimate is "
+                    f"{found:.10g}, not {estimate.loglik:.10g}. Use the model, penalty and time weight that the fit "
+                    "was made with, and give whatever they read the values that it had then."
+                )
+        return cls(model, data, options, estimate)
