@@ -18,12 +18,7 @@ def log_hazard(s, theta, z):
     return theta["output"] @ hidden + theta["level"]
 
 
-theta = {
-    "weights": rng.normal(0, 0.4, (32, 5)),
-    "biases": np.zeros(32),
-    "output": np.zeros(32),
-    "level": -2.0,
-}
+theta = {"weights": rng.normal(0, 0.4, (32, 5)), "biases": np.zeros(32), "output": np.zeros(32), "level": -2.0}
 model = js.Hazard(log_hazard, theta, log=True, covariates=True)
 grid, optimiser = js.Grid.between(0, 8, panels=8), optax.adamw(0.01, weight_decay=0.1)
 

@@ -9,10 +9,9 @@ from jaxsurv.fitting.local_fit import LocalFit, fits_by_interval, local_fit
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.least_false import LeastFalse, least_false
 from jaxsurv.inference.solve import Solution, log_likelihood, solve
-from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.multistate import MultiState
-from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
+from jaxsurv.models.regression import AcceleratedTime, Cox, ProportionalHazards
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
 from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen, smoothed_hazard
 from jaxsurv.report.compare import compare

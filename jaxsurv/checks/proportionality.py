@@ -21,7 +21,7 @@ from jaxsurv.estimation.search import search
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
-from jaxsurv.models.cox import Cox
+from jaxsurv.models.regression import Cox
 from jaxsurv.support.errors import DataError, ModelError, one_of
 from jaxsurv.support.linear_algebra import outer_sum
 from jaxsurv.support.runtime import Floats

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from jaxsurv.data import columns
-from jaxsurv.data.covariates import covariate_matrix, default_names
+from jaxsurv.data.columns import covariate_matrix, default_names
 from jaxsurv.data.encoding import Encoding
 from jaxsurv.data.from_frame import read_frame
 from jaxsurv.data.histories import check_histories, read_states, without_label
-from jaxsurv.data.interval_limits import read_intervals, typical_times
 from jaxsurv.data.labels import by_first_appearance, labelled, warn_of_slips
-from jaxsurv.data.ties import merge_ties
+from jaxsurv.data.times import merge_ties, read_intervals, typical_times
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, is_traced, namespace
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data import columns
-from jaxsurv.data.covariates import named_columns
+from jaxsurv.data.columns import named_columns
 from jaxsurv.support.errors import DataError, listed, which_rows
 from jaxsurv.support.limits import check_rows
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.labels import labelled
-from jaxsurv.data.ties import TIE, merge_ties
+from jaxsurv.data.times import TIE, merge_ties
 from jaxsurv.support.arrays import take
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, is_traced, namespace

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv.data import columns
-from jaxsurv.data.covariates import covariate_matrix, named_columns
+from jaxsurv.data.columns import covariate_matrix, named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.frames import select
 from jaxsurv.data.labels import as_known, labelled

@@ -12,7 +12,7 @@ import numpy as np
 from jaxsurv.data import histories
 from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import Data
-from jaxsurv.data.ties import TIE
+from jaxsurv.data.times import TIE
 from jaxsurv.support.arrays import capacity, max_by, pad, rows_of, sum_by, take
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
@@ -228,9 +228,7 @@ def _rows(data: Data, horizon: Array | None, live: Array, includes_zero: bool) -
     z = xp.zeros((n, 0)) if data.covariates is None else data.covariates
     subjects = Subjects(z, data.offset, xp.zeros(n, np.int32) if data.strata is None else data.strata)
     units = Units(
-        ones if data.weights is None else data.weights,
-        ones if data.counts is None else data.counts,
-        data.cluster,
+        ones if data.weights is None else data.weights, ones if data.counts is None else data.counts, data.cluster
     )
     others: dict[str, Array] = {
         "background": data.background,

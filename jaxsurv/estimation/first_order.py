@@ -57,14 +57,7 @@ def _first_state(x: Array, *, choice: Any, parameters: Parameters) -> PyTree:
 
 @compiled
 def _descend(
-    likelihood: Likelihood,
-    units: Units,
-    x: Array,
-    state: PyTree,
-    steps: Array,
-    *,
-    choice: Any,
-    parameters: Parameters,
+    likelihood: Likelihood, units: Units, x: Array, state: PyTree, steps: Array, *, choice: Any, parameters: Parameters
 ) -> tuple[Array, PyTree]:
     import optax
 

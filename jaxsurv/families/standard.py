@@ -35,11 +35,7 @@ class _Standard(Family):
 
 @functools.cache
 def _family(
-    title: str,
-    law: Callable[..., Pair],
-    rule: Callable[[Sketch], list[Any]],
-    names: str,
-    free: str = "",
+    title: str, law: Callable[..., Pair], rule: Callable[[Sketch], list[Any]], names: str, free: str = ""
 ) -> Family:
     init = {key: float(key not in free.split()) for key in names.split()}
     log_hazard, cumulative = (functools.partial(_part, law, which) for which in (0, 1))

@@ -10,7 +10,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import known_breaks
 from jaxsurv.grid.grid import Grid
-from jaxsurv.inference.ellipsoid import Ellipsoid
+from jaxsurv.inference.delta_method import Ellipsoid
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.model import Model
 from jaxsurv.support.derived import tail_probability

@@ -23,9 +23,9 @@ from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.inference.delta_method import delta_se, linearised, trace_quantity
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.model import Model
-from jaxsurv.prediction.cox_baseline import Baseline, baseline
 from jaxsurv.prediction.predict import predict
 from jaxsurv.prediction.question import Question
+from jaxsurv.prediction.steps import Baseline, baseline
 from jaxsurv.support.derived import Derived, critical_value
 from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
 from jaxsurv.support.runtime import Floats, PyTree, in_float64, on_host, to_host

@@ -50,9 +50,7 @@ def summarise(fit: Fitted, level: float, kind: str) -> Table:
     columns = {"parameter": fit.names, "estimate": coef}
     if fit.estimate.curvature is None and len(coef) > MOST_FOR_NEWTON and not fit.has_sandwich:
         return Table(
-            columns,
-            _heading(fit),
-            [f"Errors need a {len(coef):,} × {len(coef):,} matrix. Ask for them with se()."],
+            columns, _heading(fit), [f"Errors need a {len(coef):,} × {len(coef):,} matrix. Ask for them with se()."]
         )
     lower, upper = fit.interval(level, kind).T
     percent = f"{100 * level:g}%"

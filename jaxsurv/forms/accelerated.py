@@ -69,16 +69,10 @@ class AcceleratedForm(ParametricForm):
         xp, eta, stratum = namespace(x, rows.time), self.eta(x, rows.subjects), rows.subjects.stratum
         shift = xp.log(top) - xp.where(rows.live, xp.log(rows.time) - eta, -np.inf).max()
         speed = xp.exp(shift - eta)
-        start, end = (
-            xp.where(rows.live, rows.start * speed, np.inf),
-            xp.where(rows.live, rows.time * speed, 0),
-        )
+        start, end = (xp.where(rows.live, rows.start * speed, np.inf), xp.where(rows.live, rows.time * speed, 0))
         lowest = xp.where(start > 0, start, end).min()
         return Frame(
-            shift,
-            -max_by(-start, stratum, rows.strata),
-            xp.minimum(max_by(end, stratum, rows.strata), top),
-            lowest,
+            shift, -max_by(-start, stratum, rows.strata), xp.minimum(max_by(end, stratum, rows.strata), top), lowest
         )
 
     def standard_subjects(self, shift: Array, strata: int) -> Subjects:

@@ -1,18 +1,20 @@
-"""The proportional and the general form: the two whose integrals run over the rows' own time."""
+"""The forms that run on the rows' own time: proportional hazards, Cox's, and the general one."""
 
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.curves import Curves
+from jaxsurv.forms.form import Form
 from jaxsurv.forms.parametric import ParametricForm, sampled_curves
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.collapsed import mean_subjects
 from jaxsurv.likelihoods.collapsed_on_host import HostCollapsed
 from jaxsurv.likelihoods.lifetime_terms import row_by_row, row_errors
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.partial_on_host import HostPartial
 from jaxsurv.likelihoods.weighted import WeightedProportional, WeightedRows
-from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.support.runtime import Array, Floats, pytree
+from jaxsurv.likelihoods.weighting import Weight, WeightedPartial, Weighting
+from jaxsurv.support.runtime import Array, Floats, pytree, static
 
 
 @pytree
@@ -54,3 +56,16 @@ class GeneralForm(ParametricForm):
         if weight is not None:
             return WeightedRows.of(self, rows, grid, weight)
         return row_by_row(self, rows, None if self.exact else grid.edges)
+
+
+@pytree
+class CoxForm(Form):
+    """The partial likelihood, which needs no grid."""
+
+    efron: bool = static()
+
+    is_proportional = True
+
+    def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Likelihood:
+        partial = HostPartial.of(rows, self.efron)
+        return partial if weight is None else WeightedPartial(Weighting.of(weight, rows, partial.ordering), partial)

@@ -39,12 +39,7 @@ class Grid:
 
     @classmethod
     def of(
-        cls,
-        edges: Floats,
-        breaks: Iterable[float],
-        from_zero: bool,
-        rough: Array = False,
-        error: float = np.nan,
+        cls, edges: Floats, breaks: Iterable[float], from_zero: bool, rough: Array = False, error: float = np.nan
     ) -> Self:
         """A grid on these edges and on the breaks that fall among them."""
         breaks = np.array([b for b in breaks if edges[0] <= b <= edges[-1]], float)

@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import ON_BREAK, TOLERANCE, Grid
-from jaxsurv.grid.integrand import DEPTH, Integrand, Unusable
-from jaxsurv.grid.jumps import find_jumps
+from jaxsurv.grid.integrand import DEPTH, Integrand, Unusable, find_jumps
 from jaxsurv.support.runtime import Floats
 
 MOST_ROUNDS = 60

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data import columns
-from jaxsurv.data.covariates import covariate_matrix, named_columns
+from jaxsurv.data.columns import covariate_matrix, named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Subjects, Units, padded_rows
 from jaxsurv.estimation import verdict
@@ -24,8 +24,7 @@ from jaxsurv.forms.curves import Curves
 from jaxsurv.forms.form import Effort, Refined, known_breaks, needs_grid
 from jaxsurv.forms.parametric import SAMPLE, ParametricForm, refined_for
 from jaxsurv.grid.grid import TOLERANCE, Grid
-from jaxsurv.inference.population import Population
-from jaxsurv.inference.true_hazards import Calculus, Truth
+from jaxsurv.inference.population import Calculus, Population, Truth
 from jaxsurv.likelihoods.equations import has_pilot
 from jaxsurv.likelihoods.likelihood import evaluator
 from jaxsurv.models.model import Model

@@ -205,13 +205,7 @@ def traced_log_likelihood(problem: Problem, data: Data, grid: Grid | None, horiz
 
 
 def log_likelihood(
-    model: Model,
-    theta: PyTree,
-    data: Data,
-    grid: Grid | None = None,
-    *,
-    time_weight: Any = None,
-    horizon: Any = None,
+    model: Model, theta: PyTree, data: Data, grid: Grid | None = None, *, time_weight: Any = None, horizon: Any = None
 ) -> Array:
     """The log-likelihood at θ, summed over the rows, as a pure function. For `Cox` it is the partial one.
 

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.ordering import Ordering
+from jaxsurv.data.risk_sets import Ordering
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.support.arrays import capacity, gathered, pad, sum_by, take
+from jaxsurv.support.arrays import capacity, gathered, pad, running_sum, sum_by, take
 from jaxsurv.support.elementary import stirling_series
-from jaxsurv.support.running_sums import running_sum
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.

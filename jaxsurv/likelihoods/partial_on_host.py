@@ -12,8 +12,7 @@ from jaxsurv.data.rows import Units
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.likelihoods.partial import Partial, Ties, Totals, efron_sum
 from jaxsurv.support import jets
-from jaxsurv.support.arrays import stretches, sum_by
-from jaxsurv.support.running_sums import running_sum
+from jaxsurv.support.arrays import running_sum, stretches, sum_by
 from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree
 
 

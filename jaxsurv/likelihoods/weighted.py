@@ -21,9 +21,8 @@ from jaxsurv.likelihoods.coordinates import Hazards
 from jaxsurv.likelihoods.likelihood import Likelihood, forward
 from jaxsurv.likelihoods.termwise import BLOCK
 from jaxsurv.likelihoods.weighting import Weight, Weighting
-from jaxsurv.support.arrays import blocks_of, rows_of, sum_by, take
+from jaxsurv.support.arrays import blocks_of, rows_of, running_sum, sum_by, take
 from jaxsurv.support.programs import from_host
-from jaxsurv.support.running_sums import running_sum
 from jaxsurv.support.runtime import Array, PyTree, pytree
 
 LogHazard: TypeAlias = Callable[[Array, Subjects], Array]
@@ -152,12 +151,7 @@ class WeightedProportional(_WeightedHazards):
             node_weights = self._risk_weights(totals.weights * risks, totals.steps)
         weight = self.weighting.weight.smooth(nodes.times) ** power
         return self._integral(
-            self._mean_curves(log_hazard),
-            node_weights[0],
-            node_weights[1],
-            nodes.spans,
-            weight,
-            nodes.from_zero,
+            self._mean_curves(log_hazard), node_weights[0], node_weights[1], nodes.spans, weight, nodes.from_zero
         ).sum()
 
     def error(self, x: Array, totals: Totals) -> Array:

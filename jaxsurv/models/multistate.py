@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.histories import START, check_histories, check_whole_stays, on_own_clock, stay_starts, who
 from jaxsurv.forms.form import Form
-from jaxsurv.forms.shared_parameters import join
+from jaxsurv.forms.parameter_layout import join
 from jaxsurv.forms.transitions import Transition, TransitionsForm
 from jaxsurv.models.model import Model
 from jaxsurv.support.errors import DataError, ModelError, listed, one_of

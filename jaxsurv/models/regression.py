@@ -1,14 +1,19 @@
-"""The regression models: a baseline and a linear predictor."""
+"""The regression models: a linear predictor with a baseline, or with none."""
 
 from collections.abc import Collection
 from typing import Any, Self
 
+import numpy as np
+
 from jaxsurv.data.data import Data
 from jaxsurv.forms.accelerated import AcceleratedForm
 from jaxsurv.forms.form import Form
-from jaxsurv.forms.proportional import ProportionalForm
+from jaxsurv.forms.parameter_layout import lay_out
+from jaxsurv.forms.proportional import CoxForm, ProportionalForm
 from jaxsurv.models.hazard import Hazard, check_baseline
 from jaxsurv.models.model import Model
+from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.tracing.parameters import Parameters
 
 
 class _Regression(Model):
@@ -63,3 +68,32 @@ class AcceleratedTime(_Regression):
     @property
     def title(self) -> str:
         return f"Accelerated time ({self.baseline.title})"
+
+
+class Cox(Model):
+    """Cox's semiparametric model α(s) exp(βᵗz + offset), with the errors of Theorem 6.2.
+
+    Args:
+        ties: `"efron"`, as in R's `coxph`, or `"breslow"`, as in the paper.
+    """
+
+    needs_times = False
+
+    def __init__(self, ties: str = "efron") -> None:
+        one_of("ties", ties, ("efron", "breslow"), ModelError)
+        self.ties = ties
+
+    def bind(self, data: Data) -> Form:
+        parameters, _ = lay_out(Parameters.like({}), None, data.names)
+        return CoxForm(np.zeros((1, len(data.names))), parameters, len(data.names), self.ties == "efron")
+
+    @property
+    def title(self) -> str:
+        return f"Cox ({self.ties.capitalize()} ties)"
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        return {"make": "Cox", "arguments": {"ties": self.ties}}
+
+    def __repr__(self) -> str:
+        return f"Cox(ties={self.ties!r})"

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
-from jaxsurv.data.ties import TIE
+from jaxsurv.data.times import TIE
 from jaxsurv.support.arrays import sum_by
 from jaxsurv.support.derived import Derived, Shown, log_limits
 from jaxsurv.support.errors import DataError, listed

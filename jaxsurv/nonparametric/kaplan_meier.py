@@ -9,7 +9,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows, padded_rows
-from jaxsurv.data.ties import TIE
+from jaxsurv.data.times import TIE
 from jaxsurv.support.derived import Derived, Shown, log_limits
 from jaxsurv.support.errors import DataError, one_of
 from jaxsurv.support.kernels import kernel_named

@@ -1,13 +1,71 @@
 """The way in: from a fit and a question to a request, and to an answer by the delta method."""
 
+import functools
+
+import numpy as np
+
+from jaxsurv.forms.form import needs_grid
+from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.fitted import Fitted
-from jaxsurv.models.cox import Cox
-from jaxsurv.models.multistate import MultiState
-from jaxsurv.prediction.histories import history_request
+from jaxsurv.models.multistate import MultiState, name_of
+from jaxsurv.models.regression import Cox
+from jaxsurv.prediction.basis import Basis
+from jaxsurv.prediction.chain import HISTORY_QUANTITIES, Chain
 from jaxsurv.prediction.lifetime import lifetime_request, step_quantiles
+from jaxsurv.prediction.markov import BLOCK, markov_forecast
+from jaxsurv.prediction.paths import MOST_STAYS, path_forecast
 from jaxsurv.prediction.question import Question
-from jaxsurv.prediction.request import Request
+from jaxsurv.prediction.request import Part, Request, Side
+from jaxsurv.prediction.subject_blocks import People
+from jaxsurv.support.arrays import capacity, pad
 from jaxsurv.support.derived import Derived, critical_value
+from jaxsurv.support.errors import DataError, ModelError, listed, one_of, whole_number
+
+PATHS = 100_000
+
+
+def history_request(fit: Fitted, model: MultiState, question: Question) -> Request:
+    """What `predict` computes for a `MultiState`."""
+    quantity, form, states = question.quantity, fit.form, model.states
+    assert isinstance(form, TransitionsForm)
+    one_of("quantity", quantity, HISTORY_QUANTITIES)
+    if not all(needs_grid(move.form) for move in form.transitions):
+        raise ModelError(
+            "Predictions need a hazard for every transition, and Cox has none. Use "
+            "ProportionalHazards(families.spline()) in its place, or aalen_johansen."
+        )
+    if np.ndim(question.given):
+        raise DataError("given must be one time: that at which the histories start.")
+    if question.origin is not None and question.origin not in states:
+        raise DataError(f"There is no state {question.origin!r}. The states are {listed(map(repr, states), 12)}.")
+    whole = quantity == "transition_probability" and question.origin is None
+    origins = range(len(states)) if whole else [0 if question.origin is None else states.index(question.origin)]
+    values = question.values()
+    flat, audience = values.ravel(), question.audience(fit, values.size * len(states) * len(origins))
+    given, at = audience.sides[0].given[0], pad(flat, capacity("at", len(flat), spare=4), flat[-1])
+    moves = tuple((states.index(a), states.index(b)) for a, b in model.transitions)
+    chain = Chain(form.transitions, given, at, moves, tuple(origins), len(states), quantity)
+    simulated = any(move.resets for move in form.transitions)
+
+    def side(people: People) -> Side:
+        if not simulated:
+            return functools.partial(markov_forecast, chain, people, audience.pooled)
+        paths = whole_number("paths", PATHS if question.paths is None else question.paths, 100, MOST_STAYS)
+        return functools.partial(path_forecast, chain, people, paths, whole_number("seed", question.seed, 0))
+
+    events = quantity == "expected_events"
+    columns = np.fromiter(map(name_of, model.transitions) if events else states, object)
+    ceiling = np.maximum(flat - given, 0)[:, None, None] if quantity == "time_in_state" else np.inf if events else 1.0
+    parts = [
+        Part([*map(side, sides)], (count, len(flat), len(origins), len(columns)), 0.0, ceiling)
+        for sides, count in audience.parts(1 if simulated else BLOCK)
+    ]
+    last = (len(states),) * whole + (len(columns),)
+    labels = {name: label.reshape(-1, *[1] * (values.ndim + len(last))) for name, label in audience.labels.items()}
+    labels["time"] = values.reshape(values.shape + (1,) * len(last))
+    labels |= {"from": columns[:, None], "to": columns} if whole else {"transition" if events else "state": columns}
+    contrast = None if question.versus is None else question.contrast
+    return Request(Basis(fit), parts, contrast, audience.shape + values.shape + last, labels, question.shows(fit))
 
 
 def request_for(fit: Fitted, question: Question) -> Request:

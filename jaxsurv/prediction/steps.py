@@ -1,12 +1,14 @@
-"""The curves of a Cox fit: step functions of β and of the cumulative baseline at a few times."""
+"""The baseline of a Cox fit, and its curves: step functions of β and of that baseline at a few times."""
 
+import dataclasses
 from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Units
-from jaxsurv.data.ties import TIE
+from jaxsurv.data.times import TIE
+from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
@@ -14,7 +16,9 @@ from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.prediction.basis import Basis
 from jaxsurv.prediction.subject_blocks import Block, Lives, People, pool_proportional
 from jaxsurv.support.arrays import capacity, count_below, pad, sum_by, take
+from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.tables import Summarised, Table
 
 # Up to this many numbers in the basis, their whole covariance is formed when many predictions need it.
 MOST_IN_COVARIANCE = 1024
@@ -157,3 +161,41 @@ class StepBasis(Basis):
             return delta_se(gradients, self._covariances[kind])
         parts = np.split(gradients, range(self._at_once, len(gradients), self._at_once))
         return np.concatenate([np.linalg.norm(self._root(part, kind), axis=1) for part in parts])
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Baseline(Summarised):
+    """A step function for each stratum, at covariates of 0.
+
+    Attributes:
+        time: The times of the events, rising within each stratum.
+        increment: The jump of the cumulative hazard at each.
+        cumulative_hazard: Its value there.
+        strata: The stratum of each time, or None.
+    """
+
+    time: Floats
+    increment: Floats
+    cumulative_hazard: Floats
+    strata: Array | None
+
+    def summary(self) -> Table:
+        """One line for each time."""
+        columns = {"time": self.time, "increment": self.increment, "cumulative hazard": self.cumulative_hazard}
+        return Table(columns if self.strata is None else columns | {"stratum": self.strata})
+
+
+def baseline(fit: Fitted) -> Baseline:
+    """Breslow's estimator, or Efron's version of it."""
+    estimate, x = fit.estimate, fit.x
+    if not isinstance(estimate.problem.form, CoxForm):
+        raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
+    found = risk_sums(estimate.likelihood, x, estimate.problem.rows.units)
+    partial, jumps, sums = found.partial, found.jumps, found.partial.ordering.from_start(found.jumps)
+    ends = np.flatnonzero(jumps > 0)[::-1]
+    stratum = np.zeros(len(ends), int) if partial.ordering.stratum is None else partial.ordering.stratum[ends]
+    order = np.argsort(stratum, kind="stable")
+    ends, stratum = ends[order], stratum[order]
+    factor = np.exp(-partial.centre @ np.append(x, 1))[stratum]
+    labels = None if fit.data.strata_labels is None else np.array(fit.data.strata_labels)[stratum]
+    return Baseline(partial.ordering.time[ends], jumps[ends] * factor, sums[ends] * factor, labels)

@@ -12,9 +12,9 @@ from jaxsurv.fitting.estimates import inside
 from jaxsurv.fitting.fit import Fit, fit
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.inference.fitted import Fitted
-from jaxsurv.models.cox import Cox
 from jaxsurv.models.model import Model
 from jaxsurv.models.multistate import MultiState
+from jaxsurv.models.regression import Cox
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError
 from jaxsurv.support.runtime import Array, on_host
 from jaxsurv.support.tables import Table

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import families
-from jaxsurv.data.covariates import named_columns
+from jaxsurv.data.columns import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.fitting.local_fit import local_fit

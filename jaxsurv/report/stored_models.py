@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsurv import families, time_weights
-from jaxsurv.models.cox import Cox
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.model import Model
 from jaxsurv.models.multistate import MultiState
-from jaxsurv.models.regression import AcceleratedTime, ProportionalHazards
+from jaxsurv.models.regression import AcceleratedTime, Cox, ProportionalHazards
 from jaxsurv.models.time_weight import TimeWeight
 from jaxsurv.report.stored_data import label_from_json
 from jaxsurv.support.errors import DataError, ModelError

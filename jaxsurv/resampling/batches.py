@@ -84,13 +84,7 @@ def run_chunks(
         rows = np.minimum(part.start + np.arange(size), part.stop - 1).reshape(shape.batches, shape.batch)
         own = jax.tree.map(lambda column: column[rows], inputs)
         return _chunk(
-            placed[device][0],
-            placed[device][1],
-            indices[rows],
-            own,
-            np.int32(used),
-            task=task,
-            on_cpu=shape.on_cpu,
+            placed[device][0], placed[device][1], indices[rows], own, np.int32(used), task=task, on_cpu=shape.on_cpu
         )
 
     @in_float64

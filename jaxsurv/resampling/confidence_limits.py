@@ -116,10 +116,7 @@ class Sample:
         undefined = np.isnan(self.draws).any(axis=0) & ~np.isnan(self.value)
         if undefined.any():
             count = np.isnan(self.draws[:, undefined]).any(axis=1).sum()
-            warn(
-                f"The quantity is NaN in {count:,} replicates, so it has no error or interval.",
-                AccuracyWarning,
-            )
+            warn(f"The quantity is NaN in {count:,} replicates, so it has no error or interval.", AccuracyWarning)
         figures = (self.value, spread(self.draws), *np.where(undefined, np.nan, self.limits(level, method)))
         error = self.monte_carlo_error(level, method).T.reshape(*shape, 2)
         value, se, lower, upper = (np.array(figure).reshape(shape)[()] for figure in figures)

@@ -111,9 +111,7 @@ class Recipe:
         _refuse_simulation(self.scheme, fit)
         data, horizon, form, x = fit.data, fit.options.horizon, fit.form, fit.x
         check_memory(
-            f"Drawing a lifetime for each of {fit.n:,} counted rows",
-            1000 * fit.n,
-            'Use scheme="nonparametric".',
+            f"Drawing a lifetime for each of {fit.n:,} counted rows", 1000 * fit.n, 'Use scheme="nonparametric".'
         )
         source = (
             np.arange(len(data)) if data.counts is None else np.repeat(np.arange(len(data)), data.counts.astype(int))

@@ -9,11 +9,10 @@ from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.prediction.basis import inspect
 from jaxsurv.prediction.request import TOLERATED, Part, Request, Side, warn_of_error
-from jaxsurv.resampling.centre import MOST_POOLED
 from jaxsurv.resampling.confidence_limits import METHODS, Sample, acceleration
 from jaxsurv.resampling.options import STEPPED
 from jaxsurv.resampling.plan import Plan
-from jaxsurv.resampling.refits import Refits
+from jaxsurv.resampling.refits import MOST_POOLED, Refits
 from jaxsurv.support.arrays import in_chunks
 from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import ModelError, one_of

@@ -14,17 +14,46 @@ from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.sandwich import sandwich
 from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.equations import with_pilot
-from jaxsurv.resampling.centre import pooled_root
 from jaxsurv.resampling.checkpoint import difference, fingerprint
 from jaxsurv.resampling.confidence_limits import METHODS, Sample, acceleration
 from jaxsurv.resampling.options import STEPPED, Recipe
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.support.arrays import in_chunks
-from jaxsurv.support.errors import ModelError, listed, one_of
+from jaxsurv.support.errors import AccuracyWarning, ModelError, listed, one_of, warn
 from jaxsurv.support.linear_algebra import inverse
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, PyTree, in_float64, to_host
+
+MOST_POOLED = 2000
+
+
+def _equations(plan: Plan, x: Array, draw: PyTree, own: None) -> tuple[Array, Array]:
+    likelihood, units = plan.realise(draw)
+    totals = likelihood.collapse(units)
+    return equations.score(likelihood, x, totals), equations.jacobian(likelihood, x, totals)
+
+
+def pooled_root(source: Replicates, count: int, start: Floats) -> Floats:
+    """The least false parameter of (4.3), where the replicates' scores sum to 0.
+
+    Unlike the mean of their estimates, it has no bias of order 1/n.
+    """
+    x, indices, p = start, np.arange(min(count, MOST_POOLED)), len(start)
+    for _ in range(20):
+        scores, jacobians = np.empty((len(indices), p)), np.empty((len(indices), p, p))
+        for part, found in source.run(_equations, x, indices, None, factor=p):
+            scores[part], jacobians[part] = found
+        usable = np.isfinite(scores.sum(axis=1) + jacobians.sum(axis=(1, 2)))
+        if not usable.any():
+            break
+        step = inverse(jacobians[usable].mean(axis=0)) @ (score := scores[usable].mean(axis=0))
+        length = np.sqrt(abs(step @ score) / source.plan.unit)
+        x = x + step / max(length, 1)
+        if length < 1e-3:
+            return x
+    warn("The parameter of the replicates' law was not found, so intervals are centred on their mean.", AccuracyWarning)
+    return start
 
 
 def _own_cov(plan: Plan, extra: None, draw: PyTree, x: Array) -> Array:

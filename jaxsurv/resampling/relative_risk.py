@@ -10,7 +10,7 @@ from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.lifetimes import Atoms
-from jaxsurv.forms.partial import CoxForm
+from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.support.runtime import Floats
 from jaxsurv.tracing.parameters import Parameters
 

@@ -77,13 +77,7 @@ class Replicates:
         return run_chunks(task, self.plan, extra, indices, inputs, self.shape(factor))
 
     def gather(
-        self,
-        task: Callable[..., Array],
-        extra: PyTree,
-        indices: Array,
-        inputs: PyTree,
-        out: Array,
-        factor: int = 1,
+        self, task: Callable[..., Array], extra: PyTree, indices: Array, inputs: PyTree, out: Array, factor: int = 1
     ) -> Array:
         """Fill `out` with the results of `run`."""
         for part, result in self.run(task, extra, indices, inputs, factor):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data import columns
-from jaxsurv.data.covariates import named_columns
+from jaxsurv.data.columns import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.estimation.options import Options, check_arguments

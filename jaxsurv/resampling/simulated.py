@@ -65,9 +65,7 @@ class Simulation(Scheme):
         life = jnp.maximum(life, entry * (1 + 1e-9))
         time = jnp.minimum(life, censor)
         return Draw(
-            jnp.maximum(jnp.where(jnp.isinf(time), self.top, time), entry),
-            (life <= censor) & (life < np.inf),
-            picked,
+            jnp.maximum(jnp.where(jnp.isinf(time), self.top, time), entry), (life <= censor) & (life < np.inf), picked
         )
 
     def draw(self, seed: Array, b: Array) -> Draw:
@@ -90,9 +88,7 @@ class Simulation(Scheme):
         picked = np.arange(max(2 * count, ENVELOPE_ROWS)) // 2 % real
         # Every row with its longest life, and with lives that reach down to the shortest.
         gains = np.where(
-            np.arange(len(picked)) % 2,
-            CERTAIN,
-            np.geomspace(EARLIEST, CERTAIN, 64)[np.arange(len(picked)) // 2 % 64],
+            np.arange(len(picked)) % 2, CERTAIN, np.geomspace(EARLIEST, CERTAIN, 64)[np.arange(len(picked)) // 2 % 64]
         )
         draw = to_host(_extremes(self, gains, picked))
         rows = jax.tree.map(lambda column: column[picked], self.rows)

@@ -93,13 +93,7 @@ class Picks:
         owner = np.repeat(order, multiplicity[order].astype(int)).astype(np.int32)
         sizes = np.bincount(groups[owner])
         first = (np.cumsum(sizes) - sizes).astype(np.int32)[groups[owner]]
-        return cls(
-            np.int32(count),
-            pad(first, slots),
-            pad(sizes[groups[owner]] * 1.0, slots),
-            pad(owner, slots),
-            slots,
-        )
+        return cls(np.int32(count), pad(first, slots), pad(sizes[groups[owner]] * 1.0, slots), pad(owner, slots), slots)
 
     def __call__(self, key: Array) -> Array:
         """The unit of each draw. Those beyond `count` are to be ignored."""

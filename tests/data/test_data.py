@@ -19,10 +19,7 @@ import jaxsurv as js
         ([1, 2, 4], [True, False, True]),
         (np.array([1, 2, 4], np.uint8), np.array([1.0, 0.0, 1.0])),
         (jnp.array([1.0, 2.0, 4.0]), jnp.array([1, 0, 1])),
-        (
-            pd.Series([1, 2, 4], index=[2, 0, 1], dtype="Int64"),
-            pd.Series([True, False, True], dtype="boolean"),
-        ),
+        (pd.Series([1, 2, 4], index=[2, 0, 1], dtype="Int64"), pd.Series([True, False, True], dtype="boolean")),
         (pd.Series([1, 2, 4], dtype="Float64"), pd.Series([1, 0, 1], dtype="category")),
         (pl.Series([1, 2, 4]), pl.Series([True, False, True])),
     ],

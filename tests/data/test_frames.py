@@ -40,11 +40,7 @@ def test_declared_levels_set_the_reference_and_unused_ones_go():
 
 def test_a_formula_with_missing_values_against_coxph():
     lung = frame("survival/cancer").assign(dead=lambda table: table.status == 2)
-    arguments = {
-        "time": "time",
-        "event": "dead",
-        "covariates": "np.log(age) + C(`ph.ecog`) + sex * `wt.loss`",
-    }
+    arguments = {"time": "time", "event": "dead", "covariates": "np.log(age) + C(`ph.ecog`) + sex * `wt.loss`"}
     with pytest.raises(js.DataError, match=r"'ph.ecog' is missing in 1 row.*'wt.loss' is missing in 14 rows.*'drop'"):
         js.Data.from_frame(lung, **arguments)
     data, r = js.Data.from_frame(lung, **arguments, missing="drop"), from_r("lung_formula")

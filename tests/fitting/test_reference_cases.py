@@ -34,11 +34,7 @@ def case_model(spec):
         return eval(spec["hazard"], functions | theta | (z or {}) | {"s": s})
 
     model = js.Hazard(
-        hazard,
-        spec["init"],
-        positive=spec["positive"],
-        breaks=spec.get("breaks", ()),
-        covariates="reads" in spec,
+        hazard, spec["init"], positive=spec["positive"], breaks=spec.get("breaks", ()), covariates="reads" in spec
     )
     wrapper = {"ph": "ProportionalHazards", "aft": "AcceleratedTime"}.get(spec["form"])
     return getattr(js, wrapper)(model) if wrapper else model

@@ -114,9 +114,7 @@ def test_an_event_on_a_jump_gets_what_the_function_returns(closed, breaks):
     early = (time <= 3 if closed else time < 3).sum()
     exposure = np.minimum(time, 3).sum()
     assert_allclose(
-        js.fit(model, js.Data(time)).coef,
-        [early / exposure, (200 - early) / (time.sum() - exposure)],
-        rtol=1e-9,
+        js.fit(model, js.Data(time)).coef, [early / exposure, (200 - early) / (time.sum() - exposure)], rtol=1e-9
     )
 
 
@@ -150,8 +148,7 @@ def test_a_closed_form_rescues_what_the_grid_cannot_do():
         cumulative=lambda t, a: a * (1.5 * t + (1 - jnp.cos(1e6 * t)) / 1e6),
     )
     assert_allclose(
-        js.fit(model, js.Data(time, event)).coef,
-        event.sum() / (1.5 * time + (1 - np.cos(1e6 * time)) / 1e6).sum(),
+        js.fit(model, js.Data(time, event)).coef, event.sum() / (1.5 * time + (1 - np.cos(1e6 * time)) / 1e6).sum()
     )
 
 

@@ -29,13 +29,7 @@ def test_every_input_of_a_proportional_model():
         found = solution(inputs)
         return found.coef @ jnp.arange(1.0, 5) + found.loglik
 
-    inputs = {
-        "time": TIME,
-        "entry": TIME / 9,
-        "covariates": Z,
-        "weights": 1 + Z[:, 1],
-        "offset": Z[:, 0] ** 2 / 9,
-    }
+    inputs = {"time": TIME, "entry": TIME / 9, "covariates": Z, "weights": 1 + Z[:, 1], "offset": Z[:, 0] ** 2 / 9}
     inputs |= {"closed over": 0.01, "strength": 2.0}
     both, rng = jax.jit(jax.value_and_grad(summary)), np.random.default_rng(0)
     gradient = both(inputs)[1]
@@ -54,9 +48,7 @@ def general():
 
 @in_float64
 @pytest.mark.parametrize(
-    "model",
-    [js.Cox(), js.AcceleratedTime(weibull(scale=3)), general()],
-    ids=["cox", "accelerated", "general"],
+    "model", [js.Cox(), js.AcceleratedTime(weibull(scale=3)), general()], ids=["cox", "accelerated", "general"]
 )
 def test_the_weight_derivative_is_the_influence_function(model):
     fit = js.fit(model, js.Data(TIME, EVENT, covariates=Z))
@@ -171,9 +163,7 @@ def test_log_likelihood():
 
     theta = {"shape": 1.3, "scale": 4.0}
     assert_allclose(
-        loglik(theta, TIME),
-        np.log(weibull_hazard(TIME, theta))[EVENT].sum() - ((TIME / 4) ** 1.3).sum(),
-        rtol=1e-11,
+        loglik(theta, TIME), np.log(weibull_hazard(TIME, theta))[EVENT].sum() - ((TIME / 4) ** 1.3).sum(), rtol=1e-11
     )
     assert np.isnan(loglik(theta, TIME * 10))
     assert np.isnan(loglik(theta | {"scale": -1.0}, TIME))

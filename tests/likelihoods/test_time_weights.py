@@ -176,11 +176,7 @@ def test_cox_in_a_window_is_cox_on_that_part_of_the_follow_up():
 
 def test_an_exploding_weight_suggests_a_horizon():
     with pytest.warns(js.AccuracyWarning, match="Pass a horizon, such as"):
-        js.fit(
-            exponential(),
-            js.Data(TIME + np.arange(200) / 1e3, EVENT),
-            time_weight=time_weights.inverse_at_risk(),
-        )
+        js.fit(exponential(), js.Data(TIME + np.arange(200) / 1e3, EVENT), time_weight=time_weights.inverse_at_risk())
 
 
 @pytest.mark.parametrize(

@@ -61,10 +61,7 @@ def genf(mu, sigma, Q, P):
 
 
 def makeham(shape, rate, constant=0):
-    return lambda t: (
-        np.log(rate * np.exp(shape * t) + constant),
-        rate * np.expm1(shape * t) / shape + constant * t,
-    )
+    return lambda t: (np.log(rate * np.exp(shape * t) + constant), rate * np.expm1(shape * t) / shape + constant * t)
 
 
 def weibull_law(shape, scale):
@@ -80,10 +77,7 @@ def cure(share, shape, scale):
 
 
 def weibull_plus_constant(rate, shape, scale):
-    return lambda t: (
-        np.logaddexp(np.log(rate), weibull_law(shape, scale)(t)[0]),
-        rate * t + (t / scale) ** shape,
-    )
+    return lambda t: (np.logaddexp(np.log(rate), weibull_law(shape, scale)(t)[0]), rate * t + (t / scale) ** shape)
 
 
 # Each family; its log hazard and cumulative hazard, made without the library; and parameters to try them at.
@@ -98,11 +92,7 @@ LAWS = {
     "gengamma": (families.gengamma, gengamma, [1, 0.9, -0.6]),
     "genf": (families.genf, genf, [1, 0.9, 0.4, 1.7]),
     "cure": (lambda: families.mixture_cure(families.weibull()), cure, [0.3, 1.2, 4]),
-    "sum": (
-        lambda: families.sum_of(families.exponential(), families.weibull()),
-        weibull_plus_constant,
-        [0.1, 3, 5],
-    ),
+    "sum": (lambda: families.sum_of(families.exponential(), families.weibull()), weibull_plus_constant, [0.1, 3, 5]),
 }
 
 
@@ -191,9 +181,7 @@ def test_tails_beyond_scipys_reach():
     t = np.array([1e-30, 1e4, 1e12, 1e100])
     assert_allclose(families.gamma().hazard(t, {"shape": 2, "rate": 3}), 9 * t / (1 + 3 * t), rtol=1e-11)
     assert_allclose(
-        families.lognormal().hazard(np.e, {"meanlog": 0, "sdlog": 1e-4}),
-        (1e4 + 1e-4) * 1e4 / np.e,
-        rtol=1e-12,
+        families.lognormal().hazard(np.e, {"meanlog": 0, "sdlog": 1e-4}), (1e4 + 1e-4) * 1e4 / np.e, rtol=1e-12
     )
 
 

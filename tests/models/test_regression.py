@@ -73,10 +73,7 @@ def test_accelerated_time_against_survreg(family, bare):
 
 @pytest.mark.parametrize("form", ["proportional", "accelerated", "general"])
 def test_every_column_at_once(form):
-    model = {
-        "proportional": js.ProportionalHazards(weibull()),
-        "accelerated": js.AcceleratedTime(weibull()),
-    }.get(form)
+    model = {"proportional": js.ProportionalHazards(weibull()), "accelerated": js.AcceleratedTime(weibull())}.get(form)
     fit = js.fit(model or general_weibull(), js.Data(TIME, EVENT, covariates=Z, **EXTRAS))
     stratum = (EXTRAS["strata"] == "b").astype(int)
 

@@ -110,9 +110,7 @@ def test_a_kill_and_a_resume(fit, start, tmp_path):
     count = done(path) + 3000
     assert count < 3_000_000
     assert_allclose(
-        js.bootstrap(fit, count, seed=4, checkpoint=path).coef,
-        js.bootstrap(fit, count, seed=4).coef,
-        rtol=1e-10,
+        js.bootstrap(fit, count, seed=4, checkpoint=path).coef, js.bootstrap(fit, count, seed=4).coef, rtol=1e-10
     )
 
 

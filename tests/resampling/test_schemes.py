@@ -135,9 +135,7 @@ def test_basic_normal_and_studentized_by_hand(wrong):
     mean = boot.derive(lambda theta: 1 / theta["rate"], 0.9, "studentized")
     pivots = (1 / rates - 1 / RATE) * rates**2 / errors
     assert_allclose(
-        [mean.lower, mean.upper],
-        1 / RATE - wrong.se() / RATE**2 * np.quantile(pivots, [0.95, 0.05]),
-        rtol=1e-6,
+        [mean.lower, mean.upper], 1 / RATE - wrong.se() / RATE**2 * np.quantile(pivots, [0.95, 0.05]), rtol=1e-6
     )
 
 
@@ -173,9 +171,7 @@ def test_simulate_regressions_and_a_hazard_that_leaves_some_alive():
     theta = {"shape": 2, "scale": 1, "dose": 0.5}
     for form, factor in ((js.ProportionalHazards, np.exp(-z / 4)), (js.AcceleratedTime, np.exp(z / 2))):
         assert_allclose(
-            js.simulate(form(weibull()), theta, covariates={"dose": z}, seed=3).time,
-            factor * gains**0.5,
-            rtol=1e-7,
+            js.simulate(form(weibull()), theta, covariates={"dose": z}, seed=3).time, factor * gains**0.5, rtol=1e-7
         )
     fading, theta = js.families.gompertz(), {"shape": -1, "rate": 1}
     with pytest.raises(js.ModelError, match="some never have the event"):
