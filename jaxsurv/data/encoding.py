@@ -17,21 +17,13 @@ from jaxsurv.support.runtime import Array, Floats
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Encoding:
-    """What `Data.from_frame` read.
+    """What `Data.from_frame` read."""
 
-    Attributes:
-        formula: The formula, or None if the covariates are plain columns.
-        seen: The columns that the covariates were made from.
-        strata: The columns that make the strata.
-        offset: The column of the offset.
-        context: Functions and values that the formula may use.
-    """
-
-    formula: str | None
-    seen: Any
-    strata: tuple[str, ...]
-    offset: str | None
-    context: Mapping[str, Any]
+    formula: str | None  # the formula, or None if the covariates are plain columns
+    seen: Any  # the columns that the covariates were made from
+    strata: tuple[str, ...]  # the columns that make the strata
+    offset: str | None  # the column of the offset
+    context: Mapping[str, Any]  # functions and values that the formula may use
 
     @cached_property
     def parsed(self) -> Any:

@@ -14,25 +14,15 @@ from jaxsurv.support.runtime import Array, namespace, pytree
 
 @pytree
 class Ordering:
-    """Each row's exit, and its entry if there are delayed entries, by stratum and then by falling time.
+    """Each row's exit, and its entry if there are delayed entries, by stratum and then by falling time."""
 
-    Attributes:
-        row: The row of each end.
-        time: Its time.
-        sign: 1 for an exit, -1 for an entry, and 0 for a row that adds nothing.
-        is_event: Which ends are events.
-        closes: The last end of each group with one time and stratum. Sums over the group are complete there.
-        closing: The closing end of each end's group.
-        stratum: The stratum of each end, or None if there is only one.
-    """
-
-    row: Array
-    time: Array
-    sign: Array
-    is_event: Array
-    closes: Array
-    closing: Array
-    stratum: Array | None
+    row: Array  # the row of each end
+    time: Array  # its time
+    sign: Array  # 1 for an exit, -1 for an entry, and 0 for a row that adds nothing
+    is_event: Array  # which ends are events
+    closes: Array  # The last end of each group with one time and stratum. Sums over the group are complete there.
+    closing: Array  # the closing end of each end's group
+    stratum: Array | None  # the stratum of each end, or None if there is only one
 
     @classmethod
     def of(cls, rows: Rows, by_stratum: bool = True) -> Self:
@@ -95,15 +85,10 @@ class Counts(NamedTuple):
 
 @pytree
 class RiskSets:
-    """An ordering, with what the nonparametric estimators need besides.
+    """An ordering, with what the nonparametric estimators need besides."""
 
-    Attributes:
-        ordering: The rows' ends.
-        is_censoring: Which ends are censorings.
-    """
-
-    ordering: Ordering
-    is_censoring: Array
+    ordering: Ordering  # the rows' ends
+    is_censoring: Array  # which ends are censorings
 
     @classmethod
     def of(cls, rows: Rows, ordering: Ordering | None = None, by_stratum: bool = True) -> Self:

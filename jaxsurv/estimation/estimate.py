@@ -13,15 +13,7 @@ from jaxsurv.support.runtime import Array, Floats
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """In free coordinates, with the grid that the fit ended on.
-
-    Attributes:
-        heading: ±1 for each parameter at fault in a fit that failed, by the way that it was moving.
-        held: The same for those that are held at their limits, if the others have a maximum then.
-        onset: Whether the hazard has a kink, or rises from 0, at a time that moves with the parameters.
-        centred_loglik: With far covariates centred, if the baseline cannot absorb that.
-        laid_out: The likelihood on the grid, if the search has it already.
-    """
+    """In free coordinates, with the grid that the fit ended on."""
 
     problem: Problem
     grid: Grid | None
@@ -32,11 +24,11 @@ class Estimate:
     status: Status
     message: str
     steps: int
-    heading: Array | None = None
-    held: Array | None = None
-    onset: bool = False
-    centred_loglik: float | None = None
-    laid_out: Likelihood | None = None
+    heading: Array | None = None  # ±1 for each parameter at fault in a fit that failed, by the way that it was moving
+    held: Array | None = None  # the same for those that are held at their limits, if the others have a maximum then
+    onset: bool = False  # whether the hazard has a kink, or rises from 0, at a time that moves with the parameters
+    centred_loglik: float | None = None  # with far covariates centred, if the baseline cannot absorb that
+    laid_out: Likelihood | None = None  # the likelihood on the grid, if the search has it already
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -25,25 +25,16 @@ _STOPPED = (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE, Status.
 
 
 class Search(NamedTuple):
-    """How far a search has come: all that its verdict rests on.
+    """How far a search has come: all that its verdict rests on."""
 
-    Attributes:
-        path: The start, and each point at which the solver paused.
-        refined: The grid for the last of them, and what was seen of the hazard there.
-        likelihood: What the solver last worked on, if that is a likelihood of the rows.
-        result: What it then said.
-        steps: How many it has taken in all.
-        obstacle: What ended the search whatever the solver said, as a status and its cause.
-        is_current: Whether the likelihood is on the grid of `refined`.
-    """
-
-    path: list[Floats]
-    refined: Refined
-    likelihood: Likelihood | None
-    result: Result
-    steps: int = 0
+    path: list[Floats]  # the start, and each point at which the solver paused
+    refined: Refined  # the grid for the last of them, and what was seen of the hazard there
+    likelihood: Likelihood | None  # what the solver last worked on, if that is a likelihood of the rows
+    result: Result  # what it then said
+    steps: int = 0  # how many it has taken in all
+    # What ended the search whatever the solver said, as a status and its cause.
     obstacle: tuple[Status, str] | None = None
-    is_current: bool = True
+    is_current: bool = True  # whether the likelihood is on the grid of `refined`
 
 
 def _limits(parameters: Parameters, heading: Array) -> Array:

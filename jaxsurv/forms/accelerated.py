@@ -30,19 +30,12 @@ from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 @pytree
 class Frame:
-    """How the rows lie on the grid at one β.
+    """How the rows lie on the grid at one β."""
 
-    Attributes:
-        shift: The η of the subject whose time is the grid's.
-        first: The earliest rescaled entry in each stratum.
-        last: The latest rescaled time in each stratum.
-        lowest: The least positive rescaled time or entry.
-    """
-
-    shift: Array
-    first: Array
-    last: Array
-    lowest: Array
+    shift: Array  # the η of the subject whose time is the grid's
+    first: Array  # the earliest rescaled entry in each stratum
+    last: Array  # the latest rescaled time in each stratum
+    lowest: Array  # the least positive rescaled time or entry
 
 
 @pytree

@@ -31,21 +31,13 @@ CURVES_AT_ONCE = 1024
 
 @pytree
 class Profiles:
-    """Base curves on a grid.
+    """Base curves on a grid."""
 
-    Attributes:
-        form: The model.
-        bases: The subjects whose curves they are.
-        first: The time from which each is integrated.
-        last: The time up to which each is.
-        edges: The edges of the panels.
-    """
-
-    form: ParametricForm
-    bases: Subjects
-    first: Array
-    last: Array
-    edges: Array
+    form: ParametricForm  # the model
+    bases: Subjects  # the subjects whose curves they are
+    first: Array  # the time from which each is integrated
+    last: Array  # the time up to which each is
+    edges: Array  # the edges of the panels
 
     def _log_hazard(self, x: Array) -> Array:
         return self.form.between(x, self.edges, self.first, self.last, self.bases)

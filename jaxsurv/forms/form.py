@@ -56,16 +56,11 @@ class Form(ABC):
     """A model tied to the columns of a data set, which fix its parameters. Each subclass is a pytree.
 
     A new kind supplies `likelihood`, and `refined` if it integrates anything.
-
-    Attributes:
-        starts: The free coordinates to start from, as (starts, parameters). `solve` uses the first.
-        parameters: Their names, structure and bounds.
-        effects: How many of them, at the end, are coefficients of a linear predictor.
     """
 
-    starts: Array
-    parameters: Parameters = static()
-    effects: int = static()
+    starts: Array  # The free coordinates to start from, as (starts, parameters). `solve` uses the first.
+    parameters: Parameters = static()  # their names, structure and bounds
+    effects: int = static()  # how many of them, at the end, are coefficients of a linear predictor
 
     # What exp(coefficient) is called.
     ratio: ClassVar[str] = "hazard ratio"

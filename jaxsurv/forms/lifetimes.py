@@ -49,27 +49,16 @@ def _tabulate(profiles: Profiles, x: Array, start: Array, curve: Array) -> tuple
 
 @pytree
 class Lifetimes:
-    """Lifetimes from a fitted hazard, given survival to each subject's entry.
+    """Lifetimes from a fitted hazard, given survival to each subject's entry."""
 
-    Attributes:
-        table: The base curves.
-        cells: Their values at the edges and nodes, as (curves, cells), and last their totals.
-        polynomials: The gain within each cell, as (degrees from 1, curves × cells).
-        half_widths: Those of the panels.
-        curve: Each subject's base.
-        begin: That base's cumulative hazard at the subject's entry.
-        pace: One over the subject's factor on it.
-        stretch: The factor on the base's time that gives the subject's.
-    """
-
-    table: Cumulative
-    cells: Array
-    polynomials: Array
-    half_widths: Array
-    curve: Array
-    begin: Array
-    pace: Array
-    stretch: Array
+    table: Cumulative  # the base curves
+    cells: Array  # their values at the edges and nodes, as (curves, cells), and last their totals
+    polynomials: Array  # the gain within each cell, as (degrees from 1, curves × cells)
+    half_widths: Array  # those of the panels
+    curve: Array  # each subject's base
+    begin: Array  # that base's cumulative hazard at the subject's entry
+    pace: Array  # one over the subject's factor on it
+    stretch: Array  # the factor on the base's time that gives the subject's
 
     @classmethod
     def of(cls, resolver: Resolver, entry: Floats, ceiling: float) -> tuple[Self, bool]:
@@ -117,23 +106,14 @@ class Lifetimes:
 
 @pytree
 class Atoms:
-    """Times from a discrete law in each stratum, given survival to each subject's entry.
+    """Times from a discrete law in each stratum, given survival to each subject's entry."""
 
-    Attributes:
-        times: The atoms, rising within each stratum.
-        cumulative: Minus the logarithm of survival just before each, carried on through the strata.
-        begin: That at the first atom after each subject's entry.
-        stop: Where the subject's stratum ends among the atoms.
-        pace: One over the subject's power of the survival function.
-        otherwise: The subject's time if no atom is drawn.
-    """
-
-    times: Array
-    cumulative: Array
-    begin: Array
-    stop: Array
-    pace: Array
-    otherwise: Array
+    times: Array  # the atoms, rising within each stratum
+    cumulative: Array  # minus the logarithm of survival just before each, carried on through the strata
+    begin: Array  # that at the first atom after each subject's entry
+    stop: Array  # where the subject's stratum ends among the atoms
+    pace: Array  # one over the subject's power of the survival function
+    otherwise: Array  # the subject's time if no atom is drawn
 
     @classmethod
     def of(cls, rows: Rows, sets: RiskSets, jumps: Floats, risks: Floats, otherwise: Floats) -> Self:

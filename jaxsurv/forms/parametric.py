@@ -33,15 +33,10 @@ def per_subject(values: Array, times: Array, subjects: Subjects) -> Array:
 
 @pytree
 class ParametricForm(Form):
-    """It also serves as the likelihoods' `Hazards`. Its formulas take NumPy's arrays, jets and JAX's arrays alike.
+    """It also serves as the likelihoods' `Hazards`. Its formulas take NumPy's arrays, jets and JAX's arrays alike."""
 
-    Attributes:
-        baselines: The user's hazard.
-        exact: Whether the likelihood uses the closed-form cumulative hazard.
-    """
-
-    baselines: Baselines
-    exact: bool = static()
+    baselines: Baselines  # the user's hazard
+    exact: bool = static()  # whether the likelihood uses the closed-form cumulative hazard
 
     # Whether all subjects of a stratum follow one curve, scaled.
     shares_curves: ClassVar[bool] = True

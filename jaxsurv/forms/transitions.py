@@ -18,25 +18,15 @@ from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, 
 
 @pytree
 class Transition:
-    """One move.
+    """One move."""
 
-    Attributes:
-        form: Its model.
-        name: What it is called.
-        index: Where its parameters lie among all.
-        origin: The code of the state that it leaves, in the data. It is -1 if they lack that state.
-        to: The same for the state that it enters.
-        columns: The covariates that it reads.
-        resets: Whether its clock starts again at each entry to the state.
-    """
-
-    form: Form
-    name: str = static()
-    index: tuple[int, ...] = static()
-    origin: int = static()
-    to: int = static()
-    columns: tuple[int, ...] = static()
-    resets: bool = static()
+    form: Form  # its model
+    name: str = static()  # what it is called
+    index: tuple[int, ...] = static()  # where its parameters lie among all
+    origin: int = static()  # The code of the state that it leaves, in the data. It is -1 if they lack that state.
+    to: int = static()  # the same for the state that it enters
+    columns: tuple[int, ...] = static()  # the covariates that it reads
+    resets: bool = static()  # whether its clock starts again at each entry to the state
 
     @property
     def parametric(self) -> ParametricForm:

@@ -19,19 +19,12 @@ EVENT, EXIT, ENTRY = range(3)
 
 @pytree
 class Marks:
-    """The rows' marks in blocks.
+    """The rows' marks in blocks."""
 
-    Attributes:
-        row: The row of each mark, as (blocks, slots). An empty slot repeats a row.
-        basis: The Chebyshev basis at each mark, as (blocks, degrees, slots). It is 0 in an empty slot.
-        group: The stratum, panel and kind of each block, as one index.
-        shape: The numbers of strata, panels and kinds.
-    """
-
-    row: Array
-    basis: Array
-    group: Array
-    shape: tuple[int, int, int] = static()
+    row: Array  # The row of each mark, as (blocks, slots). An empty slot repeats a row.
+    basis: Array  # The Chebyshev basis at each mark, as (blocks, degrees, slots). It is 0 in an empty slot.
+    group: Array  # the stratum, panel and kind of each block, as one index
+    shape: tuple[int, int, int] = static()  # the numbers of strata, panels and kinds
 
     def moments(self, weights: Array) -> Array:
         """Σ weight × basis, as (strata, panels, kinds, degrees), from a weight for each slot."""
@@ -121,23 +114,14 @@ def place_marks(rows: Rows, grid: Grid, edges: Array, once: bool = False) -> tup
 
 @pytree
 class Nodes:
-    """Where each stratum's hazard is evaluated.
+    """Where each stratum's hazard is evaluated."""
 
-    Attributes:
-        edges: The edges of the panels.
-        times: The nodes, as (strata, panels, nodes). Those of an unused panel are moved to a safe time.
-        spans: ds/dx at the nodes, where x is the position in the panel. It is 0 in an unused panel.
-        used: The panels within each stratum's time at risk.
-        has_events: The panels in which log α is interpolated.
-        from_zero: The strata with a row at risk from time 0.
-    """
-
-    edges: Array
-    times: Array
-    spans: Array
-    used: Array
-    has_events: Array
-    from_zero: Array
+    edges: Array  # the edges of the panels
+    times: Array  # The nodes, as (strata, panels, nodes). Those of an unused panel are moved to a safe time.
+    spans: Array  # ds/dx at the nodes, where x is the position in the panel. It is 0 in an unused panel.
+    used: Array  # the panels within each stratum's time at risk
+    has_events: Array  # the panels in which log α is interpolated
+    from_zero: Array  # the strata with a row at risk from time 0
 
 
 def place_nodes(rows: Rows, edges: Array, marks: Marks) -> Nodes:

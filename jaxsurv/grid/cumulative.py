@@ -11,19 +11,12 @@ from jaxsurv.support.runtime import Array, namespace, pytree
 
 @pytree
 class Cumulative:
-    """The cumulative hazards of a few curves, as a Chebyshev series in each panel.
+    """The cumulative hazards of a few curves, as a Chebyshev series in each panel."""
 
-    Attributes:
-        edges: The edges of the panels.
-        before: The integral up to each panel, as (curves, panels).
-        series: The coefficients of the integral within each panel.
-        power: The power of s by which each curve's integral falls below the lowest edge.
-    """
-
-    edges: Array
-    before: Array
-    series: Array
-    power: Array
+    edges: Array  # the edges of the panels
+    before: Array  # the integral up to each panel, as (curves, panels)
+    series: Array  # the coefficients of the integral within each panel
+    power: Array  # the power of s by which each curve's integral falls below the lowest edge
 
     @classmethod
     def of(cls, edges: Array, log_hazard: Array, from_zero: Array) -> Self:

@@ -25,28 +25,18 @@ class Unusable(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Integrand:
-    """Hazard curves at one parameter value: one for each stratum, or for each of a few rows.
+    """Hazard curves at one parameter value: one for each stratum, or for each of a few rows."""
 
-    Attributes:
-        evaluate: From a vector of times to an array (2, curves, times). It holds log α, and a mixture of the
-            entries of ψ, which can have features that α lacks, as a cycle of amplitude 0 has.
-        first: The time from which each curve is needed.
-        last: The time up to which each curve is needed.
-        lowest: The least positive time that must lie on the grid.
-        events: The sorted times at which log α is read off the grid.
-        breaks: Known jumps and kinks.
-        most_panels: Where refinement gives up.
-        thinning: One probe in so many is used.
-    """
-
+    # From a vector of times to an array (2, curves, times). It holds log α, and a mixture of the entries of ψ, which
+    # can have features that α lacks, as a cycle of amplitude 0 has.
     evaluate: Callable[[Floats], Floats]
-    first: Floats
-    last: Floats
-    lowest: float
-    events: Floats
-    breaks: tuple[float, ...] = ()
-    most_panels: int = MOST_PANELS
-    thinning: int = 1
+    first: Floats  # the time from which each curve is needed
+    last: Floats  # the time up to which each curve is needed
+    lowest: float  # the least positive time that must lie on the grid
+    events: Floats  # the sorted times at which log α is read off the grid
+    breaks: tuple[float, ...] = ()  # known jumps and kinks
+    most_panels: int = MOST_PANELS  # where refinement gives up
+    thinning: int = 1  # one probe in so many is used
     _probed: list[tuple[Floats, Floats]] = dataclasses.field(default_factory=list, init=False)
 
     def __call__(self, times: Floats) -> Floats:

@@ -19,21 +19,13 @@ Curve: TypeAlias = Callable[[Array], Array]
 
 @pytree
 class Pieces:
-    """Parts of rows' stretches that each lie in one panel.
+    """Parts of rows' stretches that each lie in one panel."""
 
-    Attributes:
-        row: The row of each.
-        real: Which are not padding.
-        opens: Which are the first of a stretch that starts at 0.
-        panel: The panel of each.
-        ends: Its two ends, along a last axis. Pieces that fill one panel share them, and so share their nodes.
-    """
-
-    row: Array
-    real: Array
-    opens: Array
-    panel: Array
-    ends: Array
+    row: Array  # the row of each
+    real: Array  # which are not padding
+    opens: Array  # which are the first of a stretch that starts at 0
+    panel: Array  # the panel of each
+    ends: Array  # Its two ends, along a last axis. Pieces that fill one panel share them, and so share their nodes.
 
     @classmethod
     def _at(cls, edges: Array, start: Array, end: Array, safe: Array, row: Array, panel: Array, real: Array) -> Self:

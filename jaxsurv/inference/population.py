@@ -111,25 +111,15 @@ class Truth:
 
 @pytree
 class Limit(Likelihood):
-    """E ∫ w y (α log α_θ − α_θ) ds. For Cox, α_θ has the baseline that is best for each β, which gives (6.7).
+    """E ∫ w y (α log α_θ − α_θ) ds. For Cox, α_θ has the baseline that is best for each β, which gives (6.7)."""
 
-    Attributes:
-        form: The model.
-        subjects: The covariate sample.
-        edges: The edges of the grid.
-        at_risk: y at the nodes, as (subjects, nodes).
-        hazard: The true hazard there.
-        steps: The limit of the estimated part of the time weight.
-        weight: The time weight.
-    """
-
-    form: Form
-    subjects: Subjects
-    edges: Array
-    at_risk: Array
-    hazard: Array
-    steps: Array
-    weight: Weight | None
+    form: Form  # the model
+    subjects: Subjects  # the covariate sample
+    edges: Array  # the edges of the grid
+    at_risk: Array  # y at the nodes, as (subjects, nodes)
+    hazard: Array  # the true hazard there
+    steps: Array  # the limit of the estimated part of the time weight
+    weight: Weight | None  # the time weight
 
     @property
     def width(self) -> int:

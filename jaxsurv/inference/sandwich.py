@@ -12,25 +12,15 @@ from jaxsurv.support.runtime import Array, namespace
 
 @dataclasses.dataclass(frozen=True)
 class Sandwich:
-    """Sums over the units, not means.
+    """Sums over the units, not means."""
 
-    Attributes:
-        meat: n K.
-        robust: The robust covariance.
-        model: The model-based one.
-        scores: Each unit's score.
-        centre: Their mean, which is 0 unless a penalty pulls against it.
-        bread: The inverse of n J.
-        multiplicity: How many units each stands for.
-    """
-
-    meat: Array
-    robust: Array
-    model: Array
-    scores: Array
-    centre: Array
-    bread: Array
-    multiplicity: Array
+    meat: Array  # n K
+    robust: Array  # the robust covariance
+    model: Array  # the model-based one
+    scores: Array  # each unit's score
+    centre: Array  # their mean, which is 0 unless a penalty pulls against it
+    bread: Array  # the inverse of n J
+    multiplicity: Array  # how many units each stands for
 
     @cached_property
     def shifts(self) -> Array:

@@ -59,17 +59,11 @@ class Totals(NamedTuple):
 
 @pytree
 class Collapsed(Likelihood):
-    """Σ D log α − E α over the nodes of a few curves, plus Σ δ η.
+    """Σ D log α − E α over the nodes of a few curves, plus Σ δ η."""
 
-    Attributes:
-        hazards: The model.
-        bases: The subject of each curve.
-        subjects: That of each row.
-    """
-
-    hazards: Hazards
-    bases: Subjects
-    subjects: Subjects
+    hazards: Hazards  # the model
+    bases: Subjects  # the subject of each curve
+    subjects: Subjects  # that of each row
     nodes: collapse.Nodes
     marks: collapse.Marks
     direct: DirectEvents | None

@@ -28,13 +28,9 @@ CERTAIN = 1e4
 
 @pytree
 class Intervals(Termwise):
-    """Σ weight × log(1 − exp(−A)), in one block whose items are the pieces.
+    """Σ weight × log(1 − exp(−A)), in one block whose items are the pieces."""
 
-    Attributes:
-        wide: Whether any interval may reach past the grid, where the hazard can overflow.
-    """
-
-    wide: bool = static()
+    wide: bool = static()  # whether any interval may reach past the grid, where the hazard can overflow
 
     @classmethod
     def of(cls, hazards: Hazards, rows: Rows, edges: Array) -> Self:

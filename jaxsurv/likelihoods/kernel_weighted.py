@@ -23,27 +23,16 @@ from jaxsurv.support.runtime import Array, Floats, pytree, static
 
 @pytree
 class Kernelled(Likelihood):
-    """Σ K D log α − K E α.
+    """Σ K D log α − K E α."""
 
-    Attributes:
-        coarse: The likelihood on the grid that resolves the hazard.
-        marks: The rows on the fine grid.
-        fine: Its nodes.
-        owner: The coarse panel that holds each fine one.
-        transfer: The coarse panel's Lagrange basis at the fine nodes, as (panels, fine nodes, coarse nodes).
-        centre: The kernel's centre.
-        bandwidth: Its bandwidth.
-        kernel: Its shape.
-    """
-
-    coarse: Collapsed
-    marks: collapse.Marks
-    fine: collapse.Nodes
-    owner: Array
-    transfer: Array
-    centre: Array
-    bandwidth: Array
-    kernel: Kernel = static()
+    coarse: Collapsed  # the likelihood on the grid that resolves the hazard
+    marks: collapse.Marks  # the rows on the fine grid
+    fine: collapse.Nodes  # its nodes
+    owner: Array  # the coarse panel that holds each fine one
+    transfer: Array  # the coarse panel's Lagrange basis at the fine nodes, as (panels, fine nodes, coarse nodes)
+    centre: Array  # the kernel's centre
+    bandwidth: Array  # its bandwidth
+    kernel: Kernel = static()  # its shape
 
     @classmethod
     def of(cls, hazards: Hazards, rows: Rows, grid: Grid, centres: Floats, bandwidth: float, kernel: Kernel) -> Self:

@@ -32,17 +32,11 @@ def efron_sum(step: Array, deaths: Array) -> Array:
 
 @pytree
 class Ties:
-    """The groups of events that Efron's rule corrects. In large data they are often few.
+    """The groups of events that Efron's rule corrects. In large data they are often few."""
 
-    Attributes:
-        members: The ends that are events in such a group.
-        slot: The group of each. Padding lies past the last.
-        closings: Each group's closing end.
-    """
-
-    members: Array
-    slot: Array
-    closings: Array
+    members: Array  # the ends that are events in such a group
+    slot: Array  # The group of each. Padding lies past the last.
+    closings: Array  # each group's closing end
 
     @classmethod
     def of(cls, ordering: Ordering, counts: Array | None) -> Self | None:
@@ -75,27 +69,16 @@ class Totals(NamedTuple):
 
 @pytree
 class Partial(Likelihood):
-    """Σ δ {η − log Σ Y exp(η)}.
+    """Σ δ {η − log Σ Y exp(η)}."""
 
-    Attributes:
-        ordering: The rows' ends.
-        z: The covariates of each end, less their mean in the stratum, as (covariates, ends).
-        offset: The same for the offset.
-        centre: Those means, as (strata, covariates + 1).
-        scored: The closing ends of the groups that have an event.
-        ties: The groups that need Efron's correction, if any do.
-        efron: Whether ties are handled by Efron's rule.
-        delayed: Whether there are delayed entries.
-    """
-
-    ordering: Ordering
-    z: Array
-    offset: Array | None
-    centre: Array
-    scored: Array
-    ties: Ties | None
-    efron: bool = static()
-    delayed: bool = static()
+    ordering: Ordering  # the rows' ends
+    z: Array  # the covariates of each end, less their mean in the stratum, as (covariates, ends)
+    offset: Array | None  # the same for the offset
+    centre: Array  # those means, as (strata, covariates + 1)
+    scored: Array  # the closing ends of the groups that have an event
+    ties: Ties | None  # the groups that need Efron's correction, if any do
+    efron: bool = static()  # whether ties are handled by Efron's rule
+    delayed: bool = static()  # whether there are delayed entries
 
     @classmethod
     def of(cls, rows: Rows, efron: bool) -> Self:

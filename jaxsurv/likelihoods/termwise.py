@@ -37,19 +37,12 @@ def _is_light(likelihood: "Termwise", *others: Any) -> bool:
 
 @pytree
 class Termwise(Likelihood):
-    """Σ weight × term. A subclass writes `terms` once, for NumPy's arrays, jets and JAX's arrays alike.
+    """Σ weight × term. A subclass writes `terms` once, for NumPy's arrays, jets and JAX's arrays alike."""
 
-    Attributes:
-        hazards: The model.
-        rows: All the rows. Each may have any number of terms.
-        blocks: The terms, with a first axis for the blocks.
-        sites: About how often a block evaluates the hazard.
-    """
-
-    hazards: Hazards
-    rows: Rows
-    blocks: Terms
-    sites: int = static()
+    hazards: Hazards  # the model
+    rows: Rows  # All the rows. Each may have any number of terms.
+    blocks: Terms  # the terms, with a first axis for the blocks
+    sites: int = static()  # about how often a block evaluates the hazard
 
     @abstractmethod
     def terms(self, x: Array, rows: Rows, items: PyTree) -> Array:

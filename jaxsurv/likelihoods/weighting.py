@@ -24,23 +24,14 @@ from jaxsurv.support.runtime import Array, pytree, static
 
 @pytree
 class Weight:
-    """A time weight, traced.
+    """A time weight, traced."""
 
-    Attributes:
-        known: The factor that is a function of s.
-        moving: The factor that is a function of s and of the estimate.
-        pilot: The estimate at which that is evaluated.
-        piloted: Whether there is such an estimate yet. Until then the factor is 1.
-        breaks: Known jumps and kinks.
-        estimated: The names of the factors that are step functions of the data.
-    """
-
-    known: Callable[[Array], Array] | None
-    moving: Callable[[Array, Array], Array] | None
-    pilot: Array | None
-    piloted: Array
-    breaks: Array
-    estimated: tuple[str, ...] = static()
+    known: Callable[[Array], Array] | None  # the factor that is a function of s
+    moving: Callable[[Array, Array], Array] | None  # the factor that is a function of s and of the estimate
+    pilot: Array | None  # the estimate at which that is evaluated
+    piloted: Array  # Whether there is such an estimate yet. Until then the factor is 1.
+    breaks: Array  # known jumps and kinks
+    estimated: tuple[str, ...] = static()  # the names of the factors that are step functions of the data
 
     def with_pilot(self, x: Array) -> Self:
         """With x as the estimate."""
@@ -58,17 +49,11 @@ class Weight:
 
 @pytree
 class Weighting:
-    """A weight, and the sorted rows from which its steps are estimated.
+    """A weight, and the sorted rows from which its steps are estimated."""
 
-    Attributes:
-        weight: The weight.
-        sets: The risk sets.
-        scale: The n of n / Y(s). It is a constant, since a factor on the weight changes no estimate.
-    """
-
-    weight: Weight
-    sets: RiskSets
-    scale: Array
+    weight: Weight  # the weight
+    sets: RiskSets  # the risk sets
+    scale: Array  # The n of n / Y(s). It is a constant, since a factor on the weight changes no estimate.
 
     @classmethod
     def of(cls, weight: Weight, rows: Rows, ordering: Ordering | None = None) -> Self:

@@ -16,25 +16,15 @@ HISTORY_QUANTITIES = (
 
 @pytree
 class Chain:
-    """A question about histories.
+    """A question about histories."""
 
-    Attributes:
-        transitions: The model's.
-        given: The time at which the histories start.
-        at: The times of interest.
-        moves: The numbers of the two states of each transition.
-        origins: The states to start from.
-        states: How many there are.
-        quantity: One of `HISTORY_QUANTITIES`.
-    """
-
-    transitions: tuple[Transition, ...]
-    given: Array
-    at: Array
-    moves: tuple[tuple[int, int], ...] = static()
-    origins: tuple[int, ...] = static()
-    states: int = static()
-    quantity: str = static()
+    transitions: tuple[Transition, ...]  # the model's
+    given: Array  # the time at which the histories start
+    at: Array  # the times of interest
+    moves: tuple[tuple[int, int], ...] = static()  # the numbers of the two states of each transition
+    origins: tuple[int, ...] = static()  # the states to start from
+    states: int = static()  # how many there are
+    quantity: str = static()  # one of `HISTORY_QUANTITIES`
 
     @property
     def start(self) -> np.ndarray:

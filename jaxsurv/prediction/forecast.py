@@ -77,22 +77,14 @@ class _Population:
 
 @pytree
 class Forecast:
-    """A quantity for some people.
+    """A quantity for some people."""
 
-    Attributes:
-        lives: Their curves.
-        people: As (blocks, people). Only a population has more than one block.
-        at: The times; for a quantile, the cumulative hazards to be reached.
-        quantity: One of `QUANTITIES`.
-        pooled: Whether the people are one population.
-        as_one: Whether its rmst is one integral of its survival, and not the mean of the people's own.
-    """
-
-    lives: Lives
-    people: People
-    at: Array
-    quantity: str = static()
-    pooled: bool = static()
+    lives: Lives  # their curves
+    people: People  # As (blocks, people). Only a population has more than one block.
+    at: Array  # the times; for a quantile, the cumulative hazards to be reached
+    quantity: str = static()  # one of `QUANTITIES`
+    pooled: bool = static()  # whether the people are one population
+    # Whether its rmst is one integral of its survival, and not the mean of the people's own.
     as_one: bool = static(default=False)
 
     @property

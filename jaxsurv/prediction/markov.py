@@ -29,19 +29,12 @@ _TO_NODES = legendre.basis(legendre.NODES) @ legendre.INTEGRAL.T
 
 @pytree
 class MarkovForecast:
-    """The logarithm of a quantity, as (curves, times, origins, states or moves).
+    """The logarithm of a quantity, as (curves, times, origins, states or moves)."""
 
-    Attributes:
-        chain: The question.
-        people: As (blocks, people).
-        edges: The panels.
-        pooled: Whether the people are one population.
-    """
-
-    chain: Chain
-    people: People
-    edges: Array
-    pooled: bool = static()
+    chain: Chain  # the question
+    people: People  # as (blocks, people)
+    edges: Array  # the panels
+    pooled: bool = static()  # whether the people are one population
 
     @property
     def work(self) -> int:

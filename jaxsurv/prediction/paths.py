@@ -29,25 +29,15 @@ LEAST_SHARE = 0.2
 
 @pytree
 class Stays:
-    """The stays in which one transition could happen.
+    """The stays in which one transition could happen."""
 
-    Attributes:
-        lives: Its curves.
-        people: Who stays, with the transition's clock at the start as `given`.
-        path: The history of each stay. Padding lies past the last.
-        end: The clock at its end.
-        moved: Whether it ends in this transition.
-        time: The time of its end.
-        first: Whether that is the history's first entry to the new state.
-    """
-
-    lives: SmoothLives
-    people: People
-    path: Array
-    end: Array
-    moved: Array
-    time: Array
-    first: Array
+    lives: SmoothLives  # its curves
+    people: People  # who stays, with the transition's clock at the start as `given`
+    path: Array  # The history of each stay. Padding lies past the last.
+    end: Array  # the clock at its end
+    moved: Array  # whether it ends in this transition
+    time: Array  # the time of its end
+    first: Array  # whether that is the history's first entry to the new state
 
     def log_likelihood(self, x: Array) -> Array:
         """Of each stay."""
@@ -57,19 +47,12 @@ class Stays:
 
 @pytree
 class PathForecast:
-    """The logarithm of a quantity, as (1, times, origins, states or moves).
+    """The logarithm of a quantity, as (1, times, origins, states or moves)."""
 
-    Attributes:
-        chain: The question.
-        stays: Those of each transition.
-        drawn: The log-likelihood of each history at the parameters that it was drawn from.
-        paths: How many there are from each origin.
-    """
-
-    chain: Chain
-    stays: tuple[Stays, ...]
-    drawn: Array
-    paths: int = static()
+    chain: Chain  # the question
+    stays: tuple[Stays, ...]  # those of each transition
+    drawn: Array  # the log-likelihood of each history at the parameters that it was drawn from
+    paths: int = static()  # how many there are from each origin
 
     @property
     def work(self) -> int:

@@ -40,23 +40,14 @@ def warn_of_error(badness: float) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """A whole prediction.
+    """A whole prediction."""
 
-    Attributes:
-        basis: What it is a function of.
-        parts: Its curves, a few at a time.
-        contrast: `"difference"` or `"ratio"`, where there are two sides.
-        shape: The shape of the result.
-        labels: What each entry is.
-        shows: What they all are.
-    """
-
-    basis: Basis
-    parts: Sequence[Part]
-    contrast: str | None
-    shape: tuple[int, ...]
-    labels: dict[str, Array]
-    shows: Shown
+    basis: Basis  # what it is a function of
+    parts: Sequence[Part]  # its curves, a few at a time
+    contrast: str | None  # `"difference"` or `"ratio"`, where there are two sides
+    shape: tuple[int, ...]  # the shape of the result
+    labels: dict[str, Array]  # what each entry is
+    shows: Shown  # what they all are
 
     def combine(self, logs: Sequence[Floats], slopes: Sequence[Any]) -> tuple[Floats, Floats, Any]:
         """From the sides' logarithms and their Jacobians: the value, its logarithm, and the Jacobian of that.

@@ -48,20 +48,14 @@ def area_under(
 
 @pytree
 class SmoothLives(Lives):
-    """Base curves that are scaled for each person.
+    """Base curves that are scaled for each person."""
 
-    Attributes:
-        form: The model.
-        profiles: The base curves, unless only the hazard itself is needed.
-        edges: The panels, in the bases' time, on which survival is integrated.
-        overflows: Whether the curves end because the hazard overflows, so that nobody outlives them.
-        holds: Whether they end because nothing more happens, so that they keep their last values.
-    """
-
-    form: ParametricForm
-    profiles: Profiles | None
-    edges: Array | None = None
+    form: ParametricForm  # the model
+    profiles: Profiles | None  # the base curves, unless only the hazard itself is needed
+    edges: Array | None = None  # the panels, in the bases' time, on which survival is integrated
+    # Whether the curves end because the hazard overflows, so that nobody outlives them.
     overflows: bool = static(default=False)
+    # Whether they end because nothing more happens, so that they keep their last values.
     holds: bool = static(default=False)
 
     def block(self, x: Array, people: People) -> "SmoothBlock":

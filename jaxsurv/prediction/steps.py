@@ -26,19 +26,12 @@ MOST_IN_COVARIANCE = 1024
 
 @pytree
 class StepLives(Lives):
-    """Reads the basis from a likelihood, and makes curves of it.
+    """Reads the basis from a likelihood, and makes curves of it."""
 
-    Attributes:
-        knots: The times at which the cumulative baseline is read.
-        slot: Which of the baselines that are read belongs to each stratum. The others point past the last.
-        centre: The covariates and the offset at which each stratum's baseline is taken.
-        baselines: How many are read.
-    """
-
-    knots: Array
-    slot: Array
-    centre: Array
-    baselines: int = static()
+    knots: Array  # the times at which the cumulative baseline is read
+    slot: Array  # Which of the baselines that are read belongs to each stratum. The others point past the last.
+    centre: Array  # the covariates and the offset at which each stratum's baseline is taken
+    baselines: int = static()  # how many are read
 
     def cells(self, partial: Partial, x: Array) -> tuple[Array, Array]:
         """For each end: the first entry of the baselines that its jump adds to, and the factor on that jump."""

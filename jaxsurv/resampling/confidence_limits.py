@@ -47,23 +47,14 @@ def acceleration(influence: Floats, multiplicity: Floats) -> Floats:
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """Some quantities, and their values in the replicates that converged.
+    """Some quantities, and their values in the replicates that converged."""
 
-    Attributes:
-        value: The estimates.
-        draws: Their replicates, as (replicates, quantities).
-        se: For `"studentized"`, the estimates' robust errors.
-        draw_se: For `"studentized"`, each replicate's own robust errors.
-        acceleration: For `"bca"`.
-        curves: For `"band"`, how many curves of equal length the quantities make.
-    """
-
-    value: Floats
-    draws: Floats
-    se: Floats | None = None
-    draw_se: Floats | None = None
-    acceleration: Floats | None = None
-    curves: int = 1
+    value: Floats  # the estimates
+    draws: Floats  # their replicates, as (replicates, quantities)
+    se: Floats | None = None  # for `"studentized"`, the estimates' robust errors
+    draw_se: Floats | None = None  # for `"studentized"`, each replicate's own robust errors
+    acceleration: Floats | None = None  # for `"bca"`
+    curves: int = 1  # for `"band"`, how many curves of equal length the quantities make
 
     def limits(self, level: float, method: str) -> Floats:
         """The lower and the upper limits, as (2, quantities)."""

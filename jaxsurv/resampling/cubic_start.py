@@ -29,17 +29,11 @@ def _product(left: Array, right: Array) -> Array:
 
 @pytree
 class HeadStart:
-    """The expansion, in coordinates where the fit is at 0 and its curvature is the identity.
+    """The expansion, in coordinates where the fit is at 0 and its curvature is the identity."""
 
-    Attributes:
-        weights: The fit's case weights.
-        by_row: The derivatives in each row's weight: of the score, and of the curvature's upper triangle.
-        third: The derivative of the curvature in the coordinates.
-    """
-
-    weights: Array
-    by_row: Array
-    third: Array
+    weights: Array  # the fit's case weights
+    by_row: Array  # the derivatives in each row's weight: of the score, and of the curvature's upper triangle
+    third: Array  # the derivative of the curvature in the coordinates
 
     @classmethod
     def of(cls, fit: Fitted, root: Floats) -> Self | None:

@@ -83,31 +83,18 @@ def _is_fragile(fit: Fitted) -> bool:
 
 @pytree
 class Plan:
-    """A scheme and a seed, with the fit that every replicate starts from.
+    """A scheme and a seed, with the fit that every replicate starts from."""
 
-    Attributes:
-        scheme: How replicates are drawn.
-        seed: The user's seed.
-        shared: What all replicates have in common.
-        x: The estimate.
-        root: A square root of the inverse of the curvature there, per unit weight.
-        unit: The mean sampling weight.
-        size: The number of rows, with their counts.
-        tilt: See `bfgs`.
-        allowed_error: The largest integration error of a replicate that is accepted.
-        head_start: Where the solver starts, if not at the estimate.
-    """
-
-    scheme: Scheme
-    seed: Array
-    shared: PyTree
-    x: Floats
-    root: Floats
-    unit: Array
-    size: Array
-    tilt: Floats
-    allowed_error: Array
-    head_start: HeadStart | None
+    scheme: Scheme  # how replicates are drawn
+    seed: Array  # the user's seed
+    shared: PyTree  # what all replicates have in common
+    x: Floats  # the estimate
+    root: Floats  # a square root of the inverse of the curvature there, per unit weight
+    unit: Array  # the mean sampling weight
+    size: Array  # the number of rows, with their counts
+    tilt: Floats  # see `bfgs`
+    allowed_error: Array  # the largest integration error of a replicate that is accepted
+    head_start: HeadStart | None  # where the solver starts, if not at the estimate
 
     @classmethod
     def of(cls, fit: Fitted, scheme: Scheme, seed: int) -> Self:

@@ -37,23 +37,14 @@ class Draw(NamedTuple):
 
 @pytree
 class Simulation(Scheme):
-    """Lifetimes and censoring times, drawn independently for each row.
+    """Lifetimes and censoring times, drawn independently for each row."""
 
-    Attributes:
-        rows: The rows to draw for, each with a count of 1, or of 0 for padding.
-        source: Where each lies in the original data.
-        lifetimes: Their lifetimes' laws.
-        censoring: Their censoring's.
-        picks: Draws of rows, if the covariates are resampled.
-        top: The time at which follow-up ends for anyone who is neither censored nor has the event.
-    """
-
-    rows: Rows
-    source: Array
-    lifetimes: Lifetimes | Atoms
-    censoring: Censoring
-    picks: Picks | None
-    top: Array
+    rows: Rows  # the rows to draw for, each with a count of 1, or of 0 for padding
+    source: Array  # where each lies in the original data
+    lifetimes: Lifetimes | Atoms  # their lifetimes' laws
+    censoring: Censoring  # their censoring's
+    picks: Picks | None  # draws of rows, if the covariates are resampled
+    top: Array  # the time at which follow-up ends for anyone who is neither censored nor has the event
 
     keeps_rows = False
 

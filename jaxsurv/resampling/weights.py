@@ -63,21 +63,13 @@ class Reweighting(Scheme):
 
 @pytree
 class Picks:
-    """Draws of units with replacement. Draw j is among `size[j]` places from `first[j]`.
+    """Draws of units with replacement. Draw j is among `size[j]` places from `first[j]`."""
 
-    Attributes:
-        count: How many draws there are.
-        first: The first place of each draw's group, or 0 for all.
-        size: The size of each draw's group, or one size for all.
-        owner: The unit in each place, unless that is the place itself.
-        slots: The count, padded.
-    """
-
-    count: Array
-    first: Array
-    size: Array
-    owner: Array | None
-    slots: int = static()
+    count: Array  # how many draws there are
+    first: Array  # the first place of each draw's group, or 0 for all
+    size: Array  # the size of each draw's group, or one size for all
+    owner: Array | None  # the unit in each place, unless that is the place itself
+    slots: int = static()  # the count, padded
 
     @classmethod
     def of(cls, multiplicity: Array, groups: Array | None, slots: int | None = None) -> Self:
@@ -118,17 +110,11 @@ class Multinomial(Reweighting):
 
 @pytree
 class Binomials(Reweighting):
-    """The same law for a table of large counts, at a cost in proportion to its rows.
+    """The same law for a table of large counts, at a cost in proportion to its rows."""
 
-    Attributes:
-        order: The rows, sorted by group.
-        chance: Each row's share of the counts from there to the end of its group.
-        fresh: The count of the whole group at its first row, and 0 at the others.
-    """
-
-    order: Array
-    chance: Array
-    fresh: Array
+    order: Array  # the rows, sorted by group
+    chance: Array  # each row's share of the counts from there to the end of its group
+    fresh: Array  # the count of the whole group at its first row, and 0 at the others
 
     @classmethod
     def of(cls, units: Units, groups: Array | None) -> Self:

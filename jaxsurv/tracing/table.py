@@ -80,21 +80,13 @@ def _table(functions: Traced, sites: Array, *, p: int, in_time: bool) -> Array:
 
 @pytree
 class Baselines:
-    """A user's hazard, with a set of parameters for each stratum.
+    """A user's hazard, with a set of parameters for each stratum."""
 
-    Attributes:
-        functions: log α(s, x, z) in one stratum's free coordinates; and A(s, x, z), if there is a closed form.
-        places: Where each stratum's parameters lie among all.
-        breaks: The declared jumps and kinks.
-        trusted: Whether the hazard is the library's own, and so has no hidden jumps and needs no check.
-        in_log_time: Whether the functions take log s, which stays in range where a rescaled s does not.
-    """
-
-    functions: Traced
-    places: tuple[tuple[int, ...], ...] = static()
-    breaks: tuple[float, ...] = static()
-    trusted: bool = static()
-    in_log_time: bool = static()
+    functions: Traced  # log α(s, x, z) in one stratum's free coordinates; and A(s, x, z), if there is a closed form
+    places: tuple[tuple[int, ...], ...] = static()  # where each stratum's parameters lie among all
+    breaks: tuple[float, ...] = static()  # the declared jumps and kinks
+    trusted: bool = static()  # whether the hazard is the library's own, and so has no hidden jumps and needs no check
+    in_log_time: bool = static()  # whether the functions take log s, which stays in range where a rescaled s does not
 
     @cached_property
     def index(self) -> np.ndarray:
