@@ -1,5 +1,5 @@
 # R's side of bootstrap.py: its fitters called directly, warm-started, on all cores.
-# Arguments: a CSV file, "cox" or "weibull", the replicates and the runs. Prints seconds, then the estimates.
+# Arguments: a CSV file, "cox", "weibull", "lognormal" or "interval", the replicates and the runs. Prints seconds, then the estimates.
 library(survival)
 arguments <- commandArgs(TRUE)
 table <- as.matrix(read.csv(arguments[1], header = FALSE))
@@ -15,9 +15,11 @@ if (arguments[2] == "cox") {
 } else {
   x <- cbind(1, z)
   y <- cbind(log(table[, 1]), table[, 2])
+  if (arguments[2] == "interval") y <- cbind(y[, 1] + log(0.8) * y[, 2], y[, 1] + log(1.3), 3 * y[, 2])
+  law <- survreg.distributions[[if (arguments[2] == "lognormal") "gaussian" else "extreme"]]
   control <- survreg.control()
   refit <- function(i, init) {
-    survreg.fit(x[i, , drop = FALSE], y[i, ], NULL, NULL, init, control, survreg.distributions$extreme)$coefficients
+    survreg.fit(x[i, , drop = FALSE], y[i, ], NULL, NULL, init, control, law)$coefficients
   }
 }
 

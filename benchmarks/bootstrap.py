@@ -1,6 +1,6 @@
 """2,000 nonparametric replicates, beside R's survival and the Rust package survival. A missing peer is skipped.
 
-Run: python benchmarks/bootstrap.py [boot-1k] [boot-10k] [boot-ph] [boot-cox]
+Run: python benchmarks/bootstrap.py [job ...]
 """
 
 import functools
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from workloads import WEIBULL, as_survreg, beside, draw, fitted, main, median_seconds, seconds
+from workloads import WEIBULL, as_survreg, beside, check_general, draw, fitted, general, main, median_seconds, seconds
 
 import jaxsurv as js
 from jaxsurv.resampling.bootstrap import refits_of
@@ -31,13 +31,14 @@ def in_r(kind, time, event, z, expected):
 def in_rust(kind, time, event, z, expected):
     from survival import validation
 
+    if kind == "interval":
+        raise ImportError("It takes no intervals.")
+
     if kind == "cox":
         job = functools.partial(validation.bootstrap_cox_ci, time.tolist(), event.astype(int).tolist(), z.tolist())
     else:
         design = np.column_stack([np.ones(len(z)), z]).tolist()
-        job = functools.partial(
-            validation.bootstrap_survreg_ci, time.tolist(), (1.0 * event).tolist(), design, "weibull"
-        )
+        job = functools.partial(validation.bootstrap_survreg_ci, time.tolist(), (1.0 * event).tolist(), design, kind)
     np.testing.assert_allclose(job(n_bootstrap=10, seed=0).coefficients, expected, atol=1e-4)
     return median_seconds(lambda run: job(n_bootstrap=REPLICATES, seed=run), PEER_RUNS)
 
@@ -58,22 +59,27 @@ def drawing_alone(fit):
     return median_seconds(job, 9)
 
 
-def compare(kind, n, q):
-    arrays = draw(n, q)
-    model = js.Cox("breslow") if kind == "cox" else js.ProportionalHazards(WEIBULL) if q else WEIBULL
+def compare(kind, n, q, shaped=False):
+    """A hazard that is `shaped` by the covariates is timed beside the peers' Weibull regression."""
+    arrays, plain = draw(n, q, binary=shaped and q == 2), js.ProportionalHazards(WEIBULL) if q else WEIBULL
+    plain = {"cox": js.Cox("breslow"), "lognormal": js.AcceleratedTime(js.families.lognormal())}.get(kind, plain)
+    model, intervals = general(q) if shaped else plain, kind == "interval"
 
     def ours(run):
-        return js.bootstrap(fitted(model, *arrays), REPLICATES, seed=run).se()
+        return js.bootstrap(fitted(model, *arrays, intervals), REPLICATES, seed=run).se()
 
-    first, fit = seconds(ours), fitted(model, *arrays)
+    first, fit = seconds(ours), fitted(model, *arrays, intervals)
     np.testing.assert_allclose(ours(0), fit.se(), rtol=0.1)
+    if shaped:
+        check_general(fit, *arrays)
+        fit = fitted(plain, *arrays)
     peers = {}
     for name, peer in (("R", in_r), ("Rust", in_rust)):
         try:
             peers[name] = peer(kind, *arrays, fit.coef if kind == "cox" else as_survreg(fit))
         except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
             peers[name] = None
-    own, floor = median_seconds(ours, 15), drawing_alone(fit)
+    own, floor = median_seconds(ours, 3 if shaped and q > 2 else 15), drawing_alone(fit)
     return f"{beside(own, peers)}; drawing alone {1000 * floor:.0f} ms; first call, with compilation, {first:.1f} s"
 
 
@@ -83,5 +89,9 @@ if __name__ == "__main__":
         "boot-10k": ("weibull", 10_000, 0),
         "boot-ph": ("weibull", 2000, 5),
         "boot-cox": ("cox", 2000, 5),
+        "boot-aft": ("lognormal", 2000, 5),
+        "boot-interval": ("interval", 2000, 5),
+        "boot-general": ("weibull", 2000, 5, True),
+        "boot-groups": ("weibull", 2000, 2, True),
     }
     main({name: functools.partial(compare, *size) for name, size in sizes.items()})

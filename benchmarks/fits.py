@@ -1,6 +1,6 @@
 """Single fits with robust errors, beside the Rust package survival and lifelines. A missing peer is skipped.
 
-Run: python benchmarks/fits.py [fit-1m] [fit-ph-1m] [fit-cox-1m] [small-fit] [first-fit]
+Run: python benchmarks/fits.py [job ...]
 """
 
 import functools
@@ -11,7 +11,19 @@ import sys
 import tempfile
 
 import numpy as np
-from workloads import WEIBULL, as_survreg, beside, draw, fitted, main, median_seconds, peak_gigabytes, seconds
+from workloads import (
+    WEIBULL,
+    as_survreg,
+    beside,
+    check_general,
+    draw,
+    fitted,
+    general,
+    main,
+    median_seconds,
+    peak_gigabytes,
+    seconds,
+)
 
 import jaxsurv as js
 
@@ -37,25 +49,33 @@ def installed(name):
     return importlib.util.find_spec(name) is not None
 
 
-def large(kind, q):
-    time, event, z = draw(1_000_000, q)
-    model = js.Cox() if kind == "cox" else js.ProportionalHazards(WEIBULL) if q else WEIBULL
+def large(kind, n, q):
+    time, event, z = draw(n, q, effect=0.1 if q > 100 else 1)
+    plain = js.ProportionalHazards(WEIBULL) if q else WEIBULL
+    models = {"cox": js.Cox(), "lognormal": js.AcceleratedTime(js.families.lognormal()), "general": general(q)}
+    model = models.get(kind, plain)
     first, fit, peers = (
         seconds(lambda run: fitted(model, time, event, z)),
         fitted(model, time, event, z),
         {"Rust": None},
     )
     own, memory = median_seconds(lambda run: fitted(model, time, event, z)), peak_gigabytes()
+    tenth = time[: n // 10], event[: n // 10], z[: n // 10]
+    growth = "" if q > 100 else f"; {own / median_seconds(lambda run: fitted(model, *tenth), 7):.1f} times a tenth"
+    if kind == "general":
+        check_general(fit, time, event, z)
+        fit = fitted(plain, time, event, z)
     if installed("survival"):
         import survival
 
         table = {"time": time, "event": event * 1} | {f"z{j}": z[:, j] for j in range(q)}
         formula = f"Surv(time, event) ~ {' + '.join(list(table)[2:]) or 1}"
         job = functools.partial(survival.coxph if kind == "cox" else survival.survreg, formula, table, robust=True)
+        job = functools.partial(job, dist=kind) if kind == "lognormal" else job
         expected = fit.coef if kind == "cox" else as_survreg(fit)[:-1]
         np.testing.assert_allclose(np.ravel(job().coefficients)[: len(expected)], expected, atol=1e-5)
-        peers["Rust"] = median_seconds(lambda run: job(), 3)
-    return f"{beside(own, peers)}; first call {first:.1f} s; {memory:.2f} GB before the peer"
+        peers["Rust"] = median_seconds(lambda run: job(), 1)
+    return f"{beside(own, peers)}{growth}; first call {first:.1f} s; {memory:.2f} GB before the peer"
 
 
 def small():
@@ -93,6 +113,8 @@ def whole_process():
 
 
 if __name__ == "__main__":
-    sizes = {"fit-1m": ("weibull", 0), "fit-ph-1m": ("weibull", 10), "fit-cox-1m": ("cox", 10)}
+    sizes = {"fit-1m": ("weibull", 10**6, 0), "fit-ph-1m": ("weibull", 10**6, 10), "fit-cox-1m": ("cox", 10**6, 10)}
+    sizes |= {"fit-aft-1m": ("lognormal", 10**6, 10), "fit-general": ("general", 200_000, 10)}
+    sizes |= {"fit-cox-wide": ("cox", 5000, 500)}
     jobs = {name: functools.partial(large, *size) for name, size in sizes.items()}
     main(jobs | {"small-fit": small, "first-fit": whole_process})

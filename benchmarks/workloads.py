@@ -8,16 +8,17 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsurv as js
 
 
-def draw(n, q=0, seed=0):
+def draw(n, q=0, seed=0, binary=False, effect=1):
     """Weibull lifetimes with q normal covariates, censored at a mean of 15 and cut at 12."""
     rng = np.random.default_rng(seed)
-    z = rng.normal(size=(n, q))
-    life = 5 * (rng.exponential(size=n) * np.exp(-z @ np.linspace(-0.5, 0.5, q))) ** (1 / 1.4)
+    z = 1.0 * (rng.random((n, q)) < 0.5) if binary else rng.normal(size=(n, q))
+    life = 5 * (rng.exponential(size=n) * np.exp(-z @ np.linspace(-0.5, 0.5, q) * effect)) ** (1 / 1.4)
     censor = np.minimum(rng.exponential(15, n), 12)
     return np.minimum(life, censor), life <= censor, z
 
@@ -29,15 +30,46 @@ def hazard(s, theta):
 WEIBULL = js.Hazard(hazard, {"shape": 1.0, "scale": 1.0}, positive=True)
 
 
-def fitted(model, time, event, z):
-    """From arrays to standard errors."""
-    fit = js.fit(model, js.Data(time, event, covariates=z if z.size else None))
+def general(q):
+    """A hazard whose shape depends on the covariates."""
+
+    def shaped(s, theta, z):
+        return theta["a"] * s ** theta["k"] * jnp.exp(z @ theta["beta"] + theta["g"] * z[0] * jnp.exp(-s / 3))
+
+    return js.Hazard(shaped, {"a": 0.1, "k": 0.0, "g": 0.0, "beta": np.zeros(q)}, positive="a", covariates=True)
+
+
+def check_general(fit, time, event, z):
+    """No peer fits it, so a naive likelihood must agree in value, and be flat at the estimate."""
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+
+    def loglik(coef):
+        (a, k, g), eta = coef[:3], z @ coef[3:]
+        total = event @ (np.log(a * time**k) + eta + g * z[:, 0] * np.exp(-time / 3))
+        for v, weight in zip((nodes + 1) / 2, weights, strict=True):
+            s = time * v**5
+            total -= weight * 2.5 * v**4 * time @ (a * s**k * np.exp(eta + g * z[:, 0] * np.exp(-s / 3)))
+        return total
+
+    step = 1e-3 * np.linalg.cholesky(fit.cov("model")).sum(axis=1)
+    np.testing.assert_allclose(loglik(fit.coef), fit.loglik, rtol=1e-9)
+    np.testing.assert_allclose((loglik(fit.coef + step) - loglik(fit.coef - step)) / 2e-3, 0, atol=1e-4)
+
+
+def fitted(model, time, event, z, intervals=False):
+    """From arrays to standard errors. With `intervals`, an event at t is only known to lie in (0.8 t, 1.3 t]."""
+    limits = (
+        {"time": np.where(event, 0.8 * time, time), "upper": np.where(event, 1.3 * time, np.inf)} if intervals else {}
+    )
+    fit = js.fit(model, js.Data(**limits or {"time": time, "event": event}, covariates=z if z.size else None))
     fit.se()
     return fit
 
 
 def as_survreg(fit):
-    """The estimates of a Weibull regression in R's terms."""
+    """The estimates of a Weibull or a log-normal regression in R's terms."""
+    if fit.names[0] == "meanlog":
+        return np.array([fit.coef[0], *fit.coef[2:], np.log(fit.coef[1])])
     shape, scale, *beta = fit.coef
     return np.array([np.log(scale), *-np.array(beta) / shape, -np.log(shape)])
 

@@ -1,6 +1,7 @@
 """Local likelihood (5C): a parametric hazard, fitted anew around each time."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import Any
@@ -29,7 +30,7 @@ from jaxsurv.support.derived import Derived, Shown, log_limits
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError, listed, warn
 from jaxsurv.support.kernels import Kernel, kernel_named
 from jaxsurv.support.linear_algebra import inverse, outer_sum
-from jaxsurv.support.programs import compiled, eagerly_if
+from jaxsurv.support.programs import Tuning, compiled, eagerly_if
 from jaxsurv.support.runtime import Array, Floats, on_host, to_host
 from jaxsurv.support.tables import Summarised, Table
 from jaxsurv.tracing.table import Baselines
@@ -40,7 +41,7 @@ FOLDS = 5
 CANDIDATES = np.geomspace(1 / 20, 1, 9)
 
 
-@compiled
+@functools.partial(compiled, tuning=lambda *arguments: Tuning.BRISK)
 def _maxima(
     likelihood: Kernelled, units: Units, centres: Array, start: Array, settings: Settings, enough: Array
 ) -> Any:
@@ -159,6 +160,18 @@ class _Smoother:
         status = np.where((status == Status.CONVERGED) & ~(result.error <= TOLERANCE), Status.GRID_TOO_COARSE, status)
         return result, np.where(enough, status, Status.NO_EVENTS), log_hazard, psi
 
+    def settled(self, centres: Floats, bandwidth: float) -> tuple[Kernelled, Any, Array, Floats, Floats]:
+        """The likelihood and its `maxima`, on panels that are fine enough, with a warning if some failed."""
+        for finest in (bandwidth, bandwidth / 4):
+            likelihood = self.likelihood(centres, bandwidth, finest)
+            result, status, log_hazard, psi = self.maxima(likelihood, centres, self.rows.units)
+            if not (status == Status.GRID_TOO_COARSE).any():
+                break
+        if (failed := status != Status.CONVERGED).any():
+            where = listed(f"{s:.4g}" for s in centres[failed])
+            warn(f"No local fit at s = {where}: see status. Widen the bandwidth.", ConvergenceWarning)
+        return likelihood, result, status, np.where(failed, np.nan, np.exp(log_hazard)), psi
+
     def cumulative(self, centres: Floats, xs: Floats, kept: np.ndarray) -> Floats:
         """The cumulative hazard at the centres that are kept, and NaN at the others."""
         result, times = np.full(len(centres), np.nan), np.maximum(centres[kept], self.first)
@@ -242,20 +255,10 @@ def local_fit(
     )
     columns.refuse("at", np.diff(centres, prepend=0) <= 0, "is not positive and rising", "Sort the centres.")
     bandwidth, units = bandwidth or smoother.cross_validated(), smoother.rows.units
-    for finest in (bandwidth, bandwidth / 4):
-        likelihood = smoother.likelihood(centres, bandwidth, finest)
-        result, status, log_hazard, psi = smoother.maxima(likelihood, centres, units)
-        if not (status == Status.GRID_TOO_COARSE).any():
-            break
+    likelihood, result, status, hazard, psi = smoother.settled(centres, bandwidth)
     failed, parameters = status != Status.CONVERGED, smoother.problem.form.parameters
-    if failed.any():
-        warn(
-            f"No local fit at s = {listed(f'{s:.4g}' for s in centres[failed])}: see status. Widen the bandwidth.",
-            ConvergenceWarning,
-        )
     x = np.where(failed[:, None], np.nan, result.x)
     covs = np.where(failed[:, None, None], np.nan, _covariances(likelihood, units, centres, result.x, result.curvature))
-    hazard = np.where(failed, np.nan, np.exp(log_hazard))
     error = hazard * np.sqrt(np.einsum("ci,cij,cj->c", psi, covs, psi))
     lower, upper = log_limits(hazard, error, level)
     se = parameters.slope(x) * np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
@@ -264,6 +267,12 @@ def local_fit(
     return LocalFit(
         centres, float(bandwidth), list(parameters.names), parameters.coef(x), se, status, curve, cumulative
     )
+
+
+@on_host
+def local_hazard(model: Hazard, data: Data, centres: Floats, bandwidth: float) -> Floats:
+    """The curve of `local_fit` alone, for a plot."""
+    return _Smoother(model, data, None, kernel_named("epanechnikov")).settled(centres, bandwidth)[3]
 
 
 def fits_by_interval(model: Model, data: Data, cuts: Iterable[float]) -> Table:

@@ -8,7 +8,7 @@ from jaxsurv import families
 from jaxsurv.data.columns import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.fitting.fit import Fit, check_fit
-from jaxsurv.fitting.local_fit import local_fit
+from jaxsurv.fitting.local_fit import local_hazard
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.multistate import MultiState
@@ -196,10 +196,19 @@ def hazard(
         events = np.sort(data.time[data.event])
         # The last few events are too sparse for a local estimate.
         last = min(events[-min(len(events), 6)], times[-1])
+        if bandwidth is not None and not 0 < bandwidth < np.inf:
+            raise ValueError(f"bandwidth must be a positive time, not {bandwidth!r}.")
         width = bandwidth or 0.7 * (last - times[0]) * len(events) ** -0.2
         centres = np.linspace(times[0], last, 60)
-        found = local_fit(families.gompertz(), data, centres, bandwidth=width).hazard
-        ax.plot(centres, found.value, color=colour, linestyle="--", linewidth=1.2, label=text(name + "Local estimate"))
+        found = local_hazard(families.gompertz(), data, centres[centres > 0], width)
+        ax.plot(
+            centres[centres > 0],
+            found,
+            color=colour,
+            linestyle="--",
+            linewidth=1.2,
+            label=text(name + "Local estimate"),
+        )
 
     ax = _draw(result, "hazard", covariates, ax, label, options, local)
     # A hazard that is infinite at 0 would flatten all the rest.
