@@ -6,6 +6,7 @@ I = ∫ ψψᵗ α, the differences have the covariance diag(expected) − B I�
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsurv.checks.chi_squared import ChiSquared, kind_under_hypothesis, quadratic_form, warn_if_few_units
@@ -13,11 +14,10 @@ from jaxsurv.data import columns
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.form import Effort
 from jaxsurv.forms.parametric import ParametricForm, refined_for, sampled_curves
-from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.grid.pieces import NODES, WEIGHTS, Pieces
+from jaxsurv.grid.pieces import NODES, WEIGHTS, Pieces, on_nodes
 from jaxsurv.inference.fitted import Fitted
-from jaxsurv.likelihoods.coordinates import Coordinates
+from jaxsurv.likelihoods.coordinates import Coordinates, curve_of
 from jaxsurv.likelihoods.lifetime_terms import Exposure, exposures
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import rows_of, sum_by, take
@@ -36,24 +36,32 @@ def _expectations(part: Exposure, x: Array, cells: Array) -> tuple[Array, ...]:
     """Each row's expected events in each cell, B, and I. `cells` marks the cell of each panel."""
     xp, coordinates, count = namespace(x), Coordinates(part.hazards), cells.shape[1]
 
-    def block(pieces: Pieces) -> tuple[Array, ...]:
+    def block(pieces: Pieces) -> list[Array]:
         rows = rows_of(part.rows, pieces.row)
 
         def log_mass(x: Array, subjects: Subjects) -> Array:
-            found = pieces.on_nodes(lambda times: part.hazards.log_hazard(x, times, subjects), NODES)[1]
-            return xp.broadcast_to(found, (len(pieces.row), len(NODES)))
+            found = on_nodes(pieces.ends, curve_of(part.hazards, x, subjects), NODES)[1]
+            return xp.broadcast_to(found, (len(NODES), len(pieces.row)))
 
-        (u, _, half), parts = pieces.on_nodes(lambda s: 0, NODES), coordinates.expand(log_mass, x, rows.subjects, 1)
-        below = quadrature.tail(pieces.ends, u, parts[0], pieces.opens)[:, None] * (np.arange(len(NODES)) == 0)
-        mass = xp.where(pieces.real[:, None], xp.exp(parts[0]) * half * WEIGHTS + below, 0)
-        psi, (i, j) = xp.where(mass > 0, parts[1:], 0), jets.pairs(coordinates.count)
-        weighted = psi * (mass * rows.units.case_weights[:, None])
-        own = xp.concatenate(
-            [mass.sum(axis=1)[None], weighted.sum(axis=2), xp.einsum("irn,jrn->ijr", weighted, psi)[i, j]]
-        )
-        cell = xp.broadcast_to(take(cells, pieces.panel), (len(mass), count))
-        slopes = coordinates.gradients(own, rows.subjects) @ cell
-        return own[0, :, None] * cell, slopes.T, -coordinates.sums(own, rows.subjects)[2]
+        def below(x: Array, subjects: Subjects) -> Array:
+            return pieces.tails(curve_of(part.hazards, x, subjects))[0]
+
+        def summed(mass: Array, psi: Array, cell: Array) -> list[Array]:
+            mass, cell = xp.where(pieces.real, mass, 0), xp.broadcast_to(cell, (len(pieces.row), count))
+            psi = xp.where(mass > 0, psi, 0)
+            weighted = psi * (mass * rows.units.case_weights)
+            products = xp.einsum("inr,jnr->ijr", weighted, psi)[jets.pairs(len(psi))]
+            own = xp.concatenate([mass.sum(axis=0)[None], weighted.sum(axis=1), products])
+            slopes, information = coordinates.gradients(own, rows.subjects), -coordinates.sums(own, rows.subjects)[2]
+            return [own[0, :, None] * cell, (slopes @ cell).T, information]
+
+        parts, half = coordinates.expand(log_mass, x, rows.subjects, 1), quadrature.half_widths(pieces.ends)[..., 0]
+        found = summed(xp.exp(parts[0]) * WEIGHTS[:, None] * half, parts[1:], take(cells, pieces.panel))
+        if pieces.opens is None:
+            return found
+        # The tail is one more node, with its mean ψ.
+        tail = coordinates.expand(below, x, rows.subjects, 1)[:, None]
+        return jax.tree.map(xp.add, found, summed(tail[0], tail[1:] / tail[0], cells[0]))
 
     expected, slopes, information = mapped(block, part.blocks.items, xp is np)
     by_row = sum_by(expected.reshape(-1, count), part.blocks.row.ravel(), len(part.rows.time))

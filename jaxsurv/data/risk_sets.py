@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TIE
-from jaxsurv.support.arrays import running_sum, sum_by, take
-from jaxsurv.support.runtime import Array, namespace, pytree
+from jaxsurv.support.arrays import power_above, running_sum, sum_by, take
+from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 
 @pytree
@@ -23,6 +23,7 @@ class Ordering:
     closes: Array  # The last end of each group with one time and stratum. Sums over the group are complete there.
     closing: Array  # the closing end of each end's group
     stratum: Array | None  # the stratum of each end, or None if there is only one
+    longest: int | None = static(default=None)  # a bound on the live ends in a stratum, if it is known to be low
 
     @classmethod
     def of(cls, rows: Rows, by_stratum: bool = True) -> Self:
@@ -45,11 +46,21 @@ class Ordering:
         is_event = take(rows.event, row) & (order < n)
         backwards = xp.where(closes, xp.arange(len(row), dtype=np.int32), len(row))[::-1]
         closing = (np.minimum.accumulate(backwards) if xp is np else jax.lax.cummin(backwards))[::-1]
-        return cls(row, xp.where(times < 0, 0, times), sign, is_event, closes, closing, stratum)
+        longest = power_above(np.bincount(stratum, sign != 0).max()) if xp is np and stratum is not None else np.inf
+        return cls(
+            row,
+            xp.where(times < 0, 0, times),
+            sign,
+            is_event,
+            closes,
+            closing,
+            stratum,
+            int(longest) if longest <= 64 else None,
+        )
 
     def at_risk(self, values: Array) -> Array:
         """Sums over the risk set, at each group's closing end, from a value for each end."""
-        return running_sum(values * self.sign, self.stratum)
+        return running_sum(values * self.sign, self.stratum, self.longest)
 
     def at_events(self, values: Array) -> Array:
         """Sums over each group's events at its closing end, and 0 elsewhere, from a value for each end."""

@@ -16,6 +16,9 @@ from jaxsurv.data.times import TIE
 from jaxsurv.support.arrays import capacity, max_by, pad, rows_of, sum_by, take
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
+# Up to so many distinct rows of covariates, each has a curve on the shared grid.
+MOST_GROUPS = 64
+
 
 @pytree
 class Subjects:
@@ -127,6 +130,27 @@ class Rows:
     def stay_starts(self) -> Array:
         """When each row's state was entered."""
         return histories.stay_starts(self.start, self.event, self.origin, self.to, self.units.cluster, self.live)
+
+    @cached_property
+    def groups(self) -> "tuple[Subjects, Rows] | None":
+        """On the host, if there are few: the distinct subjects, and the rows with those as their only strata."""
+        if namespace(self.live, self.subjects.z) is not np:
+            return None
+        own, live = self.subjects, np.flatnonzero(self.live)
+        most = min(MOST_GROUPS, len(live) // 8)
+        if not most or len(np.unique(own.z[live[: 64 * most]], axis=0)) > most:
+            return None
+        group = own.stratum[live]
+        for column in own.z[live].T:
+            codes = np.unique(column, return_inverse=True)[1]
+            _, first, group = np.unique(group * np.int64(len(live)) + codes, return_index=True, return_inverse=True)
+            if len(first) > most:
+                return None
+        curve = np.zeros(len(self.live), np.int32)
+        curve[live], bases = group, rows_of(dataclasses.replace(own, offset=None), live[first])
+        if own.offset is not None:
+            bases = dataclasses.replace(bases, offset=np.full(len(first), self.mean(own.offset)))
+        return bases, dataclasses.replace(self, subjects=Subjects(own.z[:, :0], own.offset, curve), strata=len(first))
 
     @cached_property
     def selections(self) -> dict[Hashable, "Selection"]:

@@ -44,12 +44,15 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
 
 
 def bfgs(
-    objective: Callable[[Array], Array], tilt: Array, size: Array, start: tuple[Array, Array] | None = None
+    objective: Callable[[Array], tuple[Array, Array]],
+    tilt: Array,
+    size: Array,
+    start: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
     """The maximum, and whether it was reached.
 
     Args:
-        objective: The log-likelihood in the whitened coordinates.
+        objective: The log-likelihood and its gradient, in the whitened coordinates.
         tilt: A small slope that is added until the first convergence. Along a direction in which the
             likelihood is flat, the search then runs away instead of stopping where it started.
         size: The number of rows, which sets the rounding error of the objective.
@@ -59,7 +62,7 @@ def bfgs(
     most_passes = 40 + p // 2
 
     def advance(state: _State) -> _State:
-        value, gradient = jax.value_and_grad(objective)(state.y + state.step)
+        value, gradient = objective(state.y + state.step)
         gain = value - state.value + (state.tilt * state.step).sum()
         slope = ((state.gradient + state.tilt) * state.step).sum()
         accepted = (gain >= 1e-4 * slope - 1e-13 * (abs(value) + size)) & jnp.isfinite(value + gradient.sum())

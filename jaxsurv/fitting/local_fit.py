@@ -69,7 +69,7 @@ def _covariances(likelihood: Kernelled, units: Units, centres: Array, xs: Array,
 def _gains(baselines: Baselines, xs: Array, limits: Array, edges: Array) -> Array:
     """Each centre's own cumulative hazard between each two of its limits."""
     start, end = limits[:, :-1].ravel(), limits[:, 1:].ravel()
-    return integrals(lambda k, times: baselines(times, take(xs, k // 2)[:, None])[0], edges, start, end)
+    return integrals(lambda k, times: baselines(times, take(xs, k // 2))[0], edges, start, end)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

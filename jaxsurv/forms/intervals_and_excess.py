@@ -11,7 +11,7 @@ from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import DEPTH
 from jaxsurv.grid.refine import MOST_ROUNDS, split_until_fine
-from jaxsurv.likelihoods.interval_censored import Intervals
+from jaxsurv.likelihoods.interval_censored import Intervals, ProportionalIntervals
 from jaxsurv.likelihoods.joint import Joint, Term
 from jaxsurv.likelihoods.lifetime_terms import Events
 from jaxsurv.likelihoods.termwise import by_row
@@ -53,13 +53,18 @@ def _known_alive(rows: Rows) -> Rows:
     return dataclasses.replace(rows, background=None).ending_at(time, plain, rows.live)
 
 
+def _intervals(form: ParametricForm, rows: Rows, edges: Array) -> Intervals:
+    plain = Intervals.of(form, rows, edges)
+    return ProportionalIntervals.like(plain, edges) if form.is_proportional and not plain.wide else plain
+
+
 def indirect_likelihood(form: ParametricForm, rows: Rows, grid: Grid) -> Joint:
     """The form's own likelihood up to the last sign of life, and a term for each kind of indirect event."""
     alive = Selection.whole(_known_alive(rows))
     terms = [Term(form.likelihood(alive.rows, grid), alive)]
     if rows.upper is not None:
         chosen = rows.select(rows.in_interval)
-        terms.append(Term(Intervals.of(form, chosen.rows, grid.edges), chosen))
+        terms.append(Term(_intervals(form, chosen.rows, grid.edges), chosen))
     if rows.background is not None:
         chosen = rows.select(rows.event & ~rows.in_interval)
         terms.append(Term(Events(form, chosen.rows, *by_row(chosen.rows, 1)), chosen))
@@ -83,7 +88,7 @@ def _for_intervals(form: ParametricForm, x: Floats, rows: Rows, grid: Grid, effo
 
     def errors_on(edges: Floats) -> Floats:
         padded = Grid.of(edges, (), False).padded_edges()
-        found[0] = Intervals.of(form, rows, padded).survey(x, panels=len(padded) - 1)[1]
+        found[0] = _intervals(form, rows, padded).survey(x, panels=len(padded) - 1)[1]
         return found[0]
 
     for _ in range(MOST_ROUNDS):

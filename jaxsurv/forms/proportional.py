@@ -49,12 +49,16 @@ class GeneralForm(ParametricForm):
         return np.arange(len(subjects.stratum), dtype=np.int32), 0.0, 0.0
 
     def curves(self, x: Floats, rows: Rows, grid: Grid | None) -> Curves:
+        if not self.exact and rows.groups is not None:
+            return Curves(rows.groups[0], *rows.groups[1].spans, rows.lowest, self.baselines.breaks, rows.event_times)
         return sampled_curves(self, rows, None if grid is None or self.exact else row_errors(self, x, rows, grid.edges))
 
     def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Likelihood:
         assert grid is not None
         if weight is not None:
             return WeightedRows.of(self, rows, grid, weight)
+        if not self.exact and rows.groups is not None:
+            return HostCollapsed.of(self, *rows.groups, grid)
         return row_by_row(self, rows, None if self.exact else grid.edges)
 
 

@@ -31,7 +31,7 @@ class Cumulative:
     def _parts(self, times: Array, curve: Array) -> tuple[Array, Array]:
         xp, (panel, position) = namespace(self.series, times), quadrature.locate(self.edges, times)
         cell = curve * self.before.shape[1] + panel
-        within = legendre.evaluate(take(self.series.reshape(-1, legendre.ORDER + 1), cell), position)
+        within = legendre.evaluate(self.series, cell, position)
         before, below = take(self.before.ravel(), cell), (times < self.edges[0]) & (times > 0)
         if xp is not np or below.any():
             before = before * xp.exp(take(self.power, curve) * xp.log(xp.where(below, times / self.edges[0], 1)))

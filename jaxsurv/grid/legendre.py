@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from jaxsurv.support.arrays import stretches
+from jaxsurv.support.arrays import stretches, take
 from jaxsurv.support.runtime import Array, namespace
 
 ORDER = 16
@@ -17,6 +17,7 @@ INTEGRAL = chebyshev.chebint(SERIES[:, :-1], lbnd=-1, axis=1)
 
 # The last two Legendre coefficients, one odd and one even, measure what the interpolant misses.
 LAST = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T[:, -2:].copy()
+SUMMARIES = np.column_stack([WEIGHTS, LAST])
 
 
 def basis(x: Array, axis: int = -1, factor: Array = 1) -> Array:
@@ -41,9 +42,11 @@ def basis(x: Array, axis: int = -1, factor: Array = 1) -> Array:
     return result
 
 
-def evaluate(coefficients: Array, x: Array) -> Array:
-    """A series with its coefficients along the last axis, by Clenshaw's recurrence."""
-    current, previous = coefficients[..., ORDER], 0.0
+def evaluate(series: Array, chosen: Array, x: Array) -> Array:
+    """For each x one of some series, which have their coefficients along the last axis, by Clenshaw's recurrence."""
+    # Taken one degree at a time, the coefficients have a gradient that is three times as fast.
+    series = series.reshape(-1, ORDER + 1)
+    twice, current, previous = 2 * x, take(series[:, ORDER], chosen), 0.0
     for k in range(ORDER - 1, 0, -1):
-        current, previous = coefficients[..., k] + 2 * x * current - previous, current
-    return coefficients[..., 0] + x * current - previous
+        current, previous = take(series[:, k], chosen) + twice * current - previous, current
+    return take(series[:, 0], chosen) + x * current - previous

@@ -13,29 +13,54 @@ from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 # Ten Gauss nodes are exact to degree 19, beyond the degree 15 that the grid was refined for.
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(10)
-# From times with a last axis for the nodes to log α there.
+# From times with a first axis for the nodes to log α there. That way round, vector instructions run along the pieces.
 Curve: TypeAlias = Callable[[Array], Array]
+# The nodes that give the tail's power, and the one that checks it.
+_TAIL = legendre.NODES[[0, legendre.ORDER // 2, -1]]
+
+
+def on_nodes(ends: Array, curve: Curve, positions: Array) -> tuple[Array, Array, Array]:
+    """log s and log(s·α) at the nodes between each two ends, and half their distance in log time."""
+    xp, left = namespace(ends), ends[..., 0]
+    half = xp.log1p((ends[..., 1] - left) / left) / 2
+    growth = half * (positions + 1).astype(half.dtype)[:, None]
+    u = xp.log(left) + growth
+    return u, curve(left * xp.exp(growth)) + u, half
 
 
 @pytree
 class Pieces:
     """Parts of rows' stretches that each lie in one panel."""
 
-    row: Array  # the row of each
+    row: Array
     real: Array  # which are not padding
-    opens: Array  # which are the first of a stretch that starts at 0
-    panel: Array  # the panel of each
-    ends: Array  # Its two ends, along a last axis. Pieces that fill one panel share them, and so share their nodes.
+    panel: Array
+    ends: Array  # along a last axis. Pieces that fill one panel share them, and so share their nodes.
+    opens: Array | None = None  # which stand for what lies below the grid too: one of each stretch that starts at 0
+    opening: Array | None = None  # the ends of their stretches' first pieces
 
     @classmethod
     def _at(cls, edges: Array, start: Array, end: Array, safe: Array, row: Array, panel: Array, real: Array) -> Self:
-        xp, start, end = namespace(edges, start), take(start, row), take(end, row)
-        left, right = take(edges, panel), take(edges, panel + 1)
-        # The derivative in a limit that equals an edge stays whole.
-        left, right = xp.where(start >= left, start, left), xp.where(end <= right, end, right)
-        real = real & (right > left)
-        ends = xp.where(real[:, None], xp.stack([left, right], axis=1), take(safe, row)[:, None])
-        return cls(row, real, real & (start == 0) & (panel == 0), panel, ends)
+        xp, (start, end, safe) = namespace(edges, start), rows_of((start, end, safe), row)
+
+        def ends(left: Array, right: Array, wanted: Array) -> tuple[Array, Array]:
+            # The derivative in a limit that equals an edge stays whole.
+            left, right = xp.where(start >= left, start, left), xp.where(end <= right, end, right)
+            return wanted & (right > left), xp.where(
+                (wanted & (right > left))[:, None], xp.stack([left, right], 1), safe[:, None]
+            )
+
+        right = take(edges, panel + 1)
+        real, own = ends(take(edges, panel), right, real)
+        if xp is np and not (real & (start == 0)).any():
+            return cls(row, real, panel, own)
+        return cls(
+            row,
+            real,
+            panel,
+            own,
+            *ends(edges[0], edges[1], real & (start == 0) & ((end <= right) | (right == edges[-1]))),
+        )
 
     @staticmethod
     def _reach(edges: Floats, start: Floats, end: Floats) -> tuple[Array, Array]:
@@ -70,41 +95,40 @@ class Pieces:
         filling = [np.flatnonzero(live & (inner <= k) & (k < stop - 1)).astype(np.int32) for k in range(stop.max() - 1)]
         slots = min(power_above(live.sum() // 16 + 32), size)
         blocks = [(k, rows[j : j + slots]) for k, rows in enumerate(filling) for j in range(0, len(rows), slots)]
-        parts = cls._listed(edges, start, end, end, row, panel).blocked(size)
+        parts = cls._listed(edges, start, end, end, row, panel).blocked(2 * slots if slots < size else size)
         if not blocks:
             return [parts]
-        count, (panels, owners) = capacity(("filling", slots), len(blocks), spare=4), zip(*blocks, strict=True)
+        count, (panels, owners) = capacity(("filling", slots), len(blocks), spare=1), zip(*blocks, strict=True)
         row, panel = np.stack([pad(rows, slots, rows[0]) for rows in owners]), np.array(panels)[:, None]
         real = np.arange(slots) < pad(np.array([*map(len, owners)]), count)[:, None]
         row, panel = pad(row, count, row[0]), pad(panel, count, panel[0])
-        return [parts, cls(row, real, real & (panel == 0) & (start == 0)[row], panel, edges[panel[..., None] + [0, 1]])]
+        return [parts, cls(row, real, panel, edges[panel[..., None] + [0, 1]])]
 
     def blocked(self, size: int) -> Self:
         """A list of them in blocks."""
         index, real = blocks_of(len(self.row), size)
         blocks = rows_of(self, index)
-        return dataclasses.replace(blocks, real=blocks.real & real, opens=blocks.opens & real)
+        return dataclasses.replace(blocks, real=blocks.real & real)
 
-    def on_nodes(self, curve: Curve, positions: Array) -> tuple[Array, Array, Array]:
-        """log s and log(s·α) at each piece's nodes, and its half width."""
-        xp, left = namespace(self.ends), self.ends[..., :1]
-        half = xp.log1p((self.ends[..., 1:] - left) / left) / 2
-        growth = half * (positions + 1).astype(half.dtype)
-        u = xp.log(left) + growth
-        return u, curve(left * xp.exp(growth)) + u, half
+    def tails(self, curve: Curve) -> list[Array]:
+        """The integral below the grid; and the same from half of the first panel, which differs by its error."""
+        if self.opening is None:
+            return [0.0, 0.0]
+        (u, log_mass, _), edge = on_nodes(self.opening, curve, _TAIL), self.opening[..., 0]
+        return [quadrature.below(edge, u[0], log_mass[0], u[k], log_mass[k], self.opens) for k in (2, 1)]
 
     def masses(self, curve: Curve) -> Array:
-        """The integral over each, with whatever lies below the grid."""
-        u, log_mass, half = self.on_nodes(curve, NODES)
-        body = namespace(log_mass).exp(log_mass) @ WEIGHTS.astype(half.dtype) * half[..., 0]
-        return body + quadrature.tail(self.ends, u, log_mass, self.opens)
+        """The integral over each, with any tail."""
+        _, log_mass, half = on_nodes(self.ends, curve, NODES)
+        body = (namespace(log_mass).exp(log_mass) * WEIGHTS.astype(half.dtype)[:, None]).sum(axis=0)
+        return body * half + self.tails(curve)[0]
 
     def errors(self, curve: Curve) -> tuple[Array, Array, Array]:
-        """The same on more nodes, and the absolute errors of each piece and of the tail below it."""
-        u, log_mass, half = self.on_nodes(curve, legendre.NODES)
-        integrand = namespace(log_mass).exp(log_mass) * half
-        whole, part = (quadrature.tail(self.ends, u, log_mass, self.opens, last) for last in (-1, legendre.ORDER // 2))
-        return integrand @ legendre.WEIGHTS.astype(u.dtype) + whole, quadrature.roughness(integrand), abs(whole - part)
+        """The same on more nodes, and the absolute errors of each piece and of any tail."""
+        (_, log_mass, half), (whole, part) = on_nodes(self.ends, curve, legendre.NODES), self.tails(curve)
+        integrand = namespace(log_mass).exp(log_mass)
+        sums = [abs((integrand * own[:, None]).sum(axis=0)) * half for own in legendre.SUMMARIES.T.astype(half.dtype)]
+        return sums[0] + whole, sums[1] + sums[2], abs(whole - part) + 0 * half
 
 
 def integrals(curve: Callable[[Array, Array], Array], edges: Array, start: Array, end: Array) -> Array:

@@ -56,31 +56,34 @@ def locate(edges: Array, times: Array) -> tuple[Array, Array]:
     return panel, xp.log(times / take(edges, panel)) / take(half_widths(edges), panel) - 1
 
 
-def power_law(u: Array, log_mass: Array, last: int = -1) -> tuple[Array, Array]:
-    """The line through log(s·α) at two nodes of a panel, as its value at the first and its slope.
-
-    Where the hazard vanishes, the line is one that holds no mass.
-    """
-    xp = namespace(u, log_mass)
-    first, other, reach = log_mass[..., 0], log_mass[..., last], u[..., last] - u[..., 0]
-    vanishes, reach = (first == -np.inf) | (other == -np.inf), xp.where(reach > 0, reach, 1)
+def _line(u: Array, first: Array, v: Array, other: Array) -> tuple[Array, Array]:
+    xp, vanishes = namespace(u, first), (first == -np.inf) | (other == -np.inf)
+    reach = xp.where(v > u, v - u, 1)
     if xp is np and not vanishes.any():
         return first, (other - first) / reach
     slope = (xp.where(vanishes, 0, other) - xp.where(vanishes, 0, first)) / reach
     return xp.where(vanishes, -np.inf, first), xp.where(vanishes, 1, slope)
 
 
-def tail(edges: Array, u: Array, log_mass: Array, needed: Array, last: int = -1) -> Array:
-    """The integral from 0 to the lowest edge, continuing the first panel's power law. 0 unless `needed`.
+def power_law(u: Array, log_mass: Array) -> tuple[Array, Array]:
+    """The line through log(s·α) at a panel's outer nodes, as its value at the first and its slope.
 
-    `u` and `log_mass` are log s and log(s·α) at the nodes of that panel.
+    Where the hazard vanishes, the line is one that holds no mass.
     """
-    xp = namespace(edges, log_mass)
-    level, slope = power_law(u, log_mass, last)
+    return _line(u[..., 0], log_mass[..., 0], u[..., -1], log_mass[..., -1])
+
+
+def below(edge: Array, u: Array, first: Array, v: Array, other: Array, needed: Array) -> Array:
+    """The integral from 0 to an edge, if log(s·α) is the line through two points in log time. 0 unless `needed`."""
+    xp, (level, slope) = namespace(edge, first), _line(u, first, v, other)
     if xp is not np or not np.all(needed):
         level, slope = xp.where(needed, level, -np.inf), xp.where(needed, slope, 1)
-    mass = xp.exp(level + slope * (xp.log(edges[..., 0]) - u[..., 0])) / slope
-    return xp.where(slope > LEAST_POWER, mass, np.inf)
+    return xp.where(slope > LEAST_POWER, xp.exp(level + slope * (xp.log(edge) - u)) / slope, np.inf)
+
+
+def tail(edges: Array, u: Array, log_mass: Array, needed: Array) -> Array:
+    """That integral below the lowest edge, from log s and log(s·α) at the nodes of the first panel."""
+    return below(edges[..., 0], u[..., 0], log_mass[..., 0], u[..., -1], log_mass[..., -1], needed)
 
 
 def roughness(values: Array) -> Array:

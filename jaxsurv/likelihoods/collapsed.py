@@ -63,7 +63,7 @@ class Collapsed(Likelihood):
 
     hazards: Hazards  # the model
     bases: Subjects  # the subject of each curve
-    subjects: Subjects  # that of each row
+    subjects: Subjects  # that of each row, with its curve as its stratum
     nodes: collapse.Nodes
     marks: collapse.Marks
     direct: DirectEvents | None

@@ -20,7 +20,6 @@ from jaxsurv.support.arrays import rows_of, stretches, sum_by, take
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 _ENDS = np.array([legendre.ORDER - 1, legendre.ORDER // 2])
-_SUMMARIES = np.column_stack([legendre.WEIGHTS, legendre.LAST])
 
 
 class _Curves(NamedTuple):
@@ -100,7 +99,7 @@ class HostCollapsed(Collapsed):
 
     def _error(self, curves: _Curves) -> Floats:
         """`Collapsed.error`."""
-        sums, logs = abs(curves.masses @ _SUMMARIES), abs(curves.parts[0] @ legendre.LAST)
+        sums, logs = abs(curves.masses @ legendre.SUMMARIES), abs(curves.parts[0] @ legendre.LAST)
         sums[:, 0, 1] = np.maximum(sums[:, 0, 1], curves.tail_error - sums[:, 0, 2])
         errors = (sums[..., 1] + sums[..., 2]) / quadrature.yardstick(sums[..., 0])
         return np.maximum(errors, (logs[..., 0] + logs[..., 1]) * self.nodes.has_events).max()
@@ -188,5 +187,7 @@ class HostCollapsed(Collapsed):
             parts[:, direct.row[direct.real]] += self._direct(x)[: len(parts), direct.real]
         scores, own = np.empty((len(x), count)), self.subjects
         for part in stretches(count):
-            scores[:, part] = coordinates.gradients(parts[:, part], Subjects(own.z[part], None, own.stratum[part]))
+            scores[:, part] = coordinates.gradients(
+                parts[:, part], Subjects(own.z[part], None, self.bases.stratum[own.stratum[part]])
+            )
         return scores.T

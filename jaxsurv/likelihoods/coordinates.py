@@ -9,9 +9,11 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
+import jax
 import numpy as np
 
 from jaxsurv.data.rows import Subjects
+from jaxsurv.grid.pieces import Curve
 from jaxsurv.support import jets
 from jaxsurv.support.runtime import Array, namespace
 from jaxsurv.tracing.table import Baselines
@@ -36,6 +38,11 @@ class Hazards(Protocol):
 
     def closed_form(self, x: Array, times: Array, subjects: Subjects) -> list[Array]:
         """log α and the user's own A, at positive times."""
+
+
+def curve_of(hazards: Hazards, x: Array, subjects: Subjects) -> Curve:
+    """The subjects' log hazards, for their pieces."""
+    return lambda times: hazards.log_hazard(x, times, jax.tree.map(lambda column: column[None], subjects))
 
 
 class Coordinates:

@@ -71,6 +71,10 @@ class Joint(Likelihood):
         ]
         return jnp.stack(found).max()
 
+    def slope(self, x: Array, totals: PyTree) -> tuple[Array, Array]:
+        found = [(term, *term.likelihood.slope(term.own(x), own)) for term, own in self._with(totals)]
+        return sum(value for _, value, _ in found), sum(term.placed(slope, len(x)) for term, _, slope in found)
+
     def local(self, x: Array, totals: PyTree) -> Local:
         found = [(term, term.likelihood.local(term.own(x), own)) for term, own in self._with(totals)]
         return Local(

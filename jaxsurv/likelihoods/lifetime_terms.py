@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import pieces, quadrature
 from jaxsurv.grid.pieces import Pieces
-from jaxsurv.likelihoods.coordinates import Hazards
+from jaxsurv.likelihoods.coordinates import Hazards, curve_of
 from jaxsurv.likelihoods.joint import Joint
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.termwise import BLOCK, Terms, Termwise, by_row
@@ -48,10 +48,10 @@ class Exposure(Termwise):
     """Minus the integral over each piece of the rows' times at risk."""
 
     def terms(self, x: Array, rows: Rows, items: Pieces) -> Array:
-        return -items.masses(lambda times: self.hazards.log_hazard(x, times, rows.subjects))
+        return -items.masses(curve_of(self.hazards, x, rows.subjects))
 
     def errors(self, x: Array, rows: Rows, items: Pieces) -> Array:
-        mass, body, tail = items.errors(lambda times: self.hazards.log_hazard(x, times, rows.subjects))
+        mass, body, tail = items.errors(curve_of(self.hazards, x, rows.subjects))
         return namespace(x).maximum(body, tail) / namespace(x).maximum(mass, quadrature.NEGLIGIBLE)
 
 

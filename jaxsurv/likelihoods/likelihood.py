@@ -50,6 +50,10 @@ class Likelihood(ABC):
     def width(self) -> int:
         """About how many numbers a gradient needs at a time. Batches are sized by it."""
 
+    def slope(self, x: Array, totals: PyTree) -> tuple[Array, Array]:
+        """The value and the gradient, in traced code."""
+        return jax.value_and_grad(self.value)(x, totals)
+
     @from_host
     def local(self, x: Array, totals: PyTree) -> Local:
         """All that a Newton step needs."""

@@ -86,6 +86,13 @@ class Termwise(Likelihood):
     def value(self, x: Array, totals: Array) -> Array:
         return self._each(lambda subjects, terms, errors, weights: terms(x) @ weights, x, totals).sum()
 
+    def slope(self, x: Array, totals: Array) -> tuple[Array, Array]:
+        def block(subjects: Subjects, terms: Callable[..., Array], errors: Any, weights: Array) -> PyTree:
+            return jax.value_and_grad(lambda x: (terms(x) * weights).sum())(x)
+
+        values, gradients = self._each(block, x, totals)
+        return values.sum(), gradients.sum(axis=0)
+
     @eagerly_if(_is_light)
     def term_errors(self, x: Array) -> Array:
         """The estimated error of every term."""

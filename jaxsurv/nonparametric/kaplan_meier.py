@@ -10,6 +10,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.data.times import TIE
+from jaxsurv.support.arrays import running_sum, sum_by
 from jaxsurv.support.derived import Derived, Shown, log_limits
 from jaxsurv.support.errors import DataError, one_of
 from jaxsurv.support.kernels import kernel_named
@@ -57,16 +58,26 @@ def _robust_variances(rows: Rows, jumps: Jumps, slopes: Floats, reached: Array) 
     """By the infinitesimal jackknife, for sums of functions of the first `reached` ratios, with these slopes."""
     gains = np.append(0, slopes / jumps.exposed)
     losses = np.append(0, np.cumsum(slopes * jumps.size / jumps.exposed**2))
-    entered, left, multiplicity = jumps.entered[:, None], jumps.left[:, None], rows.units.multiplicity
-    variances = []
-    for part in np.array_split(reached, len(reached) * len(left) // 2**22 + 1):
-        values = (
-            (jumps.own[:, None] & (left <= part)) * gains[left]
-            - losses[np.minimum(left, part)]
-            + losses[np.minimum(entered, part)]
-        )
-        variances.append(multiplicity @ rows.units.totals(values) ** 2)
-    return np.concatenate(variances)
+    # A unit's influence is a − b × losses, where a and b change only as its rows come and go.
+    units, own = rows.units, np.flatnonzero(jumps.left > jumps.entered)
+    unit = np.tile(own if units.cluster is None else units.cluster[own], 2)
+    weight, entered, left = (
+        (units.weights if units.cluster is None else units.case_weights)[own],
+        jumps.entered[own],
+        jumps.left[own],
+    )
+    steps = np.hstack(
+        [[losses[entered], np.ones(len(own))], [jumps.own[own] * gains[left] - losses[left], -np.ones(len(own))]]
+    )
+    when = np.append(entered, left)
+    order = np.argsort(unit * np.int64(len(gains)) + when)
+    steps, unit, when = (steps * np.tile(weight, 2))[:, order], unit[order], when[order]
+    a, b = running_sum(steps, unit)
+    changes = [a * a - (a - steps[0]) ** 2, a * b - (a - steps[0]) * (b - steps[1]), b * b - (b - steps[1]) ** 2]
+    aa, ab, bb = (sum_by(change * units.multiplicity[unit], when, len(gains)) for change in changes)
+    # b ends at 0, so its sums are taken from there: late in the follow-up they are small, and the losses large.
+    ab, bb = (change - np.cumsum(change[::-1])[::-1] for change in (ab, bb))
+    return np.maximum(np.cumsum(aa) - 2 * losses * ab + losses**2 * bb, 0)[reached] * (losses[reached] > 0)
 
 
 def _checked(data: Data) -> Rows:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def lifetime_request(fit: Fitted, question: Question) -> Request:
         basis, size = Basis(fit), block_size(form, quantity, len(at))
     else:
         basis = _step_basis(fit, quantity, flat, audience)
-        entries = len(at) * len(basis.point) * (32 if quantity == "rmst" else 1)
+        entries = len(at) * {"quantile": 256, "rmst": 32 * len(basis.point)}.get(quantity, len(basis.point))
         size = 512 if audience.pooled and quantity != "rmst" else power_below(2**22 // entries)
 
     def side(people: People) -> Side:
@@ -87,6 +88,16 @@ def _first_crossings(curves: Floats, times: Floats, jumps: Floats, targets: Floa
     return found
 
 
+def _bands(fit: Fitted, curve: Question, level: float, kind: str) -> Iterator[tuple[Floats, Floats]]:
+    """The limits of some of the cumulative hazards at a time, as (curves, times)."""
+    audience = curve.audience(fit, 1)
+    basis = None if audience.pooled or len(fit.escapes) else _step_basis(fit, curve.quantity, curve.at, audience)
+    if basis is not None and (cov := basis.covariance(kind)) is not None:
+        return (basis.bands(people, curve.at, cov, level) for (people,), _ in audience.parts(256))
+    band = lifetime_request(fit, curve).by_delta_method(level, kind)
+    return iter([(np.atleast_2d(band.lower), np.atleast_2d(band.upper))])
+
+
 def step_quantiles(fit: Fitted, question: Question, level: float, kind: str) -> Derived:
     """Cox's quantiles, with the times at which the band of the curve crosses them as their limits."""
     request = lifetime_request(fit, question)
@@ -96,9 +107,14 @@ def step_quantiles(fit: Fitted, question: Question, level: float, kind: str) -> 
     value = np.concatenate([request.at_estimate(p, [p.sides[0](point, 1)], slopes=False)[0] for p in request.parts])
     jumps = np.unique(fit.rows.event_times)
     times = np.unique(jumps[np.linspace(0, len(jumps) - 1, MOST_BAND_TIMES).round().astype(int)])
-    curve = dataclasses.replace(question, quantity="cumulative_hazard", at=times)
-    band, targets = lifetime_request(fit, curve).by_delta_method(level, kind), -np.log1p(-question.values().ravel())
-    lower, upper = (_first_crossings(np.atleast_2d(b), times, jumps, targets) for b in (band.upper, band.lower))
+    curve, targets = (
+        dataclasses.replace(question, quantity="cumulative_hazard", at=times),
+        -np.log1p(-question.values().ravel()),
+    )
+    found = [
+        [_first_crossings(b, times, jumps, targets) for b in band[::-1]] for band in _bands(fit, curve, level, kind)
+    ]
+    lower, upper = np.concatenate(found, axis=1)
     lower, upper = np.minimum(lower, value), np.maximum(upper, value)
     se = np.where(np.isinf(upper), np.inf, (upper - lower) / (2 * critical_value(level)))
     return request.assemble([(value, se, lower, upper)])

@@ -35,8 +35,9 @@ def area_under(
     cell = np.arange(len(edges))[:, None] * mass.shape[1] + panel
     left, half = take(edges[:, :-1].ravel(), cell), take(quadrature.half_widths(edges).ravel(), cell)
     position = xp.log(xp.where(within > left, within, left) / left) / xp.where(half > 0, half, 1) - 1
-    series = take((integrand @ legendre.INTEGRAL).reshape(-1, legendre.ORDER + 1), cell)
-    area = take((xp.cumsum(mass, axis=1) - mass).ravel(), cell) + legendre.evaluate(series, position)
+    area = take((xp.cumsum(mass, axis=1) - mass).ravel(), cell) + legendre.evaluate(
+        integrand @ legendre.INTEGRAL, cell, position
+    )
     area = xp.where(times > start, area + xp.minimum(below, times) - (start - fixed), 0)
     first, least = constant(log_survival)[..., 0], xp.where(times > start, constant(area), np.inf).min(axis=1)
     scale = xp.maximum(xp.cumsum(constant(mass), axis=1), least[:, None]).clip(1e-300)

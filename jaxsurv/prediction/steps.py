@@ -15,13 +15,14 @@ from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.prediction.basis import Basis
 from jaxsurv.prediction.subject_blocks import Block, Lives, People, pool_proportional
-from jaxsurv.support.arrays import capacity, count_below, pad, sum_by, take
+from jaxsurv.support.arrays import capacity, count_below, pad, stretches, sum_by, take
+from jaxsurv.support.derived import log_limits
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 from jaxsurv.support.tables import Summarised, Table
 
 # Up to this many numbers in the basis, their whole covariance is formed when many predictions need it.
-MOST_IN_COVARIANCE = 1024
+MOST_IN_COVARIANCE = 4096
 
 
 @pytree
@@ -69,12 +70,13 @@ class StepBlock(Block):
         offset = 0 if subjects.offset is None else subjects.offset
         self.eta = self.xp.minimum((subjects.z - centre[:, :-1]) @ x[:width] + offset - centre[:, -1], 300)
         self.base = self._from_zero(x[width:].reshape(lives.baselines, -1))
-        self.begin = self.base[self.curve, self._reached(people.given)]
+        self.begin = self.base[self.curve, self.reached(people.given)]
 
     def _from_zero(self, sums: Array) -> Array:
         return self.xp.concatenate([np.zeros((len(sums), 1)), sums], axis=1)
 
-    def _reached(self, times: Array) -> Array:
+    def reached(self, times: Array) -> Array:
+        """How many knots lie at or before each time."""
         return count_below(self.knots, times * (1 + TIE) + 1e-305)  # which reaches an event at 0
 
     @property
@@ -82,15 +84,15 @@ class StepBlock(Block):
         return self.xp.maximum(self.knots[-1], self.people.given)
 
     def gain(self, times: Array) -> Array:
-        rise = self.base[self.curve[:, None], self._reached(times)] - self.begin[:, None]
+        rise = self.base[self.curve[:, None], self.reached(times)] - self.begin[:, None]
         return self.xp.where(rise > 0, self.xp.exp(self.eta)[:, None] * rise, 0)
 
     def pooled_gain(self, times: Array) -> Array:
-        base = self.base[:, self._reached(times)]
+        base = self.base[:, self.reached(times)]
         return pool_proportional(self.eta, base, self.begin, self.curve, self.people.weight)
 
     def area(self, times: Array) -> Array:
-        given, reached = self.people.given[:, None], self._reached(times[0])
+        given, reached = self.people.given[:, None], self.reached(times[0])
         starts = self.xp.maximum(self.xp.append(0, self.knots), given)
         survival = self.xp.exp(-self.gain(starts))
         whole = self._from_zero(self.xp.cumsum(survival[:, :-1] * self.xp.diff(starts), axis=1))
@@ -143,13 +145,34 @@ class StepBasis(Basis):
         slopes, terms = gradients @ self._slopes, self._by_jump(gradients) * np.sqrt(self._sums.variances)
         return np.hstack([terms, slopes[:, self.fit.free] @ np.linalg.cholesky(cov[self.fit.free][:, self.fit.free])])
 
-    def se(self, gradients: Floats, kind: str) -> Floats:
+    def covariance(self, kind: str) -> Floats | None:
+        """That of the whole basis, unless it is too large to form."""
         size = len(self.point)
-        if kind not in self._covariances and size <= min(
-            MOST_IN_COVARIANCE, len(gradients), 2**26 // self.fit.unit_count
-        ):
-            root = self._root(np.eye(size), kind)
+        if kind not in self._covariances and size <= min(MOST_IN_COVARIANCE, 2**26 // self.fit.unit_count):
+            root = np.vstack(
+                [self._root(np.eye(size)[part], kind) for part in stretches(size, len(self._cell) // 512 + 1)]
+            )
             self._covariances[kind] = root @ root.T
+        return self._covariances.get(kind)
+
+    def bands(self, people: People, times: Floats, cov: Floats, level: float) -> tuple[Floats, Floats]:
+        """The limits of each person's cumulative hazard, which depends on β and on just two entries of the baseline."""
+        block, p = self.reader.block(self.point, people), self._slopes.shape[1]
+        z = people.subjects.z - self.reader.centre[people.subjects.stratum, :-1]
+        reached = block.reached(np.column_stack([people.given, np.broadcast_to(times, (len(z), len(times)))]))
+        places = np.where(reached > 0, p - 1 + block.curve[:, None] * len(self.reader.knots) + reached, -1)
+        cov, values, (begin, end) = np.pad(cov, (0, 1)), np.append(self.point, 0), np.split(places, [1], axis=1)
+        mixed = np.take_along_axis(z @ cov[:p], places, axis=1)
+        rise, own = values[end] - values[begin], cov[end, end] - 2 * cov[end, begin] + cov[begin, begin]
+        variance = (z @ cov[:p, :p] * z).sum(axis=1, keepdims=True) + (
+            2 * (mixed[:, 1:] - mixed[:, :1]) + own / rise
+        ) / rise
+        gain = block.gain(times[None])
+        return log_limits(gain, gain * np.sqrt(np.maximum(variance, 0)), level)
+
+    def se(self, gradients: Floats, kind: str) -> Floats:
+        if len(gradients) >= len(self.point):
+            self.covariance(kind)
         if kind in self._covariances:
             return delta_se(gradients, self._covariances[kind])
         parts = np.split(gradients, range(self._at_once, len(gradients), self._at_once))

@@ -20,7 +20,7 @@ from jaxsurv.likelihoods.equations import has_pilot, with_pilot
 from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.resampling.cubic_start import HeadStart
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.support.linear_algebra import inverse_root, irregular, outer_sum
+from jaxsurv.support.linear_algebra import inverse_root, irregular, least_eigenvalue, outer_sum
 from jaxsurv.support.runtime import Array, Floats, PyTree, pytree
 
 # A replicate's integrals may have this many times the fit's tolerance. It is then refitted on its own grid.
@@ -64,21 +64,16 @@ def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: fl
 
 def _is_fragile(fit: Fitted) -> bool:
     """Whether a few units might hold all the information on some direction."""
-    shifts, cov = fit.sandwich.shifts, fit.free_cov("robust")
-    scale = np.sqrt(np.diag(cov))
-    values, vectors = np.linalg.eigh(np.nan_to_num(cov / scale / scale[:, None]))
-    if not (len(values) and values[0] > 1e-12):
-        return True
-    sphered = shifts @ (vectors / np.sqrt(values) / scale[:, None])
-    leverage = (sphered**2).sum(axis=1)
-
-    def most_held(cap: float) -> float:
-        """A bound on the share of any few units: each has `cap`, and those above that the rest of their own."""
-        above = leverage > cap
-        excess = outer_sum(sphered[above], fit.multiplicity[above] * (1 - cap / leverage[above]))
-        return FEWEST_INFORMANTS * cap + np.linalg.eigvalsh(excess)[-1]
-
-    return all(most_held(share / FEWEST_INFORMANTS) > 0.9 for share in (0.3, 0.15, 0.5))
+    shifts, weights = fit.sandwich.shifts, fit.multiplicity
+    for _ in range(4):
+        cov = outer_sum(shifts, weights)
+        if not (len(cov) and least_eigenvalue(cov) > 1e-12):
+            return True
+        shifts = shifts @ inverse_root(cov)
+        leverage = (shifts**2).sum(axis=1)
+        # Those few keep their direction however each is rescaled, whereas a mere outlier loses its hold.
+        shifts /= np.sqrt(leverage + 0.1 * len(cov) / weights.sum())[:, None]
+    return bool(leverage.max() * FEWEST_INFORMANTS > 0.9)
 
 
 @pytree
@@ -131,8 +126,9 @@ class Plan:
         def free(y: Array) -> Array:
             return self.x + (self.root * y).sum(-1)
 
-        def objective(y: Array) -> Array:
-            return likelihood.value(free(y), totals) / self.unit
+        def objective(y: Array) -> tuple[Array, Array]:
+            value, gradient = likelihood.slope(free(y), totals)
+            return value / self.unit, (self.root.T * gradient).sum(-1) / self.unit
 
         if not len(self.x):
             x, converged = self.x, np.True_

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.data.rows import Units
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.status import Status
@@ -15,23 +14,21 @@ from jaxsurv.estimation.verdict import bound_or_infinity
 from jaxsurv.forms.transitions import check_events
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.equations import has_pilot
-from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
+from jaxsurv.likelihoods.likelihood import evaluator
 from jaxsurv.resampling.batches import Shape, run_chunks
 from jaxsurv.resampling.plan import Plan, Refit
 from jaxsurv.resampling.scheme import Scheme
+from jaxsurv.support.arrays import rows_of
 from jaxsurv.support.errors import DataError, ModelError
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 from jaxsurv.threads import one_blas_thread
 
-# After this many doubtful replicates it pays to compile the whole of Newton's method.
-RETRIES_ON_HOST = 300
-
-
-@compiled
-def _compiled_newton(likelihood: Likelihood, units: Units, start: Array, settings: Settings) -> Result:
-    totals = likelihood.collapse(units)
-    return newton(lambda x: likelihood.local(x, totals), start, settings)
+# On a CPU, so many doubtful replicates take the host about as long as compiling Newton's method does.
+FEW_DOUBTFUL = 100
+# They wait for company up to this number.
+MOST_WAITING = 4096
+_CLEAR = (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED)
 
 
 @compiled
@@ -48,12 +45,17 @@ def _refit(plan: Plan, extra: None, draw: PyTree, own: None) -> Refit:
     return plan.refit(draw)
 
 
+def _by_newton(plan: Plan, settings: Settings, draw: PyTree, own: None) -> tuple[Result, Array]:
+    likelihood, units = plan.realise(draw)
+    result = newton(evaluator(likelihood, units), plan.x, settings)
+    return result._replace(curvature=None), plan.scheme.is_covered(draw, plan.shared)
+
+
 class Replicates:
     """The replicates of one fit, scheme and seed."""
 
     def __init__(self, fit: Fitted, scheme: Scheme, seed: int, batch: int | None) -> None:
         self.fit, self.scheme, self.seed, self.batch = fit, scheme, seed, batch
-        self._retries = 0
 
     @cached_property
     def plan(self) -> Plan:
@@ -90,27 +92,47 @@ class Replicates:
 
     def refit(self, indices: Array) -> Iterator[tuple[Array, Floats, Array]]:
         """Yields some of the indices at a time, with their free coordinates and statuses."""
+        waiting, left = np.zeros(0, int), len(indices)
         for part, result in self.run(_refit, None, indices, None):
-            x, status = result.x.copy(), np.zeros(len(result.x), np.int8)
-            for k in np.flatnonzero(~result.sure):
-                x[k], status[k] = self._carefully(int(indices[part][k]))
-            yield indices[part], np.where(status[:, None] == Status.CONVERGED, x, np.nan), status
+            yield indices[part][result.sure], result.x[result.sure], np.zeros(result.sure.sum(), np.int8)
+            waiting, left = np.append(waiting, indices[part][~result.sure]), left - len(result.sure)
+            if len(waiting) >= MOST_WAITING or not left:
+                yield from self._carefully(np.sort(waiting))
+                waiting = waiting[:0]
 
-    def _carefully(self, b: int) -> tuple[Floats, int]:
-        """Newton's verdict on a replicate, on a grid of its own if it needs one."""
-        fit, plan, draw = self.fit, self.plan, draw_on_host(self.scheme, self.seed, b)
-        if self.scheme.keeps_rows and not has_pilot(fit.likelihood):
-            likelihood, units = plan.realise(draw)
-            if not units.case_weights @ fit.rows.event > 0:
-                return plan.x, Status.NO_EVENTS
-            self._retries += 1
-            if self._retries < RETRIES_ON_HOST:
-                result = newton(evaluator(likelihood, units), plan.x, self._settings)
+    def _by_newton(self, indices: Array) -> Iterator[tuple[Array, Result | None, bool]]:
+        """Newton's result for each on the shared grid, if that can be had, and whether that grid covers it."""
+        on_host = len(indices) < FEW_DOUBTFUL and jax.local_devices()[0].platform == "cpu"
+        if has_pilot(self.fit.likelihood) or not len(indices) or (on_host and not self.scheme.keeps_rows):
+            yield from ((b, None, False) for b in indices)
+        elif on_host:
+            for b in indices:
+                likelihood, units = self.plan.realise(draw_on_host(self.scheme, self.seed, b))
+                yield b, newton(evaluator(likelihood, units), self.plan.x, self._settings), True
+        else:
+            for part, (found, covered) in self.run(_by_newton, self._settings, indices, None, len(self.plan.x)):
+                covered = np.broadcast_to(covered, len(found.x))
+                yield from ((b, rows_of(found, k), covered[k]) for k, b in enumerate(indices[part]))
+
+    def _carefully(self, indices: Array) -> Iterator[tuple[Array, Floats, Array]]:
+        """The verdict on each of some replicates that the fast solver was not sure of."""
+        for b, result, covered in self._by_newton(indices):
+            # Without events the log-likelihood rises to 0, and that has a status of its own.
+            eventful = result is None or result.loglik < -1e-3 * self.plan.unit or result.status == Status.CONVERGED
+            if (
+                result is not None
+                and covered
+                and eventful
+                and result.status in _CLEAR
+                and result.error <= self.plan.allowed_error
+            ):
+                x, status = result.x, int(bound_or_infinity(self.fit.parameters, result.status, result.heading))
             else:
-                result = to_host(_compiled_newton(likelihood, units, plan.x, self._settings))
-            clear = result.status in (Status.CONVERGED, Status.AT_INFINITY, Status.UNIDENTIFIED)
-            if clear and result.error <= plan.allowed_error:
-                return result.x, int(bound_or_infinity(fit.parameters, result.status, result.heading))
+                x, status = self._on_own_grid(int(b))
+            yield np.array([b]), np.where(status == Status.CONVERGED, x, np.nan)[None], np.array([status], np.int8)
+
+    def _on_own_grid(self, b: int) -> tuple[Floats, int]:
+        fit, plan, draw = self.fit, self.plan, draw_on_host(self.scheme, self.seed, b)
         problem = fit.problem.with_data(self.scheme.data(draw, fit.data), fit.options.horizon)
         try:
             check_events(problem.form, problem.rows)

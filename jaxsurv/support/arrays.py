@@ -73,7 +73,7 @@ def stretches(count: int, rows_in_each: int = 1) -> list[slice]:
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range, which spares a check of each."""
     if isinstance(values, Jet):
-        return values[index]
+        return values.like(values.parts.take(index, axis=1))
     if namespace(values, index) is np:
         return np.asarray(values).take(index, axis=0)
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -129,11 +129,19 @@ def max_by(values: Array, group: Array, groups: int) -> Array:
 RUN = 16
 
 
-def running_sum(values: Array, segment: Array | None = None) -> Array:
+def _doubled(values: Array, segment: Array, longest: int) -> Array:
+    """Running sums along the first axis, from sums over stretches that double in length."""
+    for reach in (2**k for k in range((min(longest, len(values)) - 1).bit_length())):
+        earlier = jnp.where(segment[reach:] == segment[:-reach], values[:-reach], 0)
+        values = values + jnp.pad(earlier, [(reach, 0)] + [(0, 0)] * (values.ndim - 1))
+    return values
+
+
+def running_sum(values: Array, segment: Array | None = None, longest: int | None = None) -> Array:
     """The cumulative sum of a vector, within runs of equal `segment` if that is given. NumPy takes a stack too.
 
     Blocks are summed by a triangular matrix, and their totals in the same way. Nothing is subtracted, so a
-    segment of large values costs the next one no accuracy.
+    segment of large values costs the next one no accuracy. Only the first `longest` of each segment need be right.
     """
     n = values.shape[-1]
     if namespace(values, segment) is np:
@@ -148,15 +156,16 @@ def running_sum(values: Array, segment: Array | None = None) -> Array:
             sums[..., reach:] += np.where(same, sums[..., :-reach], 0)
             reach *= 2
         return sums
+    if segment is not None and longest is not None:
+        return _doubled(values, segment, longest)
     size = min(n, RUN)
-    blocks = jnp.pad(values, (0, -n % size)).reshape(-1, size)
-    earlier = np.tri(size, dtype=bool)
+    sums = jnp.pad(values, (0, -n % size)).reshape(-1, size)
     if segment is None:
-        sums = blocks @ earlier.T.astype(values.dtype)
+        sums = sums @ np.tri(size, dtype=values.dtype).T
     else:
         segment = jnp.pad(segment, (0, -n % size), mode="edge").reshape(-1, size)
-        sums = jnp.where(earlier & (segment[:, :, None] == segment[:, None, :]), blocks[:, None, :], 0).sum(axis=-1)
-    if len(blocks) > 1:
+        sums = _doubled(sums.T, segment.T, size).T
+    if len(sums) > 1:
         carried = jnp.pad(running_sum(sums[:-1, -1], None if segment is None else segment[:-1, -1]), (1, 0))[:, None]
         sums += carried if segment is None else jnp.where(segment == jnp.roll(segment[:, -1], 1)[:, None], carried, 0)
     return sums.ravel()[:n]

@@ -1,7 +1,9 @@
 """Small functions that stay accurate, with all their derivatives, where the obvious formula does not."""
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
@@ -49,13 +51,22 @@ def softplus(y: Array) -> Array:
     return jnp.where(y > 0, y, 0) + jnp.log1p(jnp.exp(-size))
 
 
+@jax.custom_jvp
 def normal_tail(z: Array) -> tuple[Array, Array]:
-    """The log hazard and the cumulative hazard of the standard normal."""
-    is_far = z > (12 if jnp.result_type(z) == np.float64 else 6)
-    near, far = jnp.where(is_far, 0, z), jnp.where(is_far, z, 12)
-    terms = [(-1.0) ** k * math.prod(range(1, 2 * k, 2)) for k in range(15)]
-    asymptotic = jnp.log(far) - jnp.log(polynomial(terms, 1 / (far * far)))
-    lesser = erfc(jnp.where(near > 0, near, -near) / math.sqrt(2)) / 2
-    cumulative = -jnp.where(near > 0, jnp.log(jnp.where(near > 0, lesser, 1)), jnp.log1p(-lesser))
-    exponent = z * z / 2 + LOG_ROOT_TWO_PI
-    return jnp.where(is_far, asymptotic, cumulative - exponent), jnp.where(is_far, asymptotic + exponent, cumulative)
+    """The log hazard and the cumulative hazard of the standard normal. It takes one logarithm, as those are slow."""
+    is_far, exponent = z > (12 if jnp.result_type(z) == np.float64 else 6), z * z / 2 + LOG_ROOT_TWO_PI
+    mills = polynomial([(-1.0) ** k * math.prod(range(1, 2 * k, 2)) for k in range(15)], 1 / (z * z)) / z
+    lesser = erfc(abs(z) / math.sqrt(2)) / 2
+    argument = jnp.where(is_far, mills, jnp.where(z > 0, lesser, 1 - lesser))
+    # What rounding took from 1 − lesser is put back.
+    found = -jnp.log(argument) + jnp.where(z > 0, 0, (argument - 1 + lesser) / argument)
+    return jnp.where(is_far, found, found - exponent), jnp.where(is_far, found + exponent, found)
+
+
+@normal_tail.defjvp
+def _normal_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (z,), (log_hazard, cumulative) = primals, normal_tail(*primals)
+    is_far, hazard = z > (200 if jnp.result_type(z) == np.float64 else 10), jnp.exp(log_hazard)
+    r = 1 / jnp.where(is_far, z, 1)
+    excess = jnp.where(is_far, r * polynomial((1, -2, 10, -74), r * r), hazard - z)
+    return (log_hazard, cumulative), (excess * tangents[0], hazard * tangents[0])
