@@ -14,6 +14,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.form import Effort
 from jaxsurv.forms.parametric import ParametricForm, refined_for, sampled_curves
+from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.pieces import NODES, WEIGHTS, Pieces, on_nodes
 from jaxsurv.inference.fitted import Fitted

@@ -9,13 +9,16 @@ from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.first_order import descend
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.quasi_newton import updated
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.verdict import Search
 from jaxsurv.forms.form import Effort, Refined
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
+from jaxsurv.likelihoods.lifetime_terms import Exposure
 from jaxsurv.likelihoods.likelihood import Likelihood, Local, evaluator
-from jaxsurv.support.runtime import Floats
+from jaxsurv.support.linear_algebra import inverse
+from jaxsurv.support.runtime import Floats, nodes_of
 
 MOST_ROUNDS = 40
 MOST_POLISHED = 32
@@ -38,9 +41,41 @@ def _newton_in_stretches(
         x, before = result.x, result.loglik
 
 
+def _guided(problem: Problem, likelihood: Likelihood, x: Floats) -> tuple[Callable[[Floats], Local], Floats]:
+    """Where a Hessian costs many gradients: BFGS from the guide, and an evaluator that needs one Hessian there."""
+    totals, unit, bread = (
+        likelihood.collapse(problem.rows.units),
+        problem.rows.units.mean_weight,
+        inverse(problem.guide),
+    )
+    gradient, known = likelihood.slope(x, totals)[1], list[tuple[Floats, Local]]()
+    for _ in range(12):
+        step = bread @ gradient
+        if (decrement := step @ gradient) < 1e-11 * unit:
+            x = x + step
+            break
+        following = likelihood.slope(x + step, totals)[1]
+        if not following @ bread @ following < decrement / 2:
+            break
+        x, bread, gradient = x + step, updated(bread, step, gradient - following), following
+
+    def evaluate(x: Floats) -> Local:
+        for point, (value, gradient, curvature, error) in known:
+            step = x - point
+            # So near, in standard errors and in its own size, the quadratic is exact to rounding.
+            if abs(step @ curvature @ step) < 1e-12 * unit and (abs(step) <= 1e-6 * abs(x)).all():
+                return Local(value + gradient @ step / 2, gradient - curvature @ step, curvature, error)
+        known[:] = [(x, likelihood.local(x, totals))]
+        return known[0][1]
+
+    return evaluate, x
+
+
 def _run(problem: Problem, likelihood: Likelihood, start: Floats, settings: Settings) -> Result:
     """The problem's solver, on one grid."""
     units = problem.rows.units
+    if problem.guide is not None and nodes_of(likelihood, Exposure):
+        return _newton_in_stretches(problem, *_guided(problem, likelihood, start), settings)
     if problem.optimizer is None:
         return _newton_in_stretches(problem, evaluator(likelihood, units), start, settings)
     options = {"choice": problem.optimizer, "parameters": problem.form.parameters}

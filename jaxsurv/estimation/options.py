@@ -103,6 +103,7 @@ class Options:
             bind_weight(self.time_weight, form, data),
             trace_penalty(self.penalty, form.parameters),
             None,
+            None,
             float(self.tolerance),
             int(self.max_steps or (MAX_STEPS if optimizer == "newton" else MAX_FIRST_ORDER_STEPS)),
             None if optimizer == "newton" else optimizer,

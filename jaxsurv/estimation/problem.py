@@ -36,6 +36,7 @@ class Problem:
     weight: Weight | None = None
     penalty: Traced | None = None
     origin: Array | None = None
+    guide: Array | None = None  # about the curvature at the maximum, if a fit to a sample has shown it
     tolerance: float = static(default=TOLERANCE)
     max_steps: int = static(default=MAX_STEPS)
     optimizer: Any = static(default=None)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.support.runtime import Array, choose
+from jaxsurv.support.runtime import Array, choose, namespace
 
 TOLERANCE = 2e-7
 # A variance this many times that at the start suggests a parameter on its way to a bound.
@@ -35,10 +35,10 @@ def _times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(-1)
 
 
-def _updated(inverse: Array, step: Array, change: Array) -> Array:
+def updated(inverse: Array, step: Array, change: Array) -> Array:
     """The BFGS update of the inverse curvature, where the step met positive curvature."""
     product, image = (step * change).sum(), _times(inverse, change)
-    rho = jnp.where(product > 0, 1 / jnp.where(product > 0, product, 1), 0)
+    rho = (product > 0) / namespace(product).where(product > 0, product, 1)
     half = rho * ((1 + rho * (change * image).sum()) / 2 * step - image)
     return inverse + step[:, None] * half + half[:, None] * step
 
@@ -59,7 +59,8 @@ def bfgs(
         start: A better first point than 0, and the inverse of the curvature there.
     """
     p = len(tilt)
-    most_passes = 40 + p // 2
+    # Many parameters need many passes, but each of Newton's steps would cost p of them.
+    most_passes = 40 + p // 2 + 10 * min(max(p - 12, 0), 20)
 
     def advance(state: _State) -> _State:
         value, gradient = objective(state.y + state.step)
@@ -67,7 +68,7 @@ def bfgs(
         slope = ((state.gradient + state.tilt) * state.step).sum()
         accepted = (gain >= 1e-4 * slope - 1e-13 * (abs(value) + size)) & jnp.isfinite(value + gradient.sum())
 
-        y, inverse = state.y + state.step, _updated(state.inverse, state.step, state.gradient - gradient)
+        y, inverse = state.y + state.step, updated(state.inverse, state.step, state.gradient - gradient)
         tilt = jnp.where(abs(gradient + state.tilt).max() < TOLERANCE, 0, state.tilt)
         step = _times(inverse, gradient + tilt)
         longest = abs(step).max()

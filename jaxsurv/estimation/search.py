@@ -28,8 +28,11 @@ def _from_a_sample(problem: Problem, start: Floats) -> Estimate | None:
         return None
     rows = dataclasses.replace(rows, units=dataclasses.replace(rows.units, cluster=None))
     rough = maximise(problem.replace(rows=rows), start)
-    estimate = maximise(problem, rough.x) if rough.status == Status.CONVERGED else None
-    return estimate if estimate is not None and estimate.status == Status.CONVERGED else None
+    if rough.status != Status.CONVERGED:
+        return None
+    guide = rough.curvature * problem.rows.units.case_weights.sum() / rows.units.case_weights.sum()
+    estimate = maximise(problem.replace(guide=guide), rough.x)
+    return estimate if estimate.status == Status.CONVERGED else None
 
 
 def _near(problem: Problem, start: Floats) -> Estimate:

@@ -72,7 +72,13 @@ class Collapsed(Likelihood):
     @classmethod
     def of(cls, hazards: Hazards, bases: Subjects, rows: Rows, grid: Grid) -> Self:
         """Lay these rows out on the grid."""
-        xp, edges, own, direct, risks = namespace(rows.time), grid.padded_edges(), rows.subjects, None, None
+        xp, edges, own, direct, risks = (
+            namespace(rows.time),
+            grid.padded_edges(tight=rows.strata > 2),
+            rows.subjects,
+            None,
+            None,
+        )
         marks, chosen = collapse.place_marks(rows, grid, edges, once=not own.differ)
         if chosen is not None:
             row, real = collapse.chosen_rows(chosen, xp.argmax(rows.event))

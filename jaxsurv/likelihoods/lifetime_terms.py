@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from jaxsurv.data.rows import Rows
@@ -10,10 +11,13 @@ from jaxsurv.grid.pieces import Pieces
 from jaxsurv.likelihoods.coordinates import Hazards, curve_of
 from jaxsurv.likelihoods.joint import Joint
 from jaxsurv.likelihoods.likelihood import Likelihood
-from jaxsurv.likelihoods.termwise import BLOCK, Terms, Termwise, by_row
-from jaxsurv.support.arrays import max_by, power_below
+from jaxsurv.likelihoods.termwise import Terms, Termwise, by_row
+from jaxsurv.support.arrays import max_by, rows_of, take
 from jaxsurv.support.jets import constant
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree
+from jaxsurv.support.runtime import Array, Floats, mapped, namespace, pytree
+
+# So many stay in cache with their derivatives.
+PIECES_AT_ONCE = 512
 
 
 @pytree
@@ -50,6 +54,21 @@ class Exposure(Termwise):
     def terms(self, x: Array, rows: Rows, items: Pieces) -> Array:
         return -items.masses(curve_of(self.hazards, x, rows.subjects))
 
+    def _slopes(self, x: Array, weights: None) -> Array:
+        """Traced, each piece's gradient by a backward pass of its own, which costs the same for any parameters."""
+        if self._coordinates(x, eager=namespace(x) is np) is not None:
+            return super()._slopes(x, weights)
+
+        def block(items: Pieces) -> Array:
+            def term(x: Array, k: Array) -> Array:
+                one = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else take(leaf, k)[None], items)
+                return self.terms(x, rows_of(self.rows, one.row), one)[0]
+
+            found = jax.vmap(jax.grad(term), (None, 0), 1)(x, np.arange(len(items.row)))
+            return namespace(found).where(items.real, found, 0)
+
+        return mapped(block, self.blocks.items, on_host=False)
+
     def errors(self, x: Array, rows: Rows, items: Pieces) -> Array:
         mass, body, tail = items.errors(curve_of(self.hazards, x, rows.subjects))
         return namespace(x).maximum(body, tail) / namespace(x).maximum(mass, quadrature.NEGLIGIBLE)
@@ -57,7 +76,7 @@ class Exposure(Termwise):
 
 def exposures(hazards: Hazards, rows: Rows, edges: Array) -> list[Exposure]:
     """All of these rows' integrals."""
-    sets = Pieces.in_blocks(edges, rows.start, rows.time, rows.live, power_below(BLOCK // len(pieces.NODES)))
+    sets = Pieces.in_blocks(edges, rows.start, rows.time, rows.live, PIECES_AT_ONCE)
     return [
         Exposure(hazards, rows, Terms(own.row, own.real, own), own.row.shape[1] * len(pieces.NODES)) for own in sets
     ]

@@ -50,8 +50,9 @@ class Likelihood(ABC):
     def width(self) -> int:
         """About how many numbers a gradient needs at a time. Batches are sized by it."""
 
+    @from_host
     def slope(self, x: Array, totals: PyTree) -> tuple[Array, Array]:
-        """The value and the gradient, in traced code."""
+        """The value and the gradient."""
         return jax.value_and_grad(self.value)(x, totals)
 
     @from_host

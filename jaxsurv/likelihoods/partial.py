@@ -30,6 +30,18 @@ def efron_sum(step: Array, deaths: Array) -> Array:
     return xp.log(product) + stirling - ((1 - gone) / step + 0.5) * xp.log1p(-gone) - rest
 
 
+# With its slope worked out forwards, in one pass, a gradient through it is several times faster.
+@jax.custom_jvp
+def _traced_efron_sum(step: Array, deaths: Array) -> Array:
+    return efron_sum(step, deaths)
+
+
+@_traced_efron_sum.defjvp
+def _efron_sum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, slope = jax.jvp(lambda step: efron_sum(step, primals[1]), primals[:1], (jnp.ones_like(primals[0]),))
+    return value, slope * tangents[0]
+
+
 @pytree
 class Ties:
     """The groups of events that Efron's rule corrects. In large data they are often few."""
@@ -37,6 +49,7 @@ class Ties:
     members: Array  # the ends that are events in such a group
     slot: Array  # The group of each. Padding lies past the last.
     closings: Array  # each group's closing end
+    alone: bool = static(default=False)  # whether each group is one row, tied only with its own copies
 
     @classmethod
     def of(cls, ordering: Ordering, counts: Array | None) -> Self | None:
@@ -50,10 +63,17 @@ class Ties:
         members, closings = np.flatnonzero(ordering.is_event & repeated[ordering.closing]), np.flatnonzero(repeated)
         size, groups = (capacity("ties", len(part), spare=64) for part in (members, closings))
         slot = np.searchsorted(closings, ordering.closing[members])
-        return cls(pad(members, size), pad(slot, size, groups), pad(closings, groups))
+        return cls(
+            pad(members, size),
+            pad(slot, size, groups),
+            pad(closings, groups),
+            len(members) == len(closings) and size == groups,
+        )
 
     def sums(self, values: Array) -> Array:
         """Over each group's events, from a value for each end."""
+        if self.alone:
+            return take(values, self.members) * (self.slot < len(self.closings))
         return sum_by(take(values, self.members), self.slot, len(self.closings) + 1)[:-1]
 
 
@@ -141,12 +161,21 @@ class Partial(Likelihood):
         penalties = totals.events * jnp.log(at_risk)
         if self.ties is None or totals.deaths is None:
             return penalties
-        closings, deaths = self.ties.closings, jnp.maximum(totals.deaths, 1)
-        corrections = efron_sum(dying / (deaths * take(at_risk, closings)), deaths)
-        return penalties.at[closings].add(take(totals.events, closings) / deaths * corrections)
+        return penalties.at[self.ties.closings].add(self._corrections(at_risk, dying, totals))
+
+    def _corrections(self, at_risk: Array, dying: Array, totals: Totals) -> Array:
+        assert self.ties is not None
+        closings, deaths = self.ties.closings, jnp.maximum(totals.deaths, 1)  # type: ignore[arg-type]
+        return (
+            take(totals.events, closings)
+            / deaths
+            * _traced_efron_sum(dying / (deaths * take(at_risk, closings)), deaths)
+        )
 
     def value(self, x: Array, totals: Totals) -> Array:
-        return totals.z @ x + totals.offset - self._group_penalties(x, totals).sum()
+        at_risk, dying = self._sums(x, totals)
+        plain = totals.z @ x + totals.offset - (totals.events * jnp.log(at_risk)).sum()
+        return plain if self.ties is None else plain - self._corrections(at_risk, dying, totals).sum()
 
     def terms(self, x: Array, totals: Totals) -> Array:
         """`value`, spread over the ends so that each part stands at its own time."""

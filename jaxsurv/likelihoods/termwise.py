@@ -3,6 +3,8 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -14,8 +16,8 @@ from jaxsurv.likelihoods.coordinates import Coordinates, Hazards
 from jaxsurv.likelihoods.likelihood import Likelihood, Local, forward
 from jaxsurv.support.arrays import blocks_of, rows_of, sum_by, take
 from jaxsurv.support.jets import constant
-from jaxsurv.support.programs import eagerly_if
-from jaxsurv.support.runtime import Array, PyTree, mapped, namespace, pytree, static
+from jaxsurv.support.programs import Tuning, compiled, cores, eagerly_if
+from jaxsurv.support.runtime import Array, PyTree, in_float64, mapped, namespace, pytree, static, to_host
 from jaxsurv.tracing.table import MOST_TABULATED
 
 # How many evaluations of the hazard make a block.
@@ -32,7 +34,8 @@ class Terms:
 
 
 def _is_light(likelihood: "Termwise", *others: Any) -> bool:
-    return likelihood.hazards.baselines.is_light(likelihood.blocks.row.shape[0] * likelihood.sites)
+    on_host = namespace(likelihood.blocks.row) is np
+    return on_host and likelihood.hazards.baselines.is_light(len(likelihood.blocks.row) * likelihood.sites)
 
 
 @pytree
@@ -87,11 +90,16 @@ class Termwise(Likelihood):
         return self._each(lambda subjects, terms, errors, weights: terms(x) @ weights, x, totals).sum()
 
     def slope(self, x: Array, totals: Array) -> tuple[Array, Array]:
+        if namespace(x) is np and _is_light(self):
+            return self.local(x, totals)[:2]
+        values, gradients = self._shared_out(Termwise._gradients, x, totals)
+        return values.sum(), gradients.sum(axis=0)
+
+    def _gradients(self, x: Array, totals: Array) -> PyTree:
         def block(subjects: Subjects, terms: Callable[..., Array], errors: Any, weights: Array) -> PyTree:
             return jax.value_and_grad(lambda x: (terms(x) * weights).sum())(x)
 
-        values, gradients = self._each(block, x, totals)
-        return values.sum(), gradients.sum(axis=0)
+        return self._each(block, x, totals)
 
     @eagerly_if(_is_light)
     def term_errors(self, x: Array) -> Array:
@@ -101,14 +109,60 @@ class Termwise(Likelihood):
     def error(self, x: Array, totals: Array) -> Array:
         return self.term_errors(x).max()
 
-    def _coordinates(self, x: Array) -> Coordinates | None:
+    def _coordinates(self, x: Array, eager: bool) -> Coordinates | None:
         """Those to differentiate in, unless JAX does better with the parameters themselves."""
         found = Coordinates(self.hazards)
-        return found if namespace(x) is np or found.count < min(len(x), MOST_TABULATED) else None
+        return found if eager or found.count < min(len(x), MOST_TABULATED) else None
 
-    @eagerly_if(_is_light)
+    def _shared_out(self, method: Callable[..., PyTree], x: Array, weights: Array) -> PyTree:
+        """A method's results for each block. XLA runs a loop over blocks on one core, so each core gets some."""
+        count = len(self.blocks.row)
+        if namespace(x) is jnp or _is_light(self) or count < 8 * cores() or jax.default_backend() != "cpu":
+            return eagerly_if(_is_light)(method)(self, x, weights)
+        program, size = compiled(method, lambda *arguments: Tuning.ONE_CORE), -(-count // cores())
+
+        @in_float64
+        def share(start: int) -> PyTree:
+            return program(self._shares[start], x, weights if weights is None else weights[start : start + size])
+
+        starts = np.minimum(np.arange(cores()) * size, count - size)
+        with ThreadPoolExecutor(cores()) as pool:
+            found = list(pool.map(lambda start: to_host(share(start)), starts))
+        return jax.tree.map(
+            lambda *parts: np.concatenate([*(p[:n] for p, n in zip(parts, np.diff(starts), strict=False)), parts[-1]]),
+            *found,
+        )
+
+    @cached_property
+    def _shares(self) -> dict[int, Self]:
+        """Equally many blocks from each of some starts, on the device."""
+        count, rows = len(self.blocks.row), jax.device_put(self.rows)
+        size = -(-count // cores())
+        parts = {min(k * size, count - size): None for k in range(cores())}
+        return {
+            start: dataclasses.replace(
+                self, rows=rows, blocks=jax.device_put(rows_of(self.blocks, np.arange(start, start + size)))
+            )
+            for start in parts
+        }
+
     def local(self, x: Array, totals: Array) -> Local:
-        coordinates = self._coordinates(x)
+        sums, errors = self._shared_out(Termwise._locals, x, totals)
+        return Local(*(part.sum(axis=0) for part in sums), errors.max())  # type: ignore[call-arg]
+
+    def scores(self, x: Array, units: Units) -> Array:
+        found, count = self._shared_out(type(self)._slopes, x, None), len(self.rows.time)
+        coordinates = self._coordinates(x, eager=namespace(x) is np and _is_light(self))
+        # A column at a time, as that is how they lie.
+        if namespace(found) is np:
+            row = self.blocks.row.ravel().astype(np.intp)
+            found = np.stack([sum_by(found[:, k].ravel(), row, count) for k in range(found.shape[1])])
+        else:
+            found = sum_by(found.swapaxes(1, 2).reshape(-1, found.shape[1]), self.blocks.row.ravel(), count).T
+        return (found if coordinates is None else coordinates.gradients(found, self.rows.subjects)).T
+
+    def _locals(self, x: Array, totals: Array) -> PyTree:
+        coordinates = self._coordinates(x, eager=namespace(x) is np)
 
         def block(subjects: Subjects, terms: Callable[..., Array], errors: Any, weights: Array) -> PyTree:
             if coordinates is not None:
@@ -117,21 +171,17 @@ class Termwise(Likelihood):
             (slope, value), hessian = forward(lambda x: both(x)[::-1], x, 4 * self.sites)
             return (value, slope, -(hessian + hessian.T) / 2), errors().max()
 
-        sums, errors = self._each(block, x, totals)
-        return Local(*(part.sum(axis=0) for part in sums), errors.max())  # type: ignore[call-arg]
+        return self._each(block, x, totals)
 
-    @eagerly_if(_is_light)
-    def scores(self, x: Array, units: Units) -> Array:
-        coordinates, count = self._coordinates(x), len(self.rows.time)
+    def _slopes(self, x: Array, weights: None) -> Array:
+        coordinates = self._coordinates(x, eager=namespace(x) is np)
 
         def block(subjects: Subjects, terms: Callable[..., Array], errors: Any, weights: None) -> Array:
             if coordinates is not None:
-                return coordinates.expand(terms, x, subjects, 1).T
-            return forward(lambda x: (terms(x),), x, 4 * self.sites)[1]
+                return coordinates.expand(terms, x, subjects, 1)
+            return forward(lambda x: (terms(x),), x, 4 * self.sites)[1].T
 
-        found = self._each(block, x)
-        found = sum_by(found.reshape(-1, found.shape[-1]), self.blocks.row.ravel(), count)
-        return found if coordinates is None else coordinates.gradients(found.T, self.rows.subjects).T
+        return self._each(block, x)
 
 
 def by_row(rows: Rows, evaluations: int) -> tuple[Terms, int]:

@@ -1,6 +1,5 @@
 """Running replicates in vmapped batches, on every device of every process."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -12,7 +11,7 @@ import numpy as np
 
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.support.arrays import power_below
-from jaxsurv.support.programs import Tuning, compiled
+from jaxsurv.support.programs import Tuning, compiled, cores
 from jaxsurv.support.runtime import Array, PyTree, in_float64, to_host
 
 # What a batch may hold, in numbers: a CPU works best within its cache, and an accelerator when it is full.
@@ -63,8 +62,7 @@ _chunk = compiled(chunk_program, lambda *arguments: Tuning.ONE_CORE)
 
 def _workers(devices: list[Any]) -> list[Any]:
     """A device for each thread. XLA runs a small batch on one core, so CPU devices get a thread a core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return devices * (max(min(cores, 32) // len(devices), 1) if devices[0].platform == "cpu" else 2)
+    return devices * (max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 2)
 
 
 def run_chunks(

@@ -45,9 +45,9 @@ def _refit(plan: Plan, extra: None, draw: PyTree, own: None) -> Refit:
     return plan.refit(draw)
 
 
-def _by_newton(plan: Plan, settings: Settings, draw: PyTree, own: None) -> tuple[Result, Array]:
+def _by_newton(plan: Plan, settings: Settings, draw: PyTree, start: Array) -> tuple[Result, Array]:
     likelihood, units = plan.realise(draw)
-    result = newton(evaluator(likelihood, units), plan.x, settings)
+    result = newton(evaluator(likelihood, units), start, settings)
     return result._replace(curvature=None), plan.scheme.is_covered(draw, plan.shared)
 
 
@@ -92,31 +92,34 @@ class Replicates:
 
     def refit(self, indices: Array) -> Iterator[tuple[Array, Floats, Array]]:
         """Yields some of the indices at a time, with their free coordinates and statuses."""
-        waiting, left = np.zeros(0, int), len(indices)
+        waiting, left = dict[int, Floats](), len(indices)
         for part, result in self.run(_refit, None, indices, None):
             yield indices[part][result.sure], result.x[result.sure], np.zeros(result.sure.sum(), np.int8)
-            waiting, left = np.append(waiting, indices[part][~result.sure]), left - len(result.sure)
-            if len(waiting) >= MOST_WAITING or not left:
-                yield from self._carefully(np.sort(waiting))
-                waiting = waiting[:0]
+            # The careful solver goes on from where the fast one stopped.
+            starts = np.where(np.isfinite(result.x).all(axis=1, keepdims=True), result.x, self.plan.x)
+            waiting |= dict(zip(indices[part][~result.sure].tolist(), starts[~result.sure], strict=True))
+            left -= len(starts)
+            if waiting and (len(waiting) >= MOST_WAITING or not left):
+                yield from self._carefully(np.array(list(waiting)), np.array(list(waiting.values())))
+                waiting.clear()
 
-    def _by_newton(self, indices: Array) -> Iterator[tuple[Array, Result | None, bool]]:
+    def _by_newton(self, indices: Array, starts: Floats) -> Iterator[tuple[Array, Result | None, bool]]:
         """Newton's result for each on the shared grid, if that can be had, and whether that grid covers it."""
         on_host = len(indices) < FEW_DOUBTFUL and jax.local_devices()[0].platform == "cpu"
-        if has_pilot(self.fit.likelihood) or not len(indices) or (on_host and not self.scheme.keeps_rows):
+        if has_pilot(self.fit.likelihood) or (on_host and not self.scheme.keeps_rows):
             yield from ((b, None, False) for b in indices)
         elif on_host:
-            for b in indices:
+            for b, start in zip(indices, starts, strict=True):
                 likelihood, units = self.plan.realise(draw_on_host(self.scheme, self.seed, b))
-                yield b, newton(evaluator(likelihood, units), self.plan.x, self._settings), True
+                yield b, newton(evaluator(likelihood, units), start, self._settings), True
         else:
-            for part, (found, covered) in self.run(_by_newton, self._settings, indices, None, len(self.plan.x)):
+            for part, (found, covered) in self.run(_by_newton, self._settings, indices, starts, len(self.plan.x)):
                 covered = np.broadcast_to(covered, len(found.x))
                 yield from ((b, rows_of(found, k), covered[k]) for k, b in enumerate(indices[part]))
 
-    def _carefully(self, indices: Array) -> Iterator[tuple[Array, Floats, Array]]:
+    def _carefully(self, indices: Array, starts: Floats) -> Iterator[tuple[Array, Floats, Array]]:
         """The verdict on each of some replicates that the fast solver was not sure of."""
-        for b, result, covered in self._by_newton(indices):
+        for b, result, covered in self._by_newton(indices, starts):
             # Without events the log-likelihood rises to 0, and that has a status of its own.
             eventful = result is None or result.loglik < -1e-3 * self.plan.unit or result.status == Status.CONVERGED
             if (

@@ -2,6 +2,8 @@
 
 import enum
 import functools
+import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -108,3 +110,8 @@ def without_derivatives(function: Callable[..., T], *arguments: PyTree) -> T:
 
 # For a formula that only JAX can run.
 from_host = eagerly_if(lambda *arguments: False)
+
+
+def cores() -> int:
+    """How many threads are worth starting."""
+    return min(len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1, 32)
