@@ -15,6 +15,7 @@ from jaxsurv.models.regression import AcceleratedTime, Cox, ProportionalHazards
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
 from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen, smoothed_hazard
 from jaxsurv.report.compare import compare
+from jaxsurv.report.likelihood_ratio import likelihood_ratio
 from jaxsurv.report.saving import load, save
 from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
 from jaxsurv.resampling.jackknife import Jackknife, jackknife
@@ -58,6 +59,7 @@ __all__ = [
     "jackknife",
     "kaplan_meier",
     "least_false",
+    "likelihood_ratio",
     "load",
     "local_fit",
     "log_likelihood",

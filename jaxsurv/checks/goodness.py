@@ -9,7 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.checks.chi_squared import ChiSquared, kind_under_hypothesis, quadratic_form, warn_if_few_units
+from jaxsurv.checks.chi_squared import (
+    ChiSquared,
+    kind_under_hypothesis,
+    quadratic_form,
+    score_covariance,
+    warn_if_few_units,
+)
 from jaxsurv.data import columns
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.form import Effort
@@ -23,7 +29,7 @@ from jaxsurv.likelihoods.lifetime_terms import Exposure, exposures
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import rows_of, sum_by, take
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn, whole_number
-from jaxsurv.support.linear_algebra import inverse_among, outer_sum
+from jaxsurv.support.linear_algebra import inverse_among
 from jaxsurv.support.programs import eagerly_if
 from jaxsurv.support.runtime import Array, Floats, mapped, namespace
 
@@ -124,7 +130,7 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
         cov, scale = np.diag(due) - slopes @ inverse_among(information, fit.free) @ slopes.T, due
     else:
         raw = units.totals(observed - expected)[: fit.unit_count]
-        cov = outer_sum(raw - fit.sandwich.shifts @ slopes.T, fit.multiplicity)
+        cov = score_covariance(fit, observed - expected, slopes, kind)
         scale = fit.multiplicity @ raw**2
     statistic, df = quadratic_form(seen - due, cov, scale, LEAST_VARIANCE)
     if not df:

@@ -8,7 +8,7 @@ from jaxsurv.forms.form import STRIDE, Effort
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.likelihood import Local, evaluator
-from jaxsurv.support.derived import critical_value
+from jaxsurv.support.derived import critical_value, widening
 from jaxsurv.support.errors import ConvergenceWarning, warn
 from jaxsurv.support.runtime import Floats
 
@@ -90,7 +90,11 @@ def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str) ->
     limits = np.where(fit.lost, [[-np.inf], [np.inf]], fit.x)
     for j in np.setdiff1d(chosen, np.flatnonzero(fit.lost)):
         # Under a wrong model twice the fall is χ² times the ratio of the two variances.
-        target = critical_value(level) * np.sqrt(cov[j, j] / bread[j, j])
+        target = (
+            critical_value(level)
+            * np.sqrt(cov[j, j] / bread[j, j])
+            * widening(level, fit.df(np.eye(len(cov))[j], kind))
+        )
         for side, sign in enumerate((-1, 1)):
             limits[side, j] = _limit(_Profile(fit), fit, j, sign * bread[j] / np.sqrt(bread[j, j]), target)
     return fit.parameters.coef(limits).T[chosen]

@@ -10,6 +10,7 @@ from jaxsurv.checks.chi_squared import (
     chi_squared_p,
     kind_under_hypothesis,
     quadratic_form,
+    score_covariance,
     warn_if_few_units,
 )
 from jaxsurv.data import columns
@@ -23,7 +24,6 @@ from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.models.regression import Cox
 from jaxsurv.support.errors import DataError, ModelError, one_of
-from jaxsurv.support.linear_algebra import outer_sum
 from jaxsurv.support.runtime import Floats
 
 
@@ -69,10 +69,7 @@ def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], 
     sums = risk_sums(partial, cox.x, rows.units)
     scores, mixed, own = sums.scores(len(rows.time), g), sums.information(g), sums.information(g**2)
     score = rows.units.case_weights @ scores
-    if kind == "model":
-        cov = own - mixed @ cox.bread @ mixed
-    else:
-        cov = outer_sum(rows.units.totals(scores)[: cox.unit_count] - cox.sandwich.shifts @ mixed, cox.multiplicity)
+    cov = own - mixed @ cox.bread @ mixed if kind == "model" else score_covariance(cox, scores, mixed, kind)
     score, cov, names = score[cox.free], cov[np.ix_(cox.free, cox.free)], np.array(cox.names)[cox.free].tolist()
     if not names:
         raise ModelError(f"No coefficient has a finite estimate, so there is no trend to test. {cox.message}")

@@ -6,16 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxsurv.checks.chi_squared import joint_df, joint_limit
 from jaxsurv.data.data import Data
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import known_breaks
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.delta_method import Ellipsoid
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.models.model import Model
-from jaxsurv.support.derived import tail_probability
-from jaxsurv.support.errors import ModelError
-from jaxsurv.support.linear_algebra import least_eigenvalue, unknown_covariance
+from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.support.linear_algebra import least_eigenvalue, outer_sum, unknown_covariance
 from jaxsurv.support.runtime import Floats, PyTree, in_float64
 from jaxsurv.support.tables import forwarded
 
@@ -75,7 +76,7 @@ class Estimates:
         return np.where(lost | lost[:, None], unknown_covariance(len(cov)), cov)
 
     @in_float64
-    def influence(self, sphered: bool = False) -> Floats:
+    def influence(self, sphered: bool = False, *, kind: str = "robust") -> Floats:
         """The influence values J⁻¹L_i of (3.4), as (units, parameters).
 
         Rows are in the order of the data, and clusters in the order of `data.cluster_labels`. Divided by n,
@@ -83,36 +84,43 @@ class Estimates:
 
         Args:
             sphered: Multiply by the inverse square root of their covariance, which makes that the identity.
+            kind: `"expected"`, or `"model"`, takes J under the fitted model, as in the remark of section 3.
         """
         self._fitted.require_errors("influence", of_all=sphered)
-        values = np.where(self._fitted.lost, np.nan, self._fitted.sandwich.shifts * self._fitted.slope * self.n)
+        one_of("kind", kind, ("robust", "expected", "model"))
+        fit = self._fitted
+        shifts = fit.sandwich.shifts if kind == "robust" else fit.sandwich.shifts @ fit.curvature.T @ fit.expected_bread
         if not sphered:
-            return values
-        cov = self._fitted.free_cov("robust")
+            return np.where(fit.lost, np.nan, shifts * fit.slope * self.n)
+        cov = outer_sum(shifts, fit.multiplicity)
         if least_eigenvalue(cov) < 1e-13:
             raise ModelError(f"The influence values of {self.n} units span too few directions to be sphered.")
         # With Σ = R Rᵗ and R = U S Vᵗ, Σ^(-1/2) = U Vᵗ R⁻¹. The rotation is stable whatever the units.
         root = np.linalg.cholesky(cov * self.n)
         left, _, right = np.linalg.svd(self._fitted.slope[:, None] * root)
-        return np.linalg.solve(root, (self._fitted.sandwich.shifts * self.n).T).T @ (left @ right).T
+        return np.linalg.solve(root, (shifts * self.n).T).T @ (left @ right).T
 
     def ellipsoid(self, level: float = 0.95, kind: str = "robust", *, names: Iterable[str] | None = None) -> Ellipsoid:
         """The joint confidence region of section 2, for all parameters or for those named."""
-        from scipy.special import chdtri
-
         self._fitted.require_errors("A confidence region")
         self._fitted.require_finite("A confidence region", chosen := self._fitted.positions(names))
-        radius = float(np.sqrt(chdtri(len(chosen), 2 * tail_probability(level))))
+        gradients = np.eye(len(self.names))[chosen]
+        radius = float(np.sqrt(joint_limit(level, len(chosen), joint_df(self._fitted, gradients, kind))))
         cov = self.cov(kind)[np.ix_(chosen, chosen)]
         return Ellipsoid(tuple(self.names[j] for j in chosen), self.coef[chosen], cov, radius)
 
-    def se(self, kind: str = "robust") -> Floats:
-        """The standard errors, `"robust"` or `"model"`."""
-        return self._fitted.se(kind)
+    def se(self, kind: str | None = None) -> Floats:
+        """The standard errors.
 
-    def interval(self, level: float = 0.95, kind: str = "robust") -> Floats:
-        """Normal intervals, as (parameters, 2). Those of a bounded parameter are even on a log or logit scale."""
-        return self._fitted.interval(level, kind)
+        Args:
+            kind: `"robust"`, `"corrected"` for small samples, `"model"` or `"expected"`. By default robust, with a
+                warning if they are far too small.
+        """
+        return self._fitted.se(checked_kind(self._fitted, kind))
+
+    def interval(self, level: float = 0.95, kind: str | None = None) -> Floats:
+        """Normal or t intervals, as (parameters, 2). Those of a bounded parameter are even on a log or logit scale."""
+        return self._fitted.interval(level, checked_kind(self._fitted, kind))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Nothing in it can change, and tracing the model again could give another.

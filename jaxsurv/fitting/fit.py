@@ -22,11 +22,12 @@ from jaxsurv.fitting.summary import at_origin, summarise
 from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.inference.delta_method import delta_se, linearised, trace_quantity
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.models.model import Model
 from jaxsurv.prediction.predict import predict
 from jaxsurv.prediction.question import Question
 from jaxsurv.prediction.steps import Baseline, baseline
-from jaxsurv.support.derived import Derived, critical_value
+from jaxsurv.support.derived import Derived, critical_value, widening
 from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
 from jaxsurv.support.runtime import Floats, PyTree, in_float64, on_host, to_host
 from jaxsurv.support.tables import Summarised, Table
@@ -37,22 +38,31 @@ class Fit(Estimates, Summarised):
     """A fitted model, as `fit` returns it. Its results are NumPy values on the scale that the user wrote."""
 
     @in_float64
-    def summary(self, level: float = 0.95, kind: str = "robust") -> Table:
-        """The estimates, both kinds of error and the intervals, as `print` shows them."""
+    def summary(self, level: float = 0.95, kind: str | None = None) -> Table:
+        """The estimates, both kinds of error and the intervals, as `print` shows them.
+
+        Without a `kind` they are robust, or corrected if any of those is over 10% wider.
+        """
         return summarise(self._fitted, level, kind)
 
+    def to_frame(self, library: str = "pandas") -> Any:
+        """The figures of `summary(kind="robust")` as a `"pandas"` or a `"polars"` frame, with the warning of `se`."""
+        has_errors = self._fitted.estimate.curvature is not None
+        return self.summary(kind=checked_kind(self._fitted, None) if has_errors else "robust").to_frame(library)
+
     @on_host
-    def derive(self, fn: Callable[[PyTree], Any], level: float = 0.95, kind: str = "robust") -> Derived:
-        """Any μ(θ), a number or an array, with errors and normal limits by the delta method.
+    def derive(self, fn: Callable[[PyTree], Any], level: float = 0.95, kind: str | None = None) -> Derived:
+        """Any μ(θ), a number or an array, with errors and limits by the delta method.
 
         Args:
             fn: A function of `theta`, written with `jax.numpy`.
             level: The confidence level.
-            kind: `"robust"` or `"model"`.
+            kind: As for `se`.
         """
         value, jacobian = to_host(linearised(trace_quantity(fn, self._fitted.parameters), self._fitted.x))
+        kind = checked_kind(self._fitted, kind, jacobian.reshape(value.size, -1), ["the quantity"])
         se = np.where(self._fitted.runs_away(jacobian), np.inf, delta_se(jacobian, self._fitted.free_cov(kind)))[()]
-        half = critical_value(level) * se
+        half = critical_value(level) * se * widening(level, self._fitted.df(jacobian, kind))
         return Derived(np.array(value)[()], se, value - half, value + half)
 
     @on_host
@@ -72,7 +82,7 @@ class Fit(Estimates, Summarised):
         paths: int | None = None,
         seed: int = 0,
         level: float = 0.95,
-        kind: str = "robust",
+        kind: str | None = None,
     ) -> Derived:
         """A fitted curve, with errors by the delta method and limits that stay inside its valid range.
 
@@ -95,7 +105,7 @@ class Fit(Estimates, Summarised):
             origin: The state in which a history starts, at the time `given`. By default the first.
             paths: Where a clock is reset, how many histories are simulated, from `seed`. By default 100,000.
             level: The confidence level.
-            kind: `"robust"` or `"model"`.
+            kind: As for `se`.
         """
         question = Question(
             quantity, at, covariates, given, average, versus, contrast, strata, offset, origin, paths, seed
@@ -136,13 +146,13 @@ class Fit(Estimates, Summarised):
         return proportional_hazards(self._fitted, transform, kind)
 
     @on_host
-    def wald(self, hypothesis: Any = None, value: Any = 0.0, kind: str = "robust") -> ChiSquared:
+    def wald(self, hypothesis: Any = None, value: Any = 0.0, kind: str | None = None) -> ChiSquared:
         """Test that some parameters, or a function of them, equal a value.
 
         Args:
             hypothesis: A name, a list of names or a function of `theta`. By default all the coefficients.
             value: One number, or one for each.
-            kind: `"robust"` or `"model"`.
+            kind: As for `se`.
         """
         return wald(self._fitted, hypothesis, value, kind)
 

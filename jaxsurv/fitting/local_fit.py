@@ -280,5 +280,5 @@ def fits_by_interval(model: Model, data: Data, cuts: Iterable[float]) -> Table:
     table: dict[str, Any] = {}
     for a, b in itertools.pairwise([0, *cuts, np.inf]):
         part = fit(model, data, time_weight=time_weights.window(a, b))
-        table |= {"parameter": part.names, f"({a:g}, {b:g}]": part.coef, f"se ({a:g}, {b:g}]": part.se()}
+        table |= {"parameter": part.names, f"({a:g}, {b:g}]": part.coef, f"se ({a:g}, {b:g}]": part.se("robust")}
     return Table(table)

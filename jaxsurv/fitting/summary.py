@@ -4,10 +4,18 @@ import numpy as np
 
 from jaxsurv.estimation.options import MOST_FOR_NEWTON
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.short_intervals import shown_kind
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.support.derived import two_sided_p
 from jaxsurv.support.errors import listed
 from jaxsurv.support.tables import Table
+
+_BASES = {
+    "robust": "robust errors, which hold in large samples when the model is wrong",
+    "corrected": "errors corrected for a small sample, with t limits",
+    "model": "model-based errors",
+    "expected": "information that the fitted model expects",
+}
 
 
 def _counted(count: float, noun: str) -> str:
@@ -44,7 +52,7 @@ def at_origin(fit: Fitted) -> list[str]:
     return [f"The baseline is that at {listed(places, 12)}."]
 
 
-def summarise(fit: Fitted, level: float, kind: str) -> Table:
+def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
     """The estimates with both errors, the intervals, and for a regression the ratios."""
     form, coef = fit.form, fit.coef
     columns = {"parameter": fit.names, "estimate": coef}
@@ -52,20 +60,26 @@ def summarise(fit: Fitted, level: float, kind: str) -> Table:
         return Table(
             columns, _heading(fit), [f"Errors need a {len(coef):,} × {len(coef):,} matrix. Ask for them with se()."]
         )
+    asked, kind = kind, shown_kind(fit, kind)
     lower, upper = fit.interval(level, kind).T
     percent = f"{100 * level:g}%"
     columns |= {
-        "robust se": fit.se(),
+        "robust se": fit.se("robust"),
         "model se": fit.se("model"),
+        **({} if kind in ("robust", "model") else {f"{kind} se": fit.se(kind)}),
         f"lower {percent}": lower,
         f"upper {percent}": upper,
     }
     if form.is_effect.any():
         ratios = {form.ratio: coef, "ratio lower": lower, "ratio upper": upper}
         columns |= {name: np.where(form.is_effect, np.exp(values), np.nan) for name, values in ratios.items()}
-        columns["p"] = np.where(form.is_effect & np.isfinite(fit.se(kind)), two_sided_p(coef / fit.se(kind)), np.nan)
-    basis = "robust errors, which hold when the model is wrong" if kind == "robust" else "model-based errors"
-    notes = [f"Intervals use the {basis}."] * fit.has_errors + at_origin(fit)
+        columns["p"] = np.where(
+            form.is_effect & np.isfinite(fit.se(kind)),
+            two_sided_p(coef / fit.se(kind), fit.df(np.eye(len(coef)), kind)),
+            np.nan,
+        )
+    why = " Robust ones would be too short here." * (asked is None and kind == "corrected")
+    notes = [f"Intervals use the {_BASES[kind]}.{why}"] * fit.has_errors + at_origin(fit)
     if fit.lost.any():
         notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit.lost])} held at the limit.")
     return Table(columns, _heading(fit), notes)

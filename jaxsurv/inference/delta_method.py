@@ -58,7 +58,7 @@ def delta_se(jacobian: Floats, cov: Floats) -> Floats:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ellipsoid:
-    """The parameters θ with (θ − centre)ᵗ cov⁻¹ (θ − centre) ≤ radius², a quantile of χ².
+    """The parameters θ with (θ − centre)ᵗ cov⁻¹ (θ − centre) ≤ radius², a quantile of χ² or of T².
 
     Attributes:
         names: The parameters that it is a region for.

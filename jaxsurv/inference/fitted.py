@@ -15,18 +15,20 @@ from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.delta_method import delta_se
+from jaxsurv.inference.expected import expected_information
+from jaxsurv.inference.leverage import Leverage, Slopes, matched_sets
 from jaxsurv.inference.sandwich import Sandwich, sandwich
 from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.models.model import Model
-from jaxsurv.support.derived import critical_value
+from jaxsurv.support.derived import critical_value, widening
 from jaxsurv.support.errors import AccuracyWarning, ModelError, listed, one_of, warn
 from jaxsurv.support.limits import check_memory
-from jaxsurv.support.linear_algebra import inverse_among, least_eigenvalue, unknown_covariance
+from jaxsurv.support.linear_algebra import inverse_among, inverse_root, least_eigenvalue, unknown_covariance
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, in_float64
 from jaxsurv.threads import one_blas_thread
 
-KINDS = ("robust", "model")
+KINDS = ("robust", "corrected", "model", "expected")
 
 
 @compiled
@@ -176,23 +178,61 @@ class Fitted:
             raise ModelError(f"{what} is for one transition at a time. Fit its model to data.transition(origin, to).")
         self.data.require_plain(what)
 
+    @cached_property
+    def matched(self) -> np.ndarray | None:
+        """See `matched_sets`."""
+        return matched_sets(self.form, self.rows)
+
+    @cached_property
+    @in_float64
+    def slopes(self) -> Slopes:
+        root = np.zeros((len(self.x), self.free.sum()))
+        root[self.free] = inverse_root(self.curvature[np.ix_(self.free, self.free)])
+        return Slopes(self.likelihood, self.x, self.rows, root, self.matched)
+
+    @cached_property
+    @in_float64
+    def leverage(self) -> Leverage:
+        with one_blas_thread(len(self.data), len(self.x)):
+            return Leverage(self.slopes)
+
+    @cached_property
+    @in_float64
+    def expected_bread(self) -> Floats:
+        return inverse_among(expected_information(self.problem, self.x, self.options.horizon), self.free)
+
     def free_cov(self, kind: str) -> Floats:
         one_of("kind", kind, KINDS)
-        cov = getattr(self.sandwich, kind)
+        if kind == "robust" or not (self.has_errors and self.free.any()):
+            return self.sandwich.robust
+        cov = (
+            self.sandwich.model
+            if kind == "model"
+            else self.leverage.cov
+            if kind == "corrected"
+            else self.expected_bread
+        )
         # Under a penalty the likelihood itself need not be concave at the estimate.
         return cov if (np.diag(cov) >= 0).all() else unknown_covariance(len(cov))
+
+    @in_float64
+    def df(self, gradients: Floats, kind: str) -> Floats:
+        """The degrees of freedom of the errors of functions with these gradients."""
+        if kind == "corrected" and self.has_errors and self.free.any():
+            return self.leverage.df(gradients.reshape(-1, len(self.x))).reshape(gradients.shape[:-1])
+        return np.full(gradients.shape[:-1], np.inf)
 
     def free_se(self, kind: str) -> Floats:
         return np.where(self.lost, np.inf, np.sqrt(np.diag(self.free_cov(kind))))
 
     @in_float64
-    def se(self, kind: str = "robust") -> Floats:
+    def se(self, kind: str) -> Floats:
         se = self.free_se(kind)
         return np.where(np.isinf(se), np.inf, se * self.slope)
 
     @in_float64
-    def interval(self, level: float = 0.95, kind: str = "robust") -> Floats:
-        half = critical_value(level) * self.free_se(kind)
+    def interval(self, level: float, kind: str) -> Floats:
+        half = critical_value(level) * self.free_se(kind) * widening(level, self.df(np.eye(len(self.x)), kind))
         return self.parameters.coef(self.x + np.stack([-half, half])).T
 
     def positions(self, names: Iterable[str | int] | str | None) -> list[int]:

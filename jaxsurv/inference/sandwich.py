@@ -20,6 +20,7 @@ class Sandwich:
     scores: Array  # each unit's score
     centre: Array  # their mean, which is 0 unless a penalty pulls against it
     bread: Array  # the inverse of n J
+    largest: Array  # each parameter's largest squared shift
     multiplicity: Array  # how many units each stands for
 
     @cached_property
@@ -32,15 +33,17 @@ def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None, 
     """From the inverse of n J, the scores and `variance_at_model`. Units past `count` are padding."""
     scores, multiplicity = units.totals(scores)[:count], units.weighty[:count]
     centre = multiplicity @ scores / multiplicity.sum()
+    xp, largest = namespace(scores, bread), np.zeros(len(bread), bread.dtype)
     meat = robust = np.zeros(bread.shape, bread.dtype)
     for part in stretches(len(scores)) if namespace(scores, bread) is np else [slice(None)]:
         centred = scores[part].T - centre[:, None]
         # Sums of squares of the shifts keep their digits where bread @ meat @ bread would not.
         shifts = bread @ centred
+        largest = xp.maximum(largest, (shifts * shifts * (multiplicity[part] > 0)).max(axis=1, initial=0))
         meat, robust = (
             meat + (centred * multiplicity[part]) @ centred.T,
             robust + (shifts * multiplicity[part]) @ shifts.T,
         )
     model = bread if variance is None else bread @ variance @ bread.T
     meat, robust, model = ((matrix + matrix.T) / 2 for matrix in (meat, robust, model))
-    return Sandwich(meat, robust, model, scores, centre, bread, multiplicity)
+    return Sandwich(meat, robust, model, scores, centre, bread, largest, multiplicity)

@@ -25,9 +25,17 @@ class Basis:
         """The errors of the functions with these gradients."""
         return delta_se(gradients, self.fit.free_cov(kind))
 
+    def in_parameters(self, gradients: Floats) -> Floats:
+        """The gradients in the fit's free coordinates."""
+        return gradients
+
+    def df(self, gradients: Floats, kind: str) -> Floats:
+        """The degrees of freedom of those errors."""
+        return self.fit.df(gradients, kind)
+
     def drifts(self, gradients: Floats) -> Floats:
         """How much each function moves with each parameter that is held, as that runs on to its limit."""
-        return gradients @ self.fit.escapes.T
+        return self.in_parameters(gradients) @ self.fit.escapes.T
 
     def shifts(self, gradients: Floats) -> Floats:
         """How far each unit moves each of those functions."""

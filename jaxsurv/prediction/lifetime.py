@@ -91,7 +91,11 @@ def _first_crossings(curves: Floats, times: Floats, jumps: Floats, targets: Floa
 def _bands(fit: Fitted, curve: Question, level: float, kind: str) -> Iterator[tuple[Floats, Floats]]:
     """The limits of some of the cumulative hazards at a time, as (curves, times)."""
     audience = curve.audience(fit, 1)
-    basis = None if audience.pooled or len(fit.escapes) else _step_basis(fit, curve.quantity, curve.at, audience)
+    basis = (
+        None
+        if audience.pooled or len(fit.escapes) or kind == "corrected"
+        else _step_basis(fit, curve.quantity, curve.at, audience)
+    )
     if basis is not None and (cov := basis.covariance(kind)) is not None:
         return (basis.bands(people, curve.at, cov, level) for (people,), _ in audience.parts(256))
     band = lifetime_request(fit, curve).by_delta_method(level, kind)

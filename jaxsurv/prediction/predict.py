@@ -7,6 +7,7 @@ import numpy as np
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.models.multistate import MultiState, name_of
 from jaxsurv.models.regression import Cox
 from jaxsurv.prediction.basis import Basis
@@ -78,10 +79,10 @@ def request_for(fit: Fitted, question: Question) -> Request:
     return lifetime_request(fit, question)
 
 
-def predict(fit: Fitted, question: Question, level: float, kind: str) -> Derived:
+def predict(fit: Fitted, question: Question, level: float, kind: str | None) -> Derived:
     """See `Fit.predict`."""
     fit.require_errors("predict")
-    critical_value(level), fit.free_cov(kind)
+    critical_value(level), fit.free_cov("robust" if kind is None else kind)
     if question.quantity == "quantile" and isinstance(fit.model, Cox):
-        return step_quantiles(fit, question, level, kind)
+        return step_quantiles(fit, question, level, checked_kind(fit, kind))
     return request_for(fit, question).by_delta_method(level, kind)

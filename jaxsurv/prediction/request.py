@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsurv.inference.short_intervals import WARNED, may_be_short, warn_if_short
 from jaxsurv.prediction.basis import Basis, inspected
-from jaxsurv.support.derived import Derived, Shown, critical_value, log_limits
+from jaxsurv.support.derived import Derived, Shown, critical_value, log_limits, widening
 from jaxsurv.support.errors import AccuracyWarning, ModelError, warn
 from jaxsurv.support.runtime import Array, Floats, PyTree
 
@@ -87,27 +88,35 @@ class Request:
         error = joined[4].reshape(*self.shape, 2) if len(joined) > 4 else None
         return Derived(value, se, lower, upper, self.labels, error, self.shows)
 
-    def by_delta_method(self, level: float, kind: str) -> Derived:
+    def by_delta_method(self, level: float, kind: str | None) -> Derived:
         """Limits are even on the log-log scale for a quantity with a ceiling, and otherwise on the log scale."""
-        figures = []
+        figures, basis, ratios = [], self.basis, np.ones(1)
         for part in self.parts:
             value, log, slope = self.at_estimate(part, [side(self.basis.point, 1 + 1e-6) for side in part.sides])
-            spread = self.basis.se(slope.reshape(value.size, -1), kind).reshape(value.shape)
+            gradients = slope.reshape(value.size, -1)
+            spread = basis.se(gradients, kind or "robust").reshape(value.shape)
+            wider = widening(level, basis.df(gradients, kind or "robust")).reshape(value.shape)
+            if kind is None and may_be_short(basis.fit, basis.in_parameters(gradients), WARNED):
+                corrected = basis.se(gradients, "corrected") * widening(0.95, basis.df(gradients, "corrected"))
+                ratios = np.append(ratios, np.nan_to_num(corrected / spread.ravel(), posinf=1))
             floor, ceiling = self.valid_range(part)
             se = spread if self.contrast == "difference" else np.where(value > 0, value * spread, 0)
             if self.contrast == "difference":
-                limits = value + np.multiply.outer([-1, 1], critical_value(level) * se)
+                limits = value + np.multiply.outer([-1, 1], critical_value(level) * se * wider)
             elif np.isfinite(ceiling).all():
-                least, most = log_limits(np.where(value > 0, np.log(ceiling) - log, np.inf).clip(0), spread, level)
+                least, most = log_limits(
+                    np.where(value > 0, np.log(ceiling) - log, np.inf).clip(0), spread * wider, level
+                )
                 limits = ceiling * np.exp([-most, -least])
             else:
-                limits = floor + np.array(log_limits(value - floor, se, level))
+                limits = floor + np.array(log_limits(value - floor, se * wider, level))
             # What tends to 0 with a parameter that is held stays at that limit. What grows with it has no estimate.
-            drifts = self.basis.drifts(slope.reshape(value.size, -1))
+            drifts = basis.drifts(gradients)
             grows = (abs(drifts) if self.contrast else drifts).max(axis=1, initial=0).reshape(value.shape) > 0.01
             unknown = np.isinf(value) | grows
             lower, upper = np.where(unknown, floor, limits[0]), np.where(unknown, ceiling, limits[1])
             value = np.clip(value, floor, ceiling)
             lower, upper = np.minimum(np.maximum(lower, floor), value), np.maximum(np.minimum(upper, ceiling), value)
             figures.append((value, np.where(unknown, np.inf, np.where(np.isnan(value), np.nan, se)), lower, upper))
+        warn_if_short(basis.fit, ratios, ["the prediction"])
         return self.assemble(figures)

@@ -129,8 +129,16 @@ class StepBasis(Basis):
         later = np.pad(later[..., ::-1], ((0, 0), (0, 1), (0, 1))).reshape(count, -1)
         return later.take(self._cell, axis=1) * self._factor
 
-    def drifts(self, gradients: Floats) -> Floats:
-        return super().drifts(gradients @ self._slopes)
+    def in_parameters(self, gradients: Floats) -> Floats:
+        return gradients @ self._slopes
+
+    def df(self, gradients: Floats, kind: str) -> Floats:
+        if kind != "corrected":
+            return np.full(len(gradients), np.inf)
+        # The baseline's part of the variance is spread over the units.
+        slopes, most = self.in_parameters(gradients), max(self.fit.n - 1, 1)
+        share = np.nan_to_num(super().se(slopes, kind) / self.se(gradients, kind)).clip(0, 1) ** 2
+        return 1 / (share**2 / self.fit.df(slopes, kind) + (1 - share**2) / most)
 
     def shifts(self, gradients: Floats) -> Floats:
         parts = np.split(gradients, range(self._at_once, len(gradients), self._at_once))
@@ -171,6 +179,9 @@ class StepBasis(Basis):
         return log_limits(gain, gain * np.sqrt(np.maximum(variance, 0)), level)
 
     def se(self, gradients: Floats, kind: str) -> Floats:
+        if kind == "corrected":
+            robust, corrected = (Basis.se(self, self.in_parameters(gradients), own) for own in ("robust", kind))
+            return np.sqrt(self.se(gradients, "robust") ** 2 + np.maximum(corrected**2 - robust**2, 0))
         if len(gradients) >= len(self.point):
             self.covariance(kind)
         if kind in self._covariances:

@@ -75,7 +75,8 @@ def _weight(result: Fitted) -> tuple[Any, Array]:
     return ((), np.ones(len(times))) if weight is None else (sorted(weight.estimated), np.asarray(weight.smooth(times)))
 
 
-def _refuse_unlike(fits: dict[str, Fitted]) -> None:
+def refuse_unlike(fits: dict[str, Fitted]) -> None:
+    """Refuse fits whose likelihoods are of different things."""
     (first_name, first), *others = fits.items()
 
     def differ(describe: Callable[[Fitted], tuple[Any, Array]], other: Fitted) -> bool:
@@ -136,7 +137,7 @@ def compare(*candidates: Any, data: Data | None = None, **options: Any) -> Table
         except ModelError as error:
             notes[name] = str(error)
     if fits:
-        _refuse_unlike(fits)
+        refuse_unlike(fits)
     notes |= {name: result.message for name, result in fits.items() if not result.converged}
     figures = np.array([_figures(fits[name]) if name in fits else [np.nan] * 6 for name in named])
     order = np.argsort(figures[:, -1], kind="stable")

@@ -11,6 +11,7 @@ from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.fitting.local_fit import local_hazard
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.short_intervals import shown_kind
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
 from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen
@@ -29,6 +30,14 @@ _STARTS = {"survival": 1.0, "cumulative_hazard": 0.0, "hazard": np.nan}
 def fit_of(result: Fit | Bootstrap) -> Fitted:
     """What is inside the fit, or that of a bootstrap."""
     return check_fit("A plot", result.fit if isinstance(result, Bootstrap) else result, of_all=False)
+
+
+def with_kind(result: Fit | Bootstrap, options: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    """The options with the kind of interval to draw, and the words that say so if nobody asked for it."""
+    if isinstance(result, Bootstrap) or options.get("kind") is not None:
+        return options, ""
+    kind = shown_kind(fit_of(result), None)
+    return options | {"kind": kind}, " (limits corrected for a small sample)" * (kind == "corrected")
 
 
 def _span(fit: Fitted) -> tuple[float, float]:
@@ -106,6 +115,7 @@ def _draw(
     if isinstance(result, Derived):
         return _alone(result, quantity, ax, label)
     fit, ax = fit_of(result), axes(ax)
+    options, note = with_kind(result, options)
     (first, last), steps = _span(fit), not needs_grid(fit.form)
     times = np.linspace(first, last, POINTS + 1)[int(quantity == "hazard") :]
     if steps and len(events := np.unique(fit.rows.event_times)) < 2 * POINTS:
@@ -130,7 +140,7 @@ def _draw(
     ax.set_xlim(first, last)
     if options.get("versus") is None:
         ax.set_ylim(bottom=0)
-    return finish(ax, "Time", found.shows.title)
+    return finish(ax, "Time" + note, found.shows.title)
 
 
 def _steps(estimator: Any, title: str, start: float) -> Any:
@@ -238,6 +248,7 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
         people = order if data.cluster is None else order[np.unique(data.cluster[order], return_index=True)[1]]
         differ = data.covariates is not None or data.strata is not None or data.offset is not None
         population = data.rows_at(people[:: len(people) // (MOST_AVERAGED // 10) + 1] if differ else people[:1])
+    options, note = with_kind(result, options)
     defaults: dict[str, Any] = {"given": first, "average": True}
     found = result.predict("occupation", times, population, **defaults | options)
     observed = None
@@ -250,4 +261,4 @@ def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = Non
     if observed is not None:
         ax.plot([], [], "--", color=GREY, linewidth=1, label="Aalen-Johansen")
     ax.set(xlim=(first, last), ylim=(0, 1.02) if options.get("versus") is None else None)
-    return finish(ax, "Time", found.shows.title)  # type: ignore
+    return finish(ax, "Time" + note, found.shows.title)  # type: ignore

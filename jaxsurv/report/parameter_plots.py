@@ -9,8 +9,9 @@ import numpy as np
 from jaxsurv.fitting.estimates import inside
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.short_intervals import shown_kind
 from jaxsurv.report.canvas import COLOURS, GREY, axes, finish, text
-from jaxsurv.report.curve_plots import fit_of
+from jaxsurv.report.curve_plots import fit_of, with_kind
 from jaxsurv.resampling.bootstrap import Bootstrap
 from jaxsurv.support.errors import DataError, ModelError
 
@@ -93,6 +94,7 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
     chosen = np.flatnonzero(form.is_effect).tolist() if names is None and form.is_effect.any() else fit.positions(names)
     chosen = [j for j in chosen if not fit.lost[j]] if names is None and not fit.lost[chosen].all() else chosen
     fit.require_finite("A forest plot", chosen)
+    options, note = with_kind(result, options)
     figures, ratios = np.column_stack([fit.coef, result.interval(**options)])[chosen], form.is_effect[chosen].all()
     value, lower, upper = (np.exp(figures) if ratios else figures).T
     places = -np.arange(len(chosen))
@@ -117,7 +119,7 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     title = form.ratio.capitalize() if ratios else "Estimate"
-    return finish(ax, f"{title}, with {100 * options.get('level', 0.95):g}% interval", "")
+    return finish(ax, f"{title}, with {100 * options.get('level', 0.95):g}% interval{note}", "")
 
 
 def bootstrap(boot: Bootstrap, name: str | None = None, *, ax: Any = None) -> Any:
@@ -128,7 +130,7 @@ def bootstrap(boot: Bootstrap, name: str | None = None, *, ax: Any = None) -> An
     if len(chosen) != 1 or not boot.converged.any():
         raise ModelError("This plot needs one parameter's name, and replicates that converged.")
     j, draws = chosen[0], boot.coef[boot.converged, chosen[0]]
-    reach = 3.5 * max(fit.se()[j], fit.se("model")[j])
+    reach = 3.5 * max(fit.se("robust")[j], fit.se("model")[j])
     left, right = np.quantile(draws, [0.001, 0.999])
     x = np.linspace(min(left, fit.coef[j] - reach), max(right, fit.coef[j] + reach), 300)
     bins = np.linspace(x[0], x[-1], int(np.clip(np.sqrt(len(draws)), 10, 60)) + 1)
@@ -149,6 +151,7 @@ def ellipse(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, leve
         dots = result.coef[result.converged][:MOST_DOTS, pair]
         ax.scatter(*dots.T, s=5, color="0.7", linewidths=0, label="Replicates (grey)")
     for kind, title, colour, style in KINDS:
+        kind, title = (shown_kind(fit, None),) * 2 if kind == "robust" else (kind, title)
         region = Fit(fit).ellipsoid(level, kind, names=[fit.names[j] for j in pair])
         ax.plot(*region.boundary().T, style, color=colour, label=f"{100 * level:g}%, {title}")
     ax.plot(*fit.coef[pair], "+", color="black", markersize=9)

@@ -13,12 +13,12 @@ from jaxsurv.prediction.predict import request_for
 from jaxsurv.prediction.question import Question
 from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint, stored_law
 from jaxsurv.resampling.confidence_limits import spread
-from jaxsurv.resampling.options import Recipe, warn_of_old_law
+from jaxsurv.resampling.options import SIMULATED, Recipe, warn_of_old_law
 from jaxsurv.resampling.prediction import predict
 from jaxsurv.resampling.refits import Refits
 from jaxsurv.resampling.run import run
 from jaxsurv.support.derived import Derived
-from jaxsurv.support.errors import ConvergenceWarning, warn, whole_number
+from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, warn, whole_number
 from jaxsurv.support.runtime import Array, Floats, PyTree, in_float64, on_host
 from jaxsurv.support.tables import Summarised, Table, forwarded
 
@@ -96,7 +96,7 @@ class Bootstrap(Summarised):
         """The bootstrap's errors beside the fit's, with the intervals and their larger Monte Carlo error."""
         (lower, upper), percent = self.interval(level, method).T, f"{100 * level:g}%"
         columns = {"parameter": self.names, "estimate": self.fit.coef, "bootstrap se": self.se()}
-        columns |= {"robust se": self.fit.se(), f"lower {percent}": lower, f"upper {percent}": upper}
+        columns |= {"robust se": self.fit.se("robust"), f"lower {percent}": lower, f"upper {percent}": upper}
         columns["MC error"] = self.monte_carlo_error(level, method).max(axis=1)
         heading = f"{self.fit.model.title}, {self.scheme} bootstrap: {len(self):,} replicates, seed {self.seed}"
         outcome = "All converged." if self.converged.all() else self._refits.failures()
@@ -174,6 +174,12 @@ def bootstrap(
     recipe = Recipe(scheme, seed, within, censoring, covariates, bandwidth, batch, stored_law(checkpoint))
     count, source = whole_number("replicates", replicates, 1), recipe.replicates(fitted)
     file = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(source, scheme), recipe.law)
+    if fitted.matched is not None and scheme not in SIMULATED:
+        warn(
+            "Drawing rows breaks up the small strata of this Cox fit, which biases the replicates. To draw whole "
+            "matched sets, pass the strata as cluster= too.",
+            AccuracyWarning,
+        )
     x, status = run(source, count, file, progress, distributed)
     result = Refits(fitted, recipe, x, status, source)
     warn_of_old_law(recipe, "The checkpoint")

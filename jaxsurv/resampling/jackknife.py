@@ -52,7 +52,7 @@ class Jackknife(Summarised):
     def summary(self) -> Table:
         """The jackknife's errors beside the fit's."""
         columns = {"parameter": self.fit.names, "estimate": self.fit.coef, "bias": self.bias()}
-        return Table(columns | {"jackknife se": self.se(), "robust se": self.fit.se()})
+        return Table(columns | {"jackknife se": self.se(), "robust se": self.fit.se("robust")})
 
 
 @on_host

@@ -11,6 +11,7 @@ from jaxsurv.data.labels import labelled
 from jaxsurv.data.rows import Rows
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.lifetimes import Atoms, Lifetimes
+from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.resampling import censoring, relative_risk, weights
@@ -22,11 +23,11 @@ from jaxsurv.resampling.simulated import Simulation
 from jaxsurv.support.arrays import pad
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, one_of, warn, whole_number
 from jaxsurv.support.limits import check_memory
-from jaxsurv.support.runtime import Array
+from jaxsurv.support.runtime import Array, nodes_of
 
 STEPPED = ("semiparametric", "smooth")
 SIMULATED = ("parametric", *STEPPED)
-# Which way the stepped schemes draw. Files of format 1 were drawn by law 1, and keep it.
+# Which way the stepped schemes draw, and whole strata are repeated. Files of format 1 were drawn by law 1, and keep it.
 LAW = 2
 SCHEMES = ("nonparametric", "bayesian", *SIMULATED)
 
@@ -143,11 +144,14 @@ class Recipe:
         if self.scheme in SIMULATED:
             return self._simulation(fit, groups)
         groups = None if groups is None else pad(groups, len(units.counts))
-        return (
-            weights.nonparametric(units, groups)
-            if self.scheme == "nonparametric"
-            else weights.Dirichlet.of(units, groups)
-        )
+        if self.scheme == "bayesian":
+            return weights.Dirichlet.of(units, groups)
+        scheme, stratum = weights.nonparametric(units, groups), fit.rows.subjects.stratum
+        if self.law > 1 and units.cluster is not None and any(cox.efron for cox in nodes_of(fit.form, CoxForm)):
+            owner = np.zeros(fit.rows.strata, int)
+            owner[stratum] = units.cluster
+            return dataclasses.replace(scheme, by_weight=bool((owner[stratum] == units.cluster).all()))
+        return scheme
 
     def replicates(self, fit: Fitted) -> Replicates:
         """Of this fit."""

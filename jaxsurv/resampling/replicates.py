@@ -95,8 +95,9 @@ class Replicates:
         waiting, left = dict[int, Floats](), len(indices)
         for part, result in self.run(_refit, None, indices, None):
             yield indices[part][result.sure], result.x[result.sure], np.zeros(result.sure.sum(), np.int8)
-            # The careful solver goes on from where the fast one stopped.
-            starts = np.where(np.isfinite(result.x).all(axis=1, keepdims=True), result.x, self.plan.x)
+            # The careful solver goes on from the fast one, but not from so far out that it could not see a runaway.
+            moves = np.where(np.isfinite(result.x).all(axis=1, keepdims=True), result.x - self.plan.x, 0)
+            starts = self.plan.x + moves / (abs(moves) / self.fit.problem.strides).max(axis=1, keepdims=True, initial=1)
             waiting |= dict(zip(indices[part][~result.sure].tolist(), starts[~result.sure], strict=True))
             left -= len(starts)
             if waiting and (len(waiting) >= MOST_WAITING or not left):

@@ -28,6 +28,8 @@ class Reweighting(Scheme):
     """The draw says how many times each unit is taken: a row, or a whole cluster."""
 
     original: Units
+    # Whether each cluster is made of whole strata of Cox's model. Its copies must then not be tied with each other.
+    by_weight: bool = static(default=False, kw_only=True)
 
     keeps_rows = True
 
@@ -35,6 +37,8 @@ class Reweighting(Scheme):
         weights, counts, cluster = self.original.weights, self.original.counts, self.original.cluster
         if cluster is None:
             return Units(weights, draw.astype(weights.dtype), None)
+        if self.by_weight:
+            return Units(weights * take(draw, cluster), counts, cluster, draw.astype(weights.dtype))
         return Units(weights, counts * take(draw, cluster), cluster, draw.astype(weights.dtype))
 
     def share(self, estimate: Estimate, grid: Grid | None) -> Likelihood:
@@ -50,6 +54,10 @@ class Reweighting(Scheme):
             if data.counts is None:
                 return data.rows_at(np.repeat(np.arange(len(data)), taken))
             return data.unchecked(counts=taken.astype(float)).rows_at(np.flatnonzero(taken))
+        if self.by_weight:
+            return data.unchecked(weights=self.units(draw).weights[: len(data)]).rows_at(
+                np.flatnonzero(taken[data.cluster])
+            )
         # Each copy of a cluster is a unit of its own.
         copies = taken[data.cluster]
         rows = np.repeat(np.arange(len(data)), copies)

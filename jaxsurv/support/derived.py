@@ -25,14 +25,27 @@ def critical_value(level: float) -> float:
     return -NormalDist().inv_cdf(tail_probability(level))
 
 
+def widening(level: float, df: Array) -> Array:
+    """How many times as wide as a normal interval a t interval is."""
+    if np.isinf(df).all():
+        return np.ones(np.shape(df))
+    from scipy.special import stdtrit
+
+    return -stdtrit(df, tail_probability(level)) / critical_value(level)
+
+
 def log_limits(value: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
     """Limits that are even on the log scale."""
     factor = np.exp(critical_value(level) * np.where((value > 0) & np.isfinite(value), se / value, 0))
     return value / factor, value * factor
 
 
-def two_sided_p(z: Floats) -> Floats:
-    """The p-values of standard normal statistics."""
+def two_sided_p(z: Floats, df: Floats) -> Floats:
+    """The p-values of t statistics, which are normal if `df` is infinite."""
+    if not np.isinf(df).all():
+        from scipy.special import stdtr
+
+        return 2 * stdtr(df, -abs(z))
     return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
 
 

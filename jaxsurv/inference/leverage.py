@@ -1,0 +1,118 @@
+"""The sandwich for small samples: each unit's score adjusted for its leverage, and degrees of freedom.
+
+A unit's leverages are the eigenvalues h of its share of the curvature. The fit shrinks its score by √(1 − h), which is
+undone here. The degrees of freedom are Bell and McCaffrey's (2002). In the coordinates used, n J is the identity.
+"""
+
+import numpy as np
+
+from jaxsurv.data.rows import Rows
+from jaxsurv.forms.form import Form
+from jaxsurv.forms.proportional import CoxForm
+from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.support.arrays import stretches, sum_by
+from jaxsurv.support.linear_algebra import outer_sum
+from jaxsurv.support.runtime import Floats, nodes_of
+
+# Beyond this leverage a score says too little, and the model makes up for the rest.
+CAP = 0.75
+# So many numbers hold the units' curvatures. Any further units have so little leverage that one term of a series does.
+ROOM = 2**23
+# In Cox's model, rows' scores depend on each other in strata up to this size. It takes so many strata to be units.
+SMALL_STRATUM, FEWEST_STRATA = 12, 5
+
+
+def matched_sets(form: Form, rows: Rows) -> np.ndarray | None:
+    """Which rows lie in strata so small that Cox's model must take each as one unit; or None if there are none."""
+    if rows.strata < FEWEST_STRATA or not nodes_of(form, CoxForm):
+        return None
+    units, stratum = rows.units, rows.subjects.stratum
+    unit = np.arange(len(stratum)) if units.cluster is None else units.cluster
+    home = np.zeros(len(stratum), int)
+    home[unit[rows.live]] = stratum[rows.live]
+    sizes = sum_by(units.weighty, home, rows.strata)
+    small = (sizes > 1) & (sizes <= SMALL_STRATUM)
+    # Clusters that cross strata were chosen with those in mind.
+    return small[stratum] if small.sum() >= FEWEST_STRATA and (home[unit] == stratum)[rows.live].all() else None
+
+
+class Slopes:
+    """Each independent unit's score, and its derivatives along any direction."""
+
+    def __init__(self, likelihood: Likelihood, x: Floats, rows: Rows, root: Floats, matched: np.ndarray | None) -> None:
+        self._likelihood, self._x, self._units, self.root, units = likelihood, x, rows.units, root, rows.units
+        alone = np.full(len(rows.live), units.cluster is None)
+        label = np.arange(len(alone)) if units.cluster is None else units.cluster
+        if matched is not None:
+            alone, label = alone & ~matched, np.where(matched, len(alone) + rows.subjects.stratum, label)
+        self._live = np.flatnonzero(rows.live)
+        _, first, self._unit = np.unique(label[self._live], return_index=True, return_inverse=True)
+        self._factor = np.where(alone, units.weights, units.case_weights)[self._live]
+        self.multiplicity = np.where(alone, units.counts, 1)[self._live[first]]
+        self.weights = self.totals(units.weights[:, None])[:, 0] / self.totals(np.ones((len(alone), 1)))[:, 0]
+        self._here = self._at(x)
+        self.scores = self._here - self.multiplicity @ self._here / self.multiplicity.sum()
+
+    def totals(self, values: Floats) -> Floats:
+        """Each unit's weighted totals of values that each row has."""
+        return sum_by(values[self._live] * self._factor[:, None], self._unit, len(self.multiplicity))
+
+    def _at(self, x: Floats) -> Floats:
+        return self.totals(self._likelihood.scores(x, self._units)) @ self.root
+
+    def along(self, direction: Floats) -> Floats:
+        """Each unit's curvature times a direction of length 1."""
+        step = 1e-5 * np.sqrt(self._units.mean_weight)
+        return (self._here - self._at(self._x + step * self.root @ direction)) / step
+
+
+class Leverage:
+    """The corrected covariance `cov` in free coordinates, and its degrees of freedom."""
+
+    def __init__(self, slopes: Slopes) -> None:
+        (count, p), scores, self._root = slopes.scores.shape, slopes.scores.copy(), slopes.root
+        self._exact = np.arange(count)
+        if count * p * p > ROOM:
+            sizes = np.zeros(count)
+            for k, direction in enumerate(np.eye(p)):
+                column = slopes.along(direction)
+                sizes, scores = sizes + (column**2).sum(axis=1), scores + column * slopes.scores[:, k, None] / 2
+            self._exact = np.argsort(-sizes)[: max(ROOM // p**2, 32)]
+        shares = np.stack([slopes.along(direction)[self._exact] for direction in np.eye(p)], axis=1)
+        h, axes = np.linalg.eigh((shares + shares.swapaxes(1, 2)) / 2)
+        h, self._counts, self._weights = h.clip(0, 1), slopes.multiplicity[self._exact], slopes.weights[self._exact]
+
+        def matrices(values: Floats) -> Floats:
+            return (axes * values[:, None]) @ axes.swapaxes(1, 2)
+
+        stretch = 1 / np.sqrt(1 - np.minimum(h, CAP))
+        self._stretches, self._pulls = matrices(stretch), matrices(h * stretch)
+        scores[self._exact] = np.einsum("ijk,ik->ij", self._stretches, slopes.scores[self._exact])
+        self._variance, self._made_up = (
+            np.tensordot(self._counts * self._weights, matrices(values), 1)
+            for values in (h, h * np.maximum(h - CAP, 0) / (1 - CAP))
+        )
+        others = np.setdiff1d(np.arange(count), self._exact)
+        self._others, self._units = outer_sum(scores[others], slopes.multiplicity[others]), slopes.multiplicity.sum()
+        self._spread = slopes.multiplicity[others].sum()
+        self._variance += self._others
+        self.cov = self._root @ (outer_sum(scores, slopes.multiplicity) + self._made_up) @ self._root.T
+
+    def _df(self, c: Floats) -> Floats:
+        """Twice the squared mean over the variance of the estimated variances, if the scores are normal."""
+        p, m, w = c.shape[1], self._counts, self._weights
+        a, g = (np.moveaxis(matrices @ c.T, 2, 0) for matrices in (self._stretches, self._pulls))
+        # The adjusted scores have the covariance diag(d) + U M Uᵗ.
+        d, U = w * (a * g).sum(axis=2), np.concatenate([g, g * w[:, None]], axis=2)
+        UM = U @ np.block([[self._variance, -np.eye(p)], [-np.eye(p), np.zeros((p, p))]])
+        own, inner = (UM * U).sum(axis=2), UM.swapaxes(1, 2) @ (U * m[:, None])
+        rest, known = ((c @ matrix * c).sum(axis=1) for matrix in (self._others, self._made_up))
+        squares = (d * d + 2 * d * own) @ m + (inner * inner.swapaxes(1, 2)).sum(axis=(1, 2))
+        return ((d + own) @ m + rest + known) ** 2 / (squares + 3 * rest**2 / max(self._spread, 1))
+
+    def df(self, gradients: Floats) -> Floats:
+        """The degrees of freedom for functions with these gradients."""
+        c = gradients @ self._root
+        c = c / abs(c).max(axis=1, keepdims=True, initial=1e-300)
+        found = [self._df(c[part]) for part in stretches(len(c), self._pulls[..., 0].size // 64 + 1)]
+        return np.nan_to_num(np.concatenate([[], *found]), nan=np.inf).clip(1, max(self._units - 1, 1))

@@ -1,0 +1,151 @@
+"""Corrected errors, the warnings about robust ones, the likelihood ratio test and the expected information."""
+
+import numpy as np
+import pytest
+from helpers import central, exponential, frame, regression, sample, weibull
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import jaxsurv as js
+from jaxsurv.inference import leverage
+
+pytestmark = pytest.mark.filterwarnings("error")
+TIME, EVENT, Z = regression(60)
+RATES = js.ProportionalHazards(js.families.exponential())
+
+
+def test_the_correction_written_out_for_clusters_of_constant_rates():
+    cluster, X = np.arange(60) % 9, np.column_stack([np.ones(60), Z])
+    fit = js.fit(RATES, js.Data(TIME, EVENT, covariates=Z, cluster=cluster))
+    due = TIME * fit.coef[0] * np.exp(Z @ fit.coef[1:])
+    # Bell and McCaffrey's own form, in the space of the rows.
+    design, residuals = X * np.sqrt(due)[:, None], (EVENT - due) / np.sqrt(due)
+    rest, columns = np.eye(60) - design @ np.linalg.pinv(design), []
+    for own in np.eye(9, dtype=bool)[:, cluster]:
+        values, vectors = np.linalg.eigh(rest[np.ix_(own, own)])
+        columns.append(np.eye(60)[:, own] @ (vectors / np.sqrt(values)) @ vectors.T @ np.linalg.pinv(design)[1, own])
+    se, spread = np.linalg.norm(columns @ residuals), np.array(columns) @ rest @ np.array(columns).T
+    df = np.trace(spread) ** 2 / (spread**2).sum()
+    assert_allclose(fit.se("corrected")[1], se, rtol=1e-4)
+    assert_allclose(fit.interval(kind="corrected")[1], stats.t.interval(0.95, df, fit.coef[1], se), rtol=1e-4)
+    assert_allclose(fit.wald("z0", kind="corrected").p, 2 * stats.t.sf(abs(fit.coef[1]) / se, df), rtol=1e-3)
+    assert_allclose(fit.derive(lambda t: t["z0"], kind="corrected").upper, fit.interval(kind="corrected")[1, 1])
+    assert_allclose(fit.ellipsoid(kind="corrected", names=["z0"]).radius, stats.t.ppf(0.975, df), rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", [js.Cox(), js.AcceleratedTime(weibull())])
+def test_counts_and_the_scale_of_the_weights_do_not_matter(model):
+    counts, weights = 1 + np.arange(60) % 3, 1 + Z[:, 1]
+    rows = np.repeat(np.arange(60), counts)
+    one = js.fit(model, js.Data(TIME, EVENT, covariates=Z, counts=counts, weights=1000 * weights))
+    other = js.fit(model, js.Data(TIME[rows], EVENT[rows], covariates=Z[rows], weights=weights[rows]))
+    assert_allclose(one.interval(kind="corrected"), other.interval(kind="corrected"), rtol=1e-4)
+    curves = [fit.predict("survival", 4, [1, 0], kind="corrected") for fit in (one, other)]
+    assert_allclose(curves[0].lower, curves[1].lower, rtol=1e-4)
+    assert curves[0].lower < one.predict("survival", 4, [1, 0], kind="robust").lower
+
+
+def test_large_samples_need_no_correction_and_get_no_look(monkeypatch):
+    time, event, z = regression(20_000)
+    fit = js.fit(js.ProportionalHazards(weibull()), js.Data(time, event, covariates=z))
+    with monkeypatch.context() as patch:
+        patch.setattr(leverage.Slopes, "along", None)
+        robust = fit.interval()
+        assert "robust errors" in str(fit)
+    assert_allclose(np.diff(fit.interval(kind="corrected")), np.diff(robust), rtol=0.01)
+
+
+def test_the_series_for_units_of_little_leverage(monkeypatch):
+    time, event, z = regression(400)
+    data = js.Data(time, event, covariates=np.column_stack([z, np.arange(400) < 4]))
+    exact = js.fit(RATES, data).interval(kind="corrected")
+    monkeypatch.setattr(leverage, "ROOM", 1000)
+    assert_allclose(np.diff(js.fit(RATES, data).interval(kind="corrected")), np.diff(exact), rtol=0.01)
+
+
+def test_a_level_with_one_patient():
+    lung = frame("survival/lung")
+    data = js.Data.from_frame(lung, time="time", event=lung.status == 2, covariates="C(`ph.ecog`)", missing="drop")
+    fit = js.fit(js.Cox(), data)
+    for ask in (fit.se, fit.interval, fit.wald, fit.to_frame):
+        with pytest.warns(js.AccuracyWarning, match=r'T\.3\.0\] is too short.*kind="corrected"'):
+            ask()
+    for ask in (lambda: fit.derive(lambda t: t[fit.names[2]]), lambda: fit.predict("survival", 100, {"ph.ecog": 3})):
+        with pytest.warns(js.AccuracyWarning, match="too short"):
+            ask()
+    assert "corrected for a small sample" in str(fit)
+    assert "corrected" in js.plot.forest(fit).get_xlabel()
+    # R's model-based interval is 1.2 to 67.9.
+    assert_allclose(fit.summary().columns["ratio upper"][2], 67.9, rtol=0.2)
+
+
+def test_matched_pairs_are_the_units():
+    exposed, pair = np.array([1, 0] * 120 + [0, 1] * 80 + [0, 0] * 50), np.arange(500) // 2
+    columns = {"time": np.ones(500), "event": [1, 0] * 250, "covariates": exposed, "strata": pair}
+    fit, exact = js.fit(js.Cox(), js.Data(**columns)), np.sqrt(1 / 120 + 1 / 80)
+    assert_allclose(fit.se("corrected"), exact, rtol=0.01)
+    for ask in (fit.se, lambda: js.bootstrap(fit, 5)):
+        with pytest.warns(js.AccuracyWarning, match="strata as cluster="):
+            ask()
+    boot = js.bootstrap(whole := js.fit(js.Cox(), js.Data(**columns, cluster=pair)), 600)
+    assert_allclose([boot.se(), whole.se()], exact, rtol=0.1)
+    assert_allclose(boot.coef.mean(), np.log(120 / 80), atol=0.02)
+    assert_allclose(js.fit(js.Cox(), boot.data(3)).coef, boot.coef[3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", [js.Cox(), RATES])
+def test_the_likelihood_ratio_for_covariates(model):
+    z = np.column_stack([Z, Z[:, 0] ** 2])
+    small, large = (js.fit(model, js.Data(TIME, EVENT, covariates=own)) for own in (3 + 2 * z[:, 0], z))
+    gain = 2 * (large.loglik - small.loglik)
+    assert_allclose(js.likelihood_ratio(small, large, kind="model").p, stats.chi2.sf(gain, 2))
+    a, b = np.linalg.eigvals(np.linalg.solve(large.cov("model")[-2:, -2:], large.cov()[-2:, -2:]))
+    below = integrate.quad(
+        lambda u: 2 * stats.norm.pdf(u) * stats.chi2.cdf((gain - a * u * u) / b, 1), 0, np.sqrt(gain / a)
+    )
+    assert_allclose(js.likelihood_ratio(small, large).p, 1 - below[0], rtol=1e-6)
+
+
+def test_nesting_is_found_from_the_hazards():
+    data = js.Data(TIME, EVENT)
+    constant, free, other = (js.fit(model, data) for model in (exponential(), weibull(), js.families.lognormal()))
+    weight = (free.se("robust")[0] / free.se("model")[0]) ** 2
+    assert_allclose(js.likelihood_ratio(constant, free).weights, weight)
+    for pair in ((free, constant), (constant, other), (free, other)):
+        with pytest.raises(js.ModelError, match="not nested"):
+            js.likelihood_ratio(*pair)
+    with pytest.raises(js.DataError, match="different data"):
+        js.likelihood_ratio(constant, js.fit(weibull(), js.Data(TIME[1:], EVENT[1:])))
+
+
+def test_the_remark_in_section_3():
+    life = np.random.default_rng(0).weibull(1.7, 50)
+    fit = js.fit(js.Hazard(lambda s, k: k * s ** (k - 1), 1.0, positive=True), js.Data(life))
+    (k,), J = fit.coef, ((1 - np.euler_gamma) ** 2 + np.pi**2 / 6) / fit.coef[0] ** 2
+    assert_allclose(fit.cov("expected"), 1 / (50 * J), rtol=1e-8)
+    scores = (1 + np.log(life**k) - life**k * np.log(life**k)) / k
+    assert_allclose(fit.influence(kind="expected")[:, 0], scores / J, rtol=1e-6)
+
+
+def test_the_expected_information_with_censoring_and_delayed_entry():
+    time, event = sample(25, seed=3)
+    entry, z = time * (np.arange(25) % 3) / 6, Z[:25, 0]
+    data = js.Data(time, event, entry=entry, covariates=z)
+    fit = js.fit(js.AcceleratedTime(js.families.weibull()), data)
+    G, expected = js.kaplan_meier(data, of="censoring"), np.zeros((3, 3))
+    cuts, steps = np.append(0, G.labels["time"]), np.append(1, G.value)
+
+    def at(c, s, z):
+        gain = (s / c[1] / np.exp(c[2] * z)) ** c[0]
+        return np.array([np.log(c[0] * gain / s), gain])
+
+    for e, own in zip(entry, z, strict=True):
+        for a, b, step in zip(cuts.clip(e), np.append(cuts[1:], 300).clip(e), steps, strict=True):
+            v, w = np.polynomial.legendre.leggauss(60)
+            s = a + (b - a) * ((v + 1) / 2) ** 4
+            (log_hazard, gain), psi = at(fit.coef, s, own), central(lambda c: at(c, s, own)[0], fit.coef)  # noqa: B023
+            y = np.exp(at(fit.coef, e or 1e-99, own)[1] - gain) * step / steps[np.searchsorted(cuts, e, "right") - 1]
+            expected += psi.T * (np.exp(log_hazard) * y * w * 2 * (b - a) * ((v + 1) / 2) ** 3) @ psi
+    assert_allclose(fit.cov("expected"), np.linalg.inv(expected), rtol=1e-5)
+    with pytest.raises(js.ModelError, match='Use kind="model"'):
+        js.fit(js.Cox(), data).se("expected")
