@@ -38,9 +38,9 @@ def lognormal(rng, n):
     return censored(rng, np.exp(0.8 * rng.normal(size=n) - z @ [0, 0.2, -0.2, 0.35]), z)
 
 
-def falling(rng, n):
+def falling(rng, n, shape=0.7):
     z = rng.normal(size=(n, 1))
-    return censored(rng, weibull_lives(rng, 0.5 * z[:, 0], shape=0.7), z)
+    return censored(rng, weibull_lives(rng, 0.5 * z[:, 0], shape), z)
 
 
 def clusters(rng, n):
@@ -104,22 +104,22 @@ def coverage(name, form, count):
     return f"| {name} | {form} | {len(hits):,} | " + " | ".join(f"{100 * c:.1f}" for c in np.mean(hits, axis=0)) + " |"
 
 
-def test_level(count):
-    """A constant hazard for a falling one at 300 rows, with two covariates that have no effect."""
+def test_level(shape, count):
+    """A constant hazard for a Weibull one at 300 rows, with two covariates that have no effect."""
     rng, model, rejected = np.random.default_rng(2), js.ProportionalHazards(CONSTANT), []
     for _ in range(count):
-        data = falling(rng, 300)
+        data = falling(rng, 300, shape)
         more = js.Data(data.time, data.event, covariates=np.column_stack([data.covariates, rng.normal(size=(300, 2))]))
         fits = js.fit(model, data), js.fit(model, more)
         rejected.append([js.likelihood_ratio(*fits, kind).p < 0.05 for kind in KINDS])
-    return "The test rejects: " + ", ".join(
+    return f"With shape {shape}, the test rejects: " + ", ".join(
         f"{k} {100 * r:.1f}%" for k, r in zip(KINDS, np.mean(rejected, axis=0), strict=True)
     )
 
 
 def run(job):
     with warnings.catch_warnings(action="ignore"):
-        return test_level(*job) if len(job) == 1 else coverage(*job)
+        return test_level(*job) if len(job) == 2 else coverage(*job)
 
 
 if __name__ == "__main__":
@@ -127,5 +127,5 @@ if __name__ == "__main__":
     print(f"Monte Carlo error at 95%: {100 * np.sqrt(0.95 * 0.05 / count):.1f} points\n")
     print("| Design | Form | Fits | " + " | ".join(KINDS) + " |\n" + "| --- " * 6 + "|")
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for line in pool.imap(run, [*((*job, count) for job in JOBS), (count,)]):
+        for line in pool.imap(run, [*((*job, count) for job in JOBS), (0.7, count), (2.0, count)]):
             print(line, flush=True)

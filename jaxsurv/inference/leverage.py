@@ -92,9 +92,9 @@ class Leverage:
             np.tensordot(self._counts * self._weights, matrices(values), 1)
             for values in (h, h * np.maximum(h - CAP, 0) / (1 - CAP))
         )
-        others = np.setdiff1d(np.arange(count), self._exact)
-        self._others, self._units = outer_sum(scores[others], slopes.multiplicity[others]), slopes.multiplicity.sum()
-        self._spread = slopes.multiplicity[others].sum()
+        self._units = slopes.multiplicity.sum()
+        self._spread, weight = self._units - self._counts.sum(), slopes.multiplicity @ slopes.weights / self._units
+        self._others = (np.eye(p) - np.tensordot(self._counts, shares, 1)) * weight * (self._spread > 0)
         self._variance += self._others
         self.cov = self._root @ (outer_sum(scores, slopes.multiplicity) + self._made_up) @ self._root.T
 

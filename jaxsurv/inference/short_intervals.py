@@ -72,8 +72,9 @@ def warn_if_short(fit: Fitted, ratios: Floats, names: Sequence[Any]) -> None:
         cause = "Few units carry the information on it."
         if fit.matched is not None:
             cause = "Rows in small strata are not independent units: pass the strata as cluster= too."
+        which = listed(dict.fromkeys(names[j % len(names)] for j in short.tolist()))
         warn(
-            f"The robust interval for {listed(dict.fromkeys(names[j % len(names)] for j in short.tolist()))} is too short: the "
+            f"The robust interval for {which} is too short: the "
             f'corrected one is up to {ratios.max():.2g} times as wide. {cause} Pass kind="corrected", or '
             'kind="robust" for the uncorrected formula.',
             AccuracyWarning,

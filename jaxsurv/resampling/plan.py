@@ -64,16 +64,24 @@ def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: fl
 
 def _is_fragile(fit: Fitted) -> bool:
     """Whether a few units might hold all the information on some direction."""
-    shifts, weights = fit.sandwich.shifts, fit.multiplicity
-    for _ in range(4):
-        cov = outer_sum(shifts, weights)
-        if not (len(cov) and least_eigenvalue(cov) > 1e-12):
+    cov = fit.free_cov("robust")
+    if not (0 < len(cov) <= 64 and least_eigenvalue(cov) > 1e-12):
+        return True
+    sphered = fit.sandwich.shifts @ inverse_root(cov)
+    leverage = (sphered**2).sum(axis=1)
+    # The others cannot add up to a tenth of any direction among so few.
+    order = np.argsort(-leverage)[: np.count_nonzero(leverage > 0.1 / FEWEST_INFORMANTS)]
+    sphered, counts = sphered[order], fit.multiplicity[order]
+    # From each of the most influential units, the direction and the few units that hold most of it are sought in turn.
+    for direction in sphered[: 2 * len(cov) + 8]:
+        for _ in range(3):
+            top = np.argsort(-abs(sphered @ direction))[:FEWEST_INFORMANTS]
+            top = top[np.cumsum(counts[top]) - counts[top] < FEWEST_INFORMANTS]
+            shares, directions = np.linalg.eigh(outer_sum(sphered[top], np.minimum(counts[top], FEWEST_INFORMANTS)))
+            direction = directions[:, -1]
+        if shares[-1] > 0.75:
             return True
-        shifts = shifts @ inverse_root(cov)
-        leverage = (shifts**2).sum(axis=1)
-        # Those few keep their direction however each is rescaled, whereas a mere outlier loses its hold.
-        shifts /= np.sqrt(leverage + 0.1 * len(cov) / weights.sum())[:, None]
-    return bool(leverage.max() * FEWEST_INFORMANTS > 0.9)
+    return False
 
 
 @pytree

@@ -64,7 +64,7 @@ def test_the_series_for_units_of_little_leverage(monkeypatch):
 
 
 def test_a_level_with_one_patient():
-    lung = frame("survival/lung")
+    lung = frame("survival/cancer")
     data = js.Data.from_frame(lung, time="time", event=lung.status == 2, covariates="C(`ph.ecog`)", missing="drop")
     fit = js.fit(js.Cox(), data)
     for ask in (fit.se, fit.interval, fit.wald, fit.to_frame):
