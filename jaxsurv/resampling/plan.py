@@ -67,7 +67,8 @@ def _is_fragile(fit: Fitted) -> bool:
     cov = fit.free_cov("robust")
     if not (0 < len(cov) <= 64 and least_eigenvalue(cov) > 1e-12):
         return True
-    sphered = fit.sandwich.shifts @ inverse_root(cov)
+    root, cleared = inverse_root(cov), np.zeros((0, len(cov)))
+    sphered = fit.sandwich.shifts @ root
     leverage = (sphered**2).sum(axis=1)
     # The others cannot add up to a tenth of any direction among so few.
     order = np.argsort(-leverage)[: np.count_nonzero(leverage > 0.1 / FEWEST_INFORMANTS)]
@@ -79,8 +80,12 @@ def _is_fragile(fit: Fitted) -> bool:
             top = top[np.cumsum(counts[top]) - counts[top] < FEWEST_INFORMANTS]
             shares, directions = np.linalg.eigh(outer_sum(sphered[top], np.minimum(counts[top], FEWEST_INFORMANTS)))
             direction = directions[:, -1]
-        if shares[-1] > 0.75:
-            return True
+        if shares[-1] > 0.75 and not (abs(cleared @ direction) > 0.99).any():
+            # Outliers can hold most of a variance too, but not most of the information.
+            along, cleared = root @ direction @ fit.slopes.root, np.vstack([cleared, direction])
+            along /= np.linalg.norm(along)
+            if np.sort(fit.slopes.along(along) @ along)[-FEWEST_INFORMANTS:].sum() > 0.5:
+                return True
     return False
 
 

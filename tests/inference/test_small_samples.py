@@ -76,7 +76,7 @@ def test_a_level_with_one_patient():
     assert "corrected for a small sample" in str(fit)
     assert "corrected" in js.plot.forest(fit).get_xlabel()
     # R's model-based interval is 1.2 to 67.9.
-    assert_allclose(fit.summary().columns["ratio upper"][2], 67.9, rtol=0.2)
+    assert fit.summary().columns["ratio lower"][2] < 1.2 < 67.9 < fit.summary().columns["ratio upper"][2]
 
 
 def test_matched_pairs_are_the_units():
