@@ -7,6 +7,7 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import STRIDE, Effort
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.likelihoods.likelihood import Local, evaluator
 from jaxsurv.support.derived import critical_value, widening
 from jaxsurv.support.errors import ConvergenceWarning, warn
@@ -83,9 +84,10 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
     return np.sign(path[j]) * np.inf
 
 
-def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str) -> Floats:
+def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str | None) -> Floats:
     """See `Fit.profile_interval`."""
     fit.require_errors("profile_interval")
+    kind = checked_kind(fit, kind, np.eye(len(fit.x))[chosen], [fit.names[j] for j in chosen])
     cov, bread = fit.free_cov(kind), fit.bread
     limits = np.where(fit.lost, [[-np.inf], [np.inf]], fit.x)
     for j in np.setdiff1d(chosen, np.flatnonzero(fit.lost)):

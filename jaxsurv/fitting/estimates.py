@@ -15,7 +15,7 @@ from jaxsurv.inference.delta_method import Ellipsoid
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.models.model import Model
-from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import least_eigenvalue, outer_sum, unknown_covariance
 from jaxsurv.support.runtime import Floats, PyTree, in_float64
 from jaxsurv.support.tables import forwarded
@@ -85,11 +85,10 @@ class Estimates:
         Args:
             sphered: Multiply by the inverse square root of their covariance, which makes that the identity.
             kind: `"expected"`, or `"model"`, takes J under the fitted model, as in the remark of section 3.
+                `"corrected"` adjusts each score for its leverage, and is the unit's part of the corrected variance.
         """
         self._fitted.require_errors("influence", of_all=sphered)
-        one_of("kind", kind, ("robust", "expected", "model"))
-        fit = self._fitted
-        shifts = fit.sandwich.shifts if kind == "robust" else fit.sandwich.shifts @ fit.curvature.T @ fit.expected_bread
+        fit, shifts = self._fitted, self._fitted.shifts(kind)
         if not sphered:
             return np.where(fit.lost, np.nan, shifts * fit.slope * self.n)
         cov = outer_sum(shifts, fit.multiplicity)
@@ -100,11 +99,14 @@ class Estimates:
         left, _, right = np.linalg.svd(self._fitted.slope[:, None] * root)
         return np.linalg.solve(root, (shifts * self.n).T).T @ (left @ right).T
 
-    def ellipsoid(self, level: float = 0.95, kind: str = "robust", *, names: Iterable[str] | None = None) -> Ellipsoid:
+    def ellipsoid(
+        self, level: float = 0.95, kind: str | None = None, *, names: Iterable[str] | None = None
+    ) -> Ellipsoid:
         """The joint confidence region of section 2, for all parameters or for those named."""
         self._fitted.require_errors("A confidence region")
         self._fitted.require_finite("A confidence region", chosen := self._fitted.positions(names))
         gradients = np.eye(len(self.names))[chosen]
+        kind = checked_kind(self._fitted, kind, gradients, [self.names[j] for j in chosen])
         radius = float(np.sqrt(joint_limit(level, len(chosen), joint_df(self._fitted, gradients, kind))))
         cov = self.cov(kind)[np.ix_(chosen, chosen)]
         return Ellipsoid(tuple(self.names[j] for j in chosen), self.coef[chosen], cov, radius)

@@ -157,12 +157,13 @@ class Fit(Estimates, Summarised):
         return wald(self._fitted, hypothesis, value, kind)
 
     @on_host
-    def profile_interval(self, level: float = 0.95, kind: str = "robust", *, names: Any = None) -> Floats:
+    def profile_interval(self, level: float = 0.95, kind: str | None = None, *, names: Any = None) -> Floats:
         """Profile-likelihood intervals, as (parameters, 2). A limit that is never reached is the bound.
 
         Args:
             level: The confidence level.
-            kind: `"model"` is the classical interval. `"robust"` scales its χ² by the ratio of the two variances.
+            kind: `"model"` is the classical interval. `"robust"`, the default, scales its χ² by the ratio of the
+                two variances.
             names: The parameters. By default all.
         """
         return profile_interval(self._fitted, self._fitted.positions(names), level, kind)

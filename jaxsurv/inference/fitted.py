@@ -13,6 +13,7 @@ from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.holding import escapes
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.expected import expected_information
@@ -20,6 +21,7 @@ from jaxsurv.inference.leverage import Leverage, Slopes, matched_sets
 from jaxsurv.inference.sandwich import Sandwich, sandwich
 from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.models.model import Model
+from jaxsurv.support.arrays import sum_by
 from jaxsurv.support.derived import critical_value, widening
 from jaxsurv.support.errors import AccuracyWarning, ModelError, listed, one_of, warn
 from jaxsurv.support.limits import check_memory
@@ -200,6 +202,18 @@ class Fitted:
     @in_float64
     def expected_bread(self) -> Floats:
         return inverse_among(expected_information(self.problem, self.x, self.options.horizon), self.free)
+
+    def shifts(self, kind: str) -> Floats:
+        """How far each unit moves the estimate."""
+        one_of("kind", kind, KINDS)
+        if kind == "corrected" and self.matched is not None:
+            raise ModelError("The corrected units are these small strata, not rows. Pass the strata as cluster= too.")
+        if kind == "corrected":
+            return sum_by(self.leverage.shifts, self.slopes.labels, self.unit_count)
+        # Cox's observed information is already that of the fitted model, given the risk sets.
+        if kind == "robust" or not needs_grid(self.form):
+            return self.sandwich.shifts
+        return self.sandwich.shifts @ self.curvature.T @ self.expected_bread
 
     def free_cov(self, kind: str) -> Floats:
         one_of("kind", kind, KINDS)

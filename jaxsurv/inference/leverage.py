@@ -14,8 +14,8 @@ from jaxsurv.support.arrays import stretches, sum_by
 from jaxsurv.support.linear_algebra import outer_sum
 from jaxsurv.support.runtime import Floats, nodes_of
 
-# Beyond this leverage a score says too little, and the model makes up for the rest.
-CAP = 0.75
+# Beyond this leverage a score says too little, and the model makes up for the rest: from ALL on, for all of it.
+CAP, ALL = 0.75, 0.9
 # So many numbers hold the units' curvatures. Any further units have so little leverage that one term of a series does.
 ROOM = 2**23
 # In Cox's model, rows' scores depend on each other in strata up to this size. It takes so many strata to be units.
@@ -23,17 +23,26 @@ SMALL_STRATUM, FEWEST_STRATA = 12, 5
 
 
 def matched_sets(form: Form, rows: Rows) -> np.ndarray | None:
-    """Which rows lie in strata so small that Cox's model must take each as one unit; or None if there are none."""
+    """For Cox's model in small strata: the set of each row, or -1 where its own unit will do. None without any set.
+
+    Strata that share a cluster, as when a control is matched twice, are one set.
+    """
     if rows.strata < FEWEST_STRATA or not nodes_of(form, CoxForm):
         return None
-    units, stratum = rows.units, rows.subjects.stratum
+    units, stratum, live = rows.units, rows.subjects.stratum, np.flatnonzero(rows.live)
     unit = np.arange(len(stratum)) if units.cluster is None else units.cluster
-    home = np.zeros(len(stratum), int)
-    home[unit[rows.live]] = stratum[rows.live]
-    sizes = sum_by(units.weighty, home, rows.strata)
+    where, who = np.divmod(np.unique(stratum[live] * np.int64(len(unit)) + unit[live]), len(unit))
+    sizes = np.bincount(where, units.weighty[who], rows.strata)
     small = (sizes > 1) & (sizes <= SMALL_STRATUM)
-    # Clusters that cross strata were chosen with those in mind.
-    return small[stratum] if small.sum() >= FEWEST_STRATA and (home[unit] == stratum)[rows.live].all() else None
+    if small.sum() < FEWEST_STRATA:
+        return None
+    from scipy.sparse import coo_array, csgraph
+
+    where, who, size = where[small[where]], who[small[where]], len(unit) + rows.strata
+    links = coo_array((np.ones(len(who)), (who, len(unit) + where)), (size, size))
+    sets = np.where(np.isin(unit, who), csgraph.connected_components(links, directed=False)[1][unit], -1)
+    # The last few strata of repeated events are small too, but they are of the same few people, and hold few rows.
+    return sets if len(np.unique(sets[sets >= 0])) >= FEWEST_STRATA or small[stratum[live]].mean() > 0.5 else None
 
 
 class Slopes:
@@ -44,9 +53,10 @@ class Slopes:
         alone = np.full(len(rows.live), units.cluster is None)
         label = np.arange(len(alone)) if units.cluster is None else units.cluster
         if matched is not None:
-            alone, label = alone & ~matched, np.where(matched, len(alone) + rows.subjects.stratum, label)
+            alone, label = alone & (matched < 0), np.where(matched < 0, label, len(alone) + matched)
+        self._is_matched = matched is not None
         self._live = np.flatnonzero(rows.live)
-        _, first, self._unit = np.unique(label[self._live], return_index=True, return_inverse=True)
+        self.labels, first, self._unit = np.unique(label[self._live], return_index=True, return_inverse=True)
         self._factor = np.where(alone, units.weights, units.case_weights)[self._live]
         self.multiplicity = np.where(alone, units.counts, 1)[self._live[first]]
         self.weights = self.totals(units.weights[:, None])[:, 0] / self.totals(np.ones((len(alone), 1)))[:, 0]
@@ -62,6 +72,9 @@ class Slopes:
 
     def along(self, direction: Floats) -> Floats:
         """Each unit's curvature times a direction of length 1."""
+        own = None if self._is_matched else self._likelihood.shares(self._x, self._units, self.root @ direction)
+        if own is not None:
+            return self.totals(own) @ self.root
         step = 1e-5 * np.sqrt(self._units.mean_weight)
         return (self._here - self._at(self._x + step * self.root @ direction)) / step
 
@@ -90,12 +103,13 @@ class Leverage:
         scores[self._exact] = np.einsum("ijk,ik->ij", self._stretches, slopes.scores[self._exact])
         self._variance, self._made_up = (
             np.tensordot(self._counts * self._weights, matrices(values), 1)
-            for values in (h, h * np.maximum(h - CAP, 0) / (1 - CAP))
+            for values in (h, h * ((h - CAP) / (ALL - CAP)).clip(0, 1))
         )
         self._units = slopes.multiplicity.sum()
         self._spread, weight = self._units - self._counts.sum(), slopes.multiplicity @ slopes.weights / self._units
         self._others = (np.eye(p) - np.tensordot(self._counts, shares, 1)) * weight * (self._spread > 0)
         self._variance += self._others
+        self.shifts = scores @ self._root.T
         self.cov = self._root @ (outer_sum(scores, slopes.multiplicity) + self._made_up) @ self._root.T
 
     def _df(self, c: Floats) -> Floats:

@@ -37,6 +37,12 @@ class Term:
         values = xp.concatenate([values, xp.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)[..., places]
         return values if axes == 1 else self.placed(values.T, size).T
 
+    def by_row(self, values: Array, whole: Units, size: int) -> Array:
+        """From (its rows, its parameters) to all of both."""
+        if (chosen := self.chosen) is not None:
+            values = sum_by(namespace(values).where(chosen.real[:, None], values, 0), chosen.row, len(whole.counts))
+        return self.placed(values, size)
+
 
 @pytree
 class Joint(Likelihood):
@@ -89,10 +95,8 @@ class Joint(Likelihood):
         return None if found[0][1] is None else sum(term.placed(part, len(x), 2) for term, part in found)
 
     def scores(self, x: Array, units: Units) -> Array:
-        def of(term: Term) -> Array:
-            own, chosen = term.likelihood.scores(term.own(x), term.units(units)), term.chosen
-            if chosen is not None:
-                own = sum_by(namespace(own).where(chosen.real[:, None], own, 0), chosen.row, len(units.counts))
-            return term.placed(own, len(x))
+        return sum(t.by_row(t.likelihood.scores(t.own(x), t.units(units)), units, len(x)) for t in self.terms)
 
-        return sum(map(of, self.terms))
+    def shares(self, x: Array, units: Units, direction: Array) -> Array | None:
+        found = [(t, t.likelihood.shares(t.own(x), t.units(units), t.own(direction))) for t in self.terms]
+        return None if any(own is None for _, own in found) else sum(t.by_row(own, units, len(x)) for t, own in found)

@@ -74,6 +74,10 @@ class Likelihood(ABC):
         """The variance of the score if the model is right. None where that is n J."""
         return None
 
+    def shares(self, x: Array, units: Units, direction: Array) -> Array | None:
+        """On the host: each row's part of the curvature, times a direction. None where `scores` change by that."""
+        return None
+
     def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
         """An error that only the rows themselves can show, for a grid that was not refined on them."""
         return jnp.zeros((), x.dtype)

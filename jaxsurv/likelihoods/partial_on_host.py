@@ -104,7 +104,7 @@ class RiskSums:
     def _in_time(self, g: Floats | None) -> Floats:
         if g is None:
             return self.expected
-        return self.exposed(g * self.jumps, (g * self.jumps)[self.closings] * self.first[1] / self.first[0])
+        return self.exposed(g * self.jumps, (g * self.jumps)[..., self.closings] * self.first[1] / self.first[0])
 
     def information(self, g: Floats | None = None) -> Floats:
         """Minus the Hessian, with a weight g on each end's time."""
@@ -118,6 +118,13 @@ class RiskSums:
         cross = (means * mixed) @ self.dying_z.T
         found -= (means * (plain - weight)) @ means.T - cross - cross.T + (self.dying_z * own) @ self.dying_z.T
         return (found + found.T) / 2
+
+    def shares(self, rows: int, direction: Floats) -> Floats:
+        """Each row's ∫ (z − z̄)(z − z̄)ᵗ dA times a direction. Its score's derivative adds noise of mean 0 to that."""
+        z, means = self.partial.z, self.means
+        own, mean = direction @ z, direction @ means
+        found = z * (own * self.expected - self._in_time(mean)) - own * self._in_time(means)
+        return self.by_row(found + self._in_time(means * mean), rows).T
 
     def scores(self, rows: int, g: Floats | None = None) -> Floats:
         """The L̂_i, as (rows, parameters), with the same."""
@@ -147,6 +154,9 @@ class HostPartial(Partial):
         if namespace(x) is not np:
             return super().scores(x, units)
         return RiskSums(self, x, self.collapse(units)).scores(len(units.counts))
+
+    def shares(self, x: Array, units: Units, direction: Array) -> Array:
+        return RiskSums(self, x, self.collapse(units)).shares(len(units.counts), direction)
 
 
 def risk_sums(likelihood: Likelihood, x: Floats, units: Units) -> RiskSums:

@@ -8,6 +8,7 @@ from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.delta_method import with_jacobian
 from jaxsurv.inference.fitted import KINDS, Fitted
+from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.report.compare import refuse_unlike
 from jaxsurv.support.arrays import rows_of, sum_by
 from jaxsurv.support.errors import DataError, ModelError, listed, one_of
@@ -68,7 +69,7 @@ def _embedding(small: Fitted, large: Fitted) -> Array | None:
 
 
 @on_host
-def likelihood_ratio(small: Fit, large: Fit, kind: str = "robust") -> ChiSquared:
+def likelihood_ratio(small: Fit, large: Fit, kind: str | None = None) -> ChiSquared:
     """Test a model against a larger one that contains it, by twice the gain in log-likelihood.
 
     That the one contains the other is found from their hazards, whatever their parameters are called.
@@ -76,9 +77,10 @@ def likelihood_ratio(small: Fit, large: Fit, kind: str = "robust") -> ChiSquared
     Args:
         small: The fit of the smaller model.
         large: That of the larger, to the same rows in the same order.
-        kind: `"robust"` and `"corrected"` hold when both models are wrong. `"model"` is the classical test.
+        kind: `"robust"` and `"corrected"` hold when both models are wrong. `"model"` is the classical test. By
+            default robust, with the warning of `Fit.se`.
     """
-    one_of("kind", kind, KINDS)
+    one_of("kind", "robust" if kind is None else kind, KINDS)
     inner, outer = (check_fit("likelihood_ratio", fit) for fit in (small, large))
     refuse_unlike({"small": inner, "large": outer})
     if not all(np.array_equal(getattr(small.data, name), getattr(large.data, name)) for name in ("time", "event")):
@@ -92,6 +94,7 @@ def likelihood_ratio(small: Fit, large: Fit, kind: str = "robust") -> ChiSquared
             "of them that are inside their bounds. Check their order, or use compare()."
         )
     tested = np.linalg.svd(tangents)[0][:, -df:].T @ outer.slopes.root.T @ outer.curvature
+    kind = checked_kind(outer, kind, tested, ["what is tested"])
     weights = np.linalg.eigvalsh(tested @ outer.free_cov(kind) @ tested.T)
     details = {
         "fit": ["small", "large"],

@@ -103,7 +103,7 @@ def test_the_likelihood_ratio_for_covariates(model):
     below = integrate.quad(
         lambda u: 2 * stats.norm.pdf(u) * stats.chi2.cdf((gain - a * u * u) / b, 1), 0, np.sqrt(gain / a)
     )
-    assert_allclose(js.likelihood_ratio(small, large).p, 1 - below[0], rtol=1e-6)
+    assert_allclose(js.likelihood_ratio(small, large, kind="robust").p, 1 - below[0], rtol=1e-6)
 
 
 def test_nesting_is_found_from_the_hazards():
@@ -149,3 +149,25 @@ def test_the_expected_information_with_censoring_and_delayed_entry():
     assert_allclose(fit.cov("expected"), np.linalg.inv(expected), rtol=1e-5)
     with pytest.raises(js.ModelError, match='Use kind="model"'):
         js.fit(js.Cox(), data).se("expected")
+
+
+def test_a_control_that_is_matched_twice_joins_its_sets():
+    rng, ids = np.random.default_rng(0), np.arange(400)
+    columns = {"time": rng.exponential(size=400), "covariates": rng.normal(size=400), "strata": ids // 2}
+    ids[3] = 1
+    fit = js.fit(js.Cox(), js.Data(**columns, cluster=ids))
+    joined = js.fit(js.Cox(), js.Data(**columns, cluster=np.maximum(columns["strata"], 1)))
+    assert_allclose(fit.se("corrected"), joined.se("corrected"), rtol=1e-4)
+    null = js.fit(js.Cox(), fit.data.without_covariates())
+    for ask in (fit.se, fit.profile_interval, fit.ellipsoid, lambda: js.likelihood_ratio(null, fit)):
+        with pytest.warns(js.AccuracyWarning, match="strata as cluster="):
+            ask()
+
+
+def test_cox_leverages_and_the_corrected_influence():
+    fit = js.fit(js.Cox("breslow"), js.Data(TIME, EVENT, covariates=Z[:, 0]))
+    risk = np.exp(fit.coef * Z[:, 0]) * (TIME[EVENT, None] <= TIME)
+    chance = risk / risk.sum(axis=1, keepdims=True)
+    own = (chance * (Z[:, 0] - (chance @ Z[:, 0])[:, None]) ** 2).sum(axis=0)
+    assert_allclose(fit.influence(kind="corrected")[:, 0], fit.influence()[:, 0] / np.sqrt(1 - own / own.sum()))
+    assert_allclose(fit.influence(kind="model"), fit.influence())
