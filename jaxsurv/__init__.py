@@ -1,7 +1,6 @@
 """Survival analysis on JAX: write a hazard, get a fit, model-robust errors and a fast bootstrap."""
 
 from jaxsurv import datasets, families, plot, special, time_weights
-from jaxsurv.checks.chi_squared import ChiSquared
 from jaxsurv.data.data import Data
 from jaxsurv.estimation.status import Status
 from jaxsurv.fitting.fit import Fit, fit
@@ -13,7 +12,10 @@ from jaxsurv.models.hazard import Hazard
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import AcceleratedTime, Cox, ProportionalHazards
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
-from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen, smoothed_hazard
+from jaxsurv.nonparametric.jumps import nelson_aalen, smoothed_hazard
+from jaxsurv.nonparametric.kaplan_meier import kaplan_meier
+from jaxsurv.nonparametric.log_rank import gray_test, log_rank
+from jaxsurv.nonparametric.scores import brier_score, concordance, integrated_brier_score
 from jaxsurv.report.compare import compare
 from jaxsurv.report.likelihood_ratio import likelihood_ratio
 from jaxsurv.report.saving import load, save
@@ -21,6 +23,7 @@ from jaxsurv.resampling.bootstrap import Bootstrap, bootstrap
 from jaxsurv.resampling.jackknife import Jackknife, jackknife
 from jaxsurv.resampling.posterior import Posterior, posterior
 from jaxsurv.resampling.simulate import simulate
+from jaxsurv.support.chi_squared import ChiSquared
 from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, DataError, ModelError, TooLargeError
 
@@ -51,11 +54,15 @@ __all__ = [
     "TooLargeError",
     "aalen_johansen",
     "bootstrap",
+    "brier_score",
     "compare",
+    "concordance",
     "datasets",
     "families",
     "fit",
     "fits_by_interval",
+    "gray_test",
+    "integrated_brier_score",
     "jackknife",
     "kaplan_meier",
     "least_false",
@@ -63,6 +70,7 @@ __all__ = [
     "load",
     "local_fit",
     "log_likelihood",
+    "log_rank",
     "nelson_aalen",
     "plot",
     "posterior",

@@ -138,3 +138,11 @@ def assert_replicates_refit(fit, count=40, **options):
         refit = js.fit(fit.model, boot.data(b), **vars(inside(fit).options))
         np.testing.assert_allclose((refit.coef - boot.coef[b]) / refit.se(), 0, atol=1e-6)
     return boot
+
+
+def competing(**roles):
+    """The frame `r` of reference/from_r.R."""
+    r = frame("survival/mgus2")
+    r = r.assign(time=r.ptime.where(r.pstat == 1, r.futime), cause=np.where(r.pstat == 1, 1, 2 * r.death))
+    r = r.assign(entry=r.time // 2 * (r.id % 5 == 0), weights=1 + r.id % 3, male=1 * (r.sex == "M"), old=r.age > 70)
+    return js.Data.from_frame(r, time="time", to="cause", censored=0, **roles)

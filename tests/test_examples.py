@@ -76,6 +76,19 @@ def test_predictions():
     assert Path("predictions.png").stat().st_size > 10_000
 
 
+def test_paper(capsys):
+    found = run("paper")
+    assert_allclose([found["test"].statistic, found["score"].value], [10.32674, 0.6471], atol=1e-4)  # as in R
+    printed = capsys.readouterr().out
+    assert max(map(len, printed.splitlines())) <= 100
+    assert "ph.ecog: 2" in printed
+    assert re.search(r"Women +365.0", printed)
+    assert [line.get_xdata()[-1] for line in found["a"].get_lines()[:2]] == [1022, 965]
+    assert {"At risk", "138", "90"} <= {text.get_text() for text in found["a"].texts}
+    smooth = found["c"].get_lines()[-1].get_ydata()
+    assert_allclose(smooth.mean(), found["fit"].coef[1])
+
+
 def test_illness_death():
     found = run("illness_death")
     assert found["boot"].converged.all()

@@ -9,13 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.checks.chi_squared import (
-    ChiSquared,
-    kind_under_hypothesis,
-    quadratic_form,
-    score_covariance,
-    warn_if_few_units,
-)
+from jaxsurv.checks.wald import kind_under_hypothesis, score_covariance, warn_if_few_units
 from jaxsurv.data import columns
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.form import Effort
@@ -28,6 +22,7 @@ from jaxsurv.likelihoods.coordinates import Coordinates, curve_of
 from jaxsurv.likelihoods.lifetime_terms import Exposure, exposures
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import rows_of, sum_by, take
+from jaxsurv.support.chi_squared import ChiSquared, quadratic_form
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn, whole_number
 from jaxsurv.support.linear_algebra import inverse_among
 from jaxsurv.support.programs import eagerly_if

@@ -5,14 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.checks.chi_squared import (
-    ChiSquared,
-    chi_squared_p,
-    kind_under_hypothesis,
-    quadratic_form,
-    score_covariance,
-    warn_if_few_units,
-)
+from jaxsurv.checks.wald import kind_under_hypothesis, score_covariance, warn_if_few_units
 from jaxsurv.data import columns
 from jaxsurv.data.risk_sets import RiskSets
 from jaxsurv.data.rows import Rows
@@ -23,6 +16,7 @@ from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.models.regression import Cox
+from jaxsurv.support.chi_squared import ChiSquared, chi_squared_p, quadratic_form
 from jaxsurv.support.errors import DataError, ModelError, one_of
 from jaxsurv.support.runtime import Floats
 
@@ -47,7 +41,9 @@ def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], 
     return 1 - np.interp(times, sets.ordering.time[::-1], survival[::-1])
 
 
-def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], kind: str | None) -> ChiSquared:
+def proportional_hazards(
+    fit: Fitted, transform: str | Callable[[Floats], Any], kind: str | None, by_term: bool
+) -> ChiSquared:
     """See `Fit.test_proportional_hazards`."""
     fit.require_plain("The test of proportional hazards")
     if fit.data.covariates is None:
@@ -75,7 +71,17 @@ def proportional_hazards(fit: Fitted, transform: str | Callable[[Floats], Any], 
         raise ModelError(f"No coefficient has a finite estimate, so there is no trend to test. {cox.message}")
     warn_if_few_units(cox, kind, len(score))
     each = score**2 / np.diag(cov)
-    details = {"covariate": names, "trend": np.where(score > 0, "rising", "falling"), "χ²": each}
+    details: dict[str, Any] = {"covariate": names, "trend": np.where(score > 0, "rising", "falling"), "χ²": each}
+    details["p"] = chi_squared_p(each, 1)
+    if by_term:
+        terms = {
+            term: (np.cumsum(cox.free) - 1)[own][cox.free[own]]
+            for term, own in cox.terms.items()
+            if cox.free[own].any()
+        }
+        found = [quadratic_form(score[own], cov[np.ix_(own, own)], np.diag(cov)[own], 1e-10) for own in terms.values()]
+        details = {"term": list(terms), "χ²": [f[0] for f in found], "df": [f[1] for f in found]}
+        details["p"] = np.array([chi_squared_p(*f) for f in found])
     name = transform if isinstance(transform, str) else "a function of"
     title = f"Proportional hazards, against a trend in {name} time, with {kind} variances"
-    return ChiSquared(title, *quadratic_form(score, cov, np.diag(cov), 1e-10), details | {"p": chi_squared_p(each, 1)})
+    return ChiSquared(title, *quadratic_form(score, cov, np.diag(cov), 1e-10), details)

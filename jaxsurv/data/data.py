@@ -10,9 +10,10 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.columns import covariate_matrix, default_names
 from jaxsurv.data.encoding import Encoding
-from jaxsurv.data.from_frame import read_frame
+from jaxsurv.data.episodes import episodes, extensions
+from jaxsurv.data.from_frame import one_row_for_each_stay, read_frame
 from jaxsurv.data.histories import check_histories, read_states, without_label
-from jaxsurv.data.labels import by_first_appearance, labelled, warn_of_slips
+from jaxsurv.data.labels import by_first_appearance, in_users_order, warn_of_slips
 from jaxsurv.data.times import merge_ties, read_intervals, typical_times
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, is_traced, namespace
@@ -122,7 +123,7 @@ class Data:
                     "strata set the number of parameters, so they cannot be traced. Close over a NumPy "
                     "array, or make the Data outside jit and vmap and pass it in."
                 )
-            self.strata, labels = labelled("strata", strata, n)
+            self.strata, labels = in_users_order("strata", strata, n)
             self.strata_labels = tuple(labels.tolist())
             warn_of_slips("The labels of the strata", labels)
         warn_of_slips("The labels of the states", self.state_labels or ())
@@ -216,6 +217,104 @@ class Data:
     def from_causes(cls, time: Any, cause: Any, *, censored: Any = 0, **others: Any) -> Self:
         """Competing risks: moves from the state `"start"` to `cause`, unless that is missing or `censored`."""
         return cls(time, to=without_label(cause, censored), **others)
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: Any,
+        *,
+        id: str = "id",
+        origin: str = "from",
+        to: str = "to",
+        entry: str = "Tstart",
+        time: str = "Tstop",
+        event: str = "status",
+        **others: Any,
+    ) -> Self:
+        """From a frame with a row for each move that a stay could have ended in, as R's mstate writes it.
+
+        The arguments name its columns. The others are those of `from_frame`.
+        """
+        roles: dict[str, Any] = {
+            "cluster": id,
+            "origin": origin,
+            "entry": entry,
+            "time": time,
+            "event": event,
+            "to": to,
+        }
+        return cls.from_frame(one_row_for_each_stay(frame, roles, others), **roles, **others)
+
+    def __getitem__(self, rows: Any) -> Self:
+        """Some rows, by a mask, positions or a slice. Strata that are left without a row are dropped."""
+        try:
+            chosen = np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)].ravel()
+        except IndexError as error:
+            raise DataError(
+                f"Pick rows by a mask of {len(self)} booleans, by positions or by a slice: {error}."
+            ) from None
+        if not len(chosen):
+            raise DataError("No row is picked. Check the mask.")
+        data = self.rows_at(chosen)
+        if self.strata_labels is None:
+            return data
+        kept, strata = np.unique(np.asarray(data.strata), return_inverse=True)
+        return data.unchecked(strata=strata.astype(np.int32), strata_labels=tuple(self.strata_labels[k] for k in kept))
+
+    # It has rows, but is no sequence of them.
+    __iter__ = None
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        whole = np.empty((), object)
+        whole[()] = self
+        return whole
+
+    def _repeated(self, source: Array, **fields: Any) -> Self:
+        """These rows with other fields, and with each row of the data still one unit."""
+        people = self if self.cluster is not None else self.unchecked(cluster=np.arange(len(self)), cluster_labels=None)
+        return people.rows_at(source).unchecked(**fields)
+
+    def _one_by_one(self, what: str) -> Self:
+        """Ready to be cut up: with a row for each unit, and no event at 0."""
+        data = self.on_host()
+        at_zero = data.event & (data.typical_times == 0)
+        columns.refuse("event", at_zero, f"is at time 0, which {what} cannot keep,", NO_TIME_AT_RISK)
+        if data.counts is None or data.cluster is not None:
+            return data
+        return data.rows_at(np.repeat(np.arange(len(data)), data.counts.astype(int))).unchecked(counts=None)
+
+    def split(self, cuts: Any) -> Self:
+        """Each row cut at these times, for effects that change with time. Each person is still one unit."""
+        data = self._one_by_one("split")
+        start = np.zeros(len(data)) if data.entry is None else data.entry
+        source, entry, time, last = episodes(start, data.time, np.unique(columns.non_negative("cuts", np.ravel(cuts))))
+        fields = {"entry": entry, "time": time, "event": data.event[source] & last}
+        for name, final, earlier in (("upper", data.upper, time), ("to", data.to, data.origin)):
+            if final is not None:
+                fields[name] = np.where(last, final[source], earlier if name == "upper" else earlier[source])  # type: ignore[index]
+        return data._repeated(source, **fields)
+
+    def subdistribution(self, cause: Any) -> Self:
+        """Fine and Gray's rows for one of competing risks, as R's `finegray` makes them. Fit `Cox` to them."""
+        data = self._one_by_one("subdistribution")
+        wanted, start = data.ends_in(cause), np.zeros(len(data)) if data.entry is None else data.entry
+        counts, strata = np.ones(len(data)) if data.counts is None else data.counts, data.strata
+        source, entry, time, factor = extensions(start, data.time, data.event, wanted, counts, strata)
+        source, own = np.append(np.arange(len(data)), source), np.ones(len(data))
+        weights = np.append(own, factor) * (1 if data.weights is None else data.weights[source])
+        fields = {"entry": np.append(start, entry), "time": np.append(data.time, time), "weights": weights}
+        fields["event"] = np.append(wanted, np.zeros(len(time), bool))
+        return data._repeated(source, **fields, origin=None, to=None, state_labels=None)
+
+    def ends_in(self, cause: Any) -> Array:
+        """Which rows of competing risks end in this cause."""
+        if self.state_labels is None or self.origin is None or np.ptp(self.origin):
+            raise DataError("These data are not competing risks from one state. Make them with Data.from_causes.")
+        self.require_plain("A competing risk", states=True)
+        causes = [self.state_labels[k] for k in np.unique(self.to[self.event])]  # type: ignore[index]
+        if cause not in causes:
+            raise DataError(f"No row ends in {cause!r}. The causes are {listed(map(repr, causes), 12)}.")
+        return self.event & (self.to == self.state_labels.index(cause))
 
     def transition(self, origin: Any, to: Any) -> Self:
         """The rows at risk of one move as plain data, in which every other move is a censoring."""
@@ -313,6 +412,16 @@ class Data:
             raise DataError("Only data that Data.from_frame made with covariates have an encoding.")
         table = self.encoding.covariates(frame)
         return covariate_matrix(table, len(table[self.names[0]]))[0]
+
+    def with_covariates(self, covariates: Any) -> Self:
+        """With more covariates, by name, such as an effect in some of the episodes of `split`."""
+        more, own = columns.named_columns(covariates), () if self.covariates is None else self.covariates.T
+        if more is None or not set(more).isdisjoint(self.names):
+            raise DataError(
+                f"Give the new covariates in a dict or a frame, with other names than {listed(self.names)}."
+            )
+        matrix, names = covariate_matrix(dict(zip(self.names, own, strict=True)) | more, len(self))
+        return self.unchecked(covariates=matrix, covariate_names=names, encoding=None)
 
     def without_covariates(self) -> Self:
         """The same rows for a model of one population."""

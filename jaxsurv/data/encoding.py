@@ -69,8 +69,18 @@ class Encoding:
                 return True
         return False
 
+    @property
+    def terms(self) -> dict[str, str]:
+        """The term of the formula that each covariate belongs to."""
+        return {} if self.formula is None else {name: self.parsed.terms[name] for name in self._learnt}
+
     def covariates(self, frame: Any = None) -> dict[str, Any]:
-        """The covariates of the data that were seen, or of a new frame."""
+        """The covariates of the data that were seen, or of a new frame. The strata's baselines absorb some."""
+        found, terms = self._all_covariates(frame), self.terms
+        absorbed = self.parsed.absorbed_by(self.strata) if terms else set()
+        return {name: column for name, column in found.items() if terms.get(name) not in absorbed}
+
+    def _all_covariates(self, frame: Any) -> dict[str, Any]:
         table = self.seen if frame is None else select(frame, self.seen.columns)
         if self.formula is None:
             return dict(table.items())

@@ -110,6 +110,8 @@ def _call(states: dict[int, Any], place: int, function: Any, /, *arguments: Any,
         counts = isinstance(function, np.ufunc) and (function is np.add or not function.types[0].startswith("?"))
         arguments = tuple(_widened(value, counts) for value in arguments)
     if getattr(function, "__is_stateful_transform__", False):
+        if function in (TRANSFORMS["cr"], TRANSFORMS["cc"], TRANSFORMS["cs"]):
+            options.setdefault("constraints", "center")  # The whole basis sums to 1, which the baseline has.
         first = arguments[0].astype(float) if _kind(arguments[0]) in "biu" else arguments[0]
         return function(first, *arguments[1:], **options, _state=states.setdefault(place, {}))
     if _kind(owner := getattr(function, "__self__", None)) in "iu":

@@ -158,6 +158,7 @@ class Formula:
         names = Counter(name for term in self._spec.structure for name in term.columns)
         if repeated := [name for name, count in names.items() if count > 1]:
             raise DataError(f"The formula makes two covariates named {listed(map(repr, repeated))}. Rename a column.")
+        self.terms = {name: str(term.term) for term in self._spec.structure for name in term.columns}
         # The baseline is the intercept.
         return {name: matrix[name].to_numpy() for name in names if name != "Intercept" or name in self.columns}
 
@@ -176,6 +177,14 @@ class Formula:
     def apply(self, table: pd.DataFrame) -> dict[str, Floats]:
         """The covariates of any rows, with what was learnt."""
         return self._expanded(table, learning=False)
+
+    def absorbed_by(self, strata: Collection[str]) -> set[str]:
+        """The terms that read only these columns, and are there as the main effects of an interaction."""
+        alone = {factor.text for factor in self.factors if factor.columns and set(factor.columns) <= set(strata)}
+        terms = {str(term): {factor.expr for factor in term.factors} for term in self._terms}
+        return {
+            name for name, own in terms.items() if own <= alone and any(own < t - (alone - own) for t in terms.values())
+        }
 
     def warn_of_slips(self) -> None:
         """In the levels that were learnt."""

@@ -118,3 +118,26 @@ def read_frame(
             )
         arguments["to"] = without_label(arguments["to"], censored)
     return arguments, encoding, kept
+
+
+def one_row_for_each_stay(frame: Any, roles: Mapping[str, str], others: Mapping[str, Any]) -> Any:
+    """From mstate's long format: the row of the move that was made, or any one of a censored stay."""
+    covariates, available = others.get("covariates") or [], columns_of(frame)
+    read = (
+        _columns_read(covariates, available, others.get("context") or {}) if isinstance(covariates, str) else covariates
+    )
+    named = [name for role in ("weights", "counts", "offset", "strata") for name in np.ravel(others.get(role) or [])]
+    table, keys = (
+        select(frame, [*roles.values(), *read, *map(str, named)]),
+        [roles[k] for k in ("cluster", "origin", "entry")],
+    )
+    refuse_missing(table[list(roles.values())], "Fill them in.")
+    stay = table.groupby(keys, sort=False, observed=True).ngroup().to_numpy()
+    moved = columns.indicator("event", table[roles["event"]], len(table))
+    columns.refuse("event", np.bincount(stay, moved)[stay] > 1, "marks more than one move of one stay", "Keep one.")
+    for name in table.columns.difference([roles["to"], roles["event"]]):
+        varies = table[name].groupby(stay).transform("nunique", dropna=False).to_numpy() > 1
+        remedy = "Give the column before it was expanded: each transition gets its own coefficient."
+        columns.refuse(repr(name), varies, "differs among the rows of one stay", remedy)
+    order = np.lexsort((~moved, stay))
+    return table.iloc[order[np.unique(stay[order], return_index=True)[1]]]

@@ -29,6 +29,17 @@ def labelled(name: str, values: Any, length: int) -> tuple[Array, Array]:
     return codes.astype(np.int32), labels
 
 
+def in_users_order(name: str, values: Any, length: int) -> tuple[Array, Array]:
+    """As `labelled`, but categories keep the order that they were given."""
+    codes, labels = labelled(name, values, length)
+    categories = getattr(getattr(values, "dtype", None), "categories", None)
+    if categories is None or callable(categories) or not hasattr(categories, "to_list"):
+        return codes, labels
+    places = {label: k for k, label in enumerate(categories.to_list())}
+    order = np.argsort([places.get(label, len(places)) for label in labels.tolist()], kind="stable")
+    return np.argsort(order).astype(np.int32)[codes], labels[order]
+
+
 def by_first_appearance(name: str, values: Any, length: int) -> tuple[Array, Array | None]:
     """As `labelled`, in the order in which the labels first occur."""
     if is_traced(values):

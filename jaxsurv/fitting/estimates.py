@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsurv.checks.chi_squared import joint_df, joint_limit
+from jaxsurv.checks.wald import joint_df
 from jaxsurv.data.data import Data
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import known_breaks
@@ -15,6 +15,7 @@ from jaxsurv.inference.delta_method import Ellipsoid
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.models.model import Model
+from jaxsurv.support.chi_squared import joint_limit
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import least_eigenvalue, outer_sum, unknown_covariance
 from jaxsurv.support.runtime import Floats, PyTree, in_float64

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.checks.chi_squared import ChiSquared, wald
 from jaxsurv.checks.goodness import goodness_of_fit
 from jaxsurv.checks.profile import profile_interval
 from jaxsurv.checks.proportionality import proportional_hazards
 from jaxsurv.checks.residuals import residuals
+from jaxsurv.checks.wald import wald, wald_by_term
 from jaxsurv.data.data import Data
 from jaxsurv.estimation.holding import held_at_limits
 from jaxsurv.estimation.maximise import maximise
@@ -27,6 +27,7 @@ from jaxsurv.models.model import Model
 from jaxsurv.prediction.predict import predict
 from jaxsurv.prediction.question import Question
 from jaxsurv.prediction.steps import Baseline, baseline
+from jaxsurv.support.chi_squared import ChiSquared
 from jaxsurv.support.derived import Derived, critical_value, widening
 from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
 from jaxsurv.support.runtime import Floats, PyTree, in_float64, on_host, to_host
@@ -90,7 +91,8 @@ class Fit(Estimates, Summarised):
 
         Args:
             quantity: `"survival"`, `"hazard"`, `"cumulative_hazard"`, `"density"`, `"quantile"`, `"rmst"` (the
-                mean time lived up to `at`) or `"mean"`. For a `MultiState`, with a last axis for the states:
+                mean time lived up to `at`) `"mean"`, `"cumulative_incidence"` or `"linear_predictor"`.
+                For a `MultiState`, with a last axis for the states:
                 `"occupation"`, `"transition_probability"`, `"cumulative_incidence"` or `"time_in_state"`; or
                 with one for the transitions, `"expected_events"`.
             at: Times; for `"quantile"`, the shares who have had the event; for `"mean"`, None.
@@ -134,7 +136,9 @@ class Fit(Estimates, Summarised):
         return goodness_of_fit(self._fitted, cells, kind)
 
     @on_host
-    def test_proportional_hazards(self, transform: Any = "km", kind: str | None = None) -> ChiSquared:
+    def test_proportional_hazards(
+        self, transform: Any = "km", kind: str | None = None, *, by_term: bool = False
+    ) -> ChiSquared:
         """Test whether each log hazard ratio is constant in time, and all together, as R's `cox.zph` does.
 
         The test is made in Cox's model for the same data, so a wrong baseline is not mistaken for a trend.
@@ -142,19 +146,26 @@ class Fit(Estimates, Summarised):
         Args:
             transform: The scale of the trend: `"km"`, `"rank"`, `"log"`, `"identity"` or a function of the times.
             kind: As for `goodness_of_fit`.
+            by_term: One test for each term of the formula, so that a factor is one.
         """
-        return proportional_hazards(self._fitted, transform, kind)
+        return proportional_hazards(self._fitted, transform, kind, by_term)
 
     @on_host
     def wald(self, hypothesis: Any = None, value: Any = 0.0, kind: str | None = None) -> ChiSquared:
         """Test that some parameters, or a function of them, equal a value.
 
         Args:
-            hypothesis: A name, a list of names or a function of `theta`. By default all the coefficients.
+            hypothesis: A name or a term of the formula, a list of them, or a function of `theta`. By default all
+                the coefficients.
             value: One number, or one for each.
             kind: As for `se`.
         """
         return wald(self._fitted, hypothesis, value, kind)
+
+    @on_host
+    def wald_by_term(self, kind: str | None = None) -> Table:
+        """A Wald test for each term of the formula, so that a factor or a spline is one. `kind` is as for `summary`."""
+        return wald_by_term(self._fitted, kind)
 
     @on_host
     def profile_interval(self, level: float = 0.95, kind: str | None = None, *, names: Any = None) -> Floats:

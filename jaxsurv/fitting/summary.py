@@ -1,5 +1,8 @@
 """The table that `print(fit)` shows."""
 
+import textwrap
+from typing import Any
+
 import numpy as np
 
 from jaxsurv.estimation.options import MOST_FOR_NEWTON
@@ -8,8 +11,9 @@ from jaxsurv.inference.short_intervals import shown_kind
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.support.derived import two_sided_p
 from jaxsurv.support.errors import listed
-from jaxsurv.support.tables import Table
+from jaxsurv.support.tables import Table, ratio_text, short_name
 
+WIDTH = 100
 _BASES = {
     "robust": "robust errors, which hold in large samples when the model is wrong",
     "corrected": "errors corrected for a small sample, with t limits",
@@ -52,6 +56,22 @@ def at_origin(fit: Fitted) -> list[str]:
     return [f"The baseline is that at {listed(places, 12)}."]
 
 
+def _regression_blocks(columns: dict[str, Any], is_effect: np.ndarray, ratio: str, kind: str) -> list[dict[str, Any]]:
+    """The baseline's parameters, and then the coefficients with their ratios, each narrow enough to read."""
+    errors = ["robust se" if kind == "model" else f"{kind} se", "model se"]
+    limits, names = [name for name in columns if name.endswith("%")], np.array(columns["parameter"], object)
+    baseline = {name: np.asarray(columns[name])[~is_effect] for name in ("parameter", "estimate", *errors, *limits)}
+    short = [*map(short_name, names[is_effect])]
+    effects: dict[str, Any] = {"covariate": short if len(set(short)) == len(short) else names[is_effect]}
+    effects |= {name: columns[name][is_effect] for name in ("estimate", *errors)}
+    for name, column in zip((ratio, *limits), (ratio, "ratio lower", "ratio upper"), strict=True):
+        effects[name] = [*map(ratio_text, columns[column][is_effect])]
+    effects["p"] = columns["p"][is_effect]
+    if max(map(len, Table(effects).split("\n"))) > WIDTH and kind != "model":
+        del effects["model se"]
+    return [baseline, effects] if (~is_effect).any() else [effects]
+
+
 def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
     """The estimates with both errors, the intervals, and for a regression the ratios."""
     form, coef = fit.form, fit.coef
@@ -82,4 +102,7 @@ def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
     notes = [f"Intervals use the {_BASES[kind]}.{why}"] * fit.has_errors + at_origin(fit)
     if fit.lost.any():
         notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit.lost])} held at the limit.")
-    return Table(columns, _heading(fit), notes)
+    if not form.is_effect.any():
+        return Table(columns, _heading(fit), notes)
+    above, below = ([part for line in lines for part in textwrap.wrap(line, WIDTH)] for lines in (_heading(fit), notes))
+    return Table(columns, above, below, _regression_blocks(columns, form.is_effect, form.ratio, kind))

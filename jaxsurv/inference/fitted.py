@@ -249,10 +249,25 @@ class Fitted:
         half = critical_value(level) * self.free_se(kind) * widening(level, self.df(np.eye(len(self.x)), kind))
         return self.parameters.coef(self.x + np.stack([-half, half])).T
 
+    @cached_property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions of the coefficients of each term of the formula, in each transition."""
+        found: dict[str, list[int]] = {}
+        terms = {} if self.data.encoding is None else self.data.encoding.terms
+        for j in np.flatnonzero(self.form.is_effect).tolist():
+            name = self.names[j]
+            own = max(
+                (own for own in self.data.names if name == own or name.endswith(f".{own}")), key=len, default=name
+            )
+            found.setdefault(name.removesuffix(own) + terms.get(own, own), []).append(j)
+        return found
+
     def positions(self, names: Iterable[str | int] | str | None) -> list[int]:
+        """Of some parameters, or of all those under a name or in a term."""
         if names is None:
             return list(range(len(self.names)))
-        return [j for name in ([names] if isinstance(names, str) else names) for j in self.parameters.select(name)]
+        wanted = [names] if isinstance(names, str) else names
+        return [j for name in wanted for j in self.terms.get(str(name)) or self.parameters.select(name)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Traced programs cannot be pickled, so the model is traced again.

@@ -1,159 +1,202 @@
-"""The Kaplan-Meier and Nelson-Aalen estimators, and the kernel-smoothed hazard."""
+"""The Kaplan-Meier estimator, with numbers at risk, quantiles and restricted means."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
-from jaxsurv.data.risk_sets import RiskSets
-from jaxsurv.data.rows import Rows, padded_rows
+from jaxsurv.data.episodes import at_risk
+from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TIE
-from jaxsurv.support.arrays import running_sum, sum_by
-from jaxsurv.support.derived import Derived, Shown, log_limits
-from jaxsurv.support.errors import DataError, one_of
-from jaxsurv.support.kernels import kernel_named
+from jaxsurv.nonparametric.jumps import Jumps, checked_rows, cumulative_jumps, follow_up, jumps_of
+from jaxsurv.support.derived import Derived, Shown, critical_value, log_limits
+from jaxsurv.support.errors import AccuracyWarning, DataError, listed, one_of, warn
 from jaxsurv.support.runtime import Array, Floats, in_float64
+from jaxsurv.support.tables import Table
+
+SCALES = ("log-log", "log", "plain", "logit", "arcsin")
 
 
-class Jumps(NamedTuple):
-    """One stratum's jumps in rising order, and where each row stands among them."""
+def _limits(cumulative: Floats, se: Floats, level: float, scale: str) -> Floats:
+    """Those of survival, from minus its logarithm and the error of that. There are none once it is 0."""
+    S, half = np.exp(-cumulative), np.multiply.outer([-1, 1], critical_value(level) * se)
+    if scale == "log-log":
+        limits = np.exp(-np.array(log_limits(cumulative, se, level)[::-1]))
+    elif scale == "logit":
+        limits = 1 / (1 + np.expm1(cumulative) * np.exp(-half / (1 - S)))
+    elif scale == "arcsin":
+        limits = np.sin((np.arcsin(np.sqrt(S)) + half * np.sqrt(S / (1 - S)) / 2).clip(0, np.pi / 2)) ** 2
+    else:
+        limits = S * (np.exp(half) if scale == "log" else 1 + half)
+    return np.where(np.isinf(cumulative), np.nan, np.where(cumulative == 0, 1, limits.clip(0, 1)))
 
-    time: Floats
-    size: Floats
-    exposed: Array
-    own: Array  # which rows make a jump
-    entered: Array  # how many jumps come before a row is exposed
-    left: Array  # how many up to the last that it is exposed to
+
+def _crossings(times: Floats, curve: Floats, last: float, targets: Floats) -> Floats:
+    """When a falling curve reaches each target. Where it rests on one, that is the middle of the flat, as in R."""
+    falling, ends = -np.fmin.accumulate(np.nan_to_num(curve, nan=1.0)), np.append(times, np.inf)
+    first, after = (ends[np.searchsorted(falling, tolerance - targets)] for tolerance in (-1e-8, 1e-8))
+    return (first + np.where(np.isinf(after) & (first < np.inf), last, after)) / 2
 
 
-def _jumps(rows: Rows, of: str) -> Iterator[Jumps]:
-    sets = RiskSets.of(rows)
-    ordering, counts = sets.ordering, sets.counts(rows.units.case_weights)
-    # At a tied time events come first, so those who have one are not exposed to censoring.
-    count, exposed = (
-        (counts.events, counts.at_risk) if of == "lifetime" else (counts.censored, counts.at_risk - counts.events)
-    )
-    exposed = np.where(exposed - count > counts.floor, exposed, count)
-    own = rows.event if of == "lifetime" else np.bincount(ordering.row, sets.is_censoring, len(rows.time)) > 0
-    for stratum in range(rows.strata):
-        inside = rows.live & (rows.subjects.stratum == stratum)
-        ends = np.flatnonzero((count > 0) & inside[ordering.row])[::-1]
-        time = ordering.time[ends]
-        left: Array = np.searchsorted(time, rows.time, side="right")
-        if of == "censoring":
-            left = np.where(rows.event, np.searchsorted(time, rows.time), left)
-        yield Jumps(
-            time,
-            count[ends],
-            exposed[ends],
-            own & inside,
-            np.searchsorted(time, rows.start, side="right") * inside,
-            left * inside,
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class KaplanMeier(Derived):
+    """A Kaplan-Meier curve for each group. It prints as a line for each, and `summary()` has one for each time.
+
+    Attributes:
+        at_risk: The number at risk at each time.
+        events: The number of events since the group's time before.
+        data: The data.
+    """
+
+    at_risk: Floats
+    events: Floats
+    data: Data
+    _of: str
+    _level: float
+    _scale: str
+
+    def _by_group(self, figures: Array, name: str, values: Floats) -> Derived:
+        """From (groups, figures, values)."""
+        groups = self.data.strata_labels
+        shape, labels = (len(groups or ()),) * (groups is not None) + values.shape, {name: values}
+        if groups is not None:
+            labels = {"stratum": np.array(groups).reshape(-1, *[1] * values.ndim)} | labels
+        value, se, lower, upper = (figure.reshape(shape)[()] for figure in np.moveaxis(figures, 1, 0))
+        return Derived(value, se, lower, upper, labels)
+
+    @in_float64
+    def quantile(self, share: Any = 0.5) -> Derived:
+        """The time by which a share have had the event, with the times at which the limits cross it.
+
+        What is never reached is infinite. `se` is the distance between the limits over 2z.
+        """
+        shares = columns.non_negative("share", np.ravel(share))
+        columns.refuse("share", (shares <= 0) | (shares >= 1), "is not strictly between 0 and 1", "The median is 0.5.")
+        (cumulative, se, labels), found = cumulative_jumps(self.data, None, self._of, product=True), []
+        curves = np.vstack([np.exp(-cumulative), _limits(cumulative, se, self._level, self._scale)])
+        for group, last in follow_up(self.data, None).items():
+            own = labels["stratum"] == group if "stratum" in labels else slice(None)
+            value, lower, upper = (_crossings(labels["time"][own], curve[own], last, 1 - shares) for curve in curves)
+            found.append(
+                [value, np.where(upper < np.inf, upper - lower, np.inf) / 2 / critical_value(self._level), lower, upper]
+            )
+        return self._by_group(np.array(found), "share", shares.reshape(np.shape(share)))
+
+    def _area(self, rows: Rows, jumps: Jumps, time: float) -> tuple[float, Floats]:
+        """The area under one curve, and independent terms whose squares make its variance."""
+        ratio = jumps.size / jumps.exposed
+        strips = np.diff(np.minimum(jumps.time, time), prepend=0, append=time) * np.append(1, np.cumprod(1 - ratio))
+        slopes = np.where(ratio < 1, np.cumsum(strips[::-1])[-2::-1] / (1 - ratio), 0)
+        if self.data.weights is None and self.data.cluster is None:
+            return strips.sum(), slopes * np.sqrt(ratio * (1 - ratio) / jumps.exposed)
+        gains, losses = np.append(0, slopes / jumps.exposed), np.append(0, np.cumsum(slopes * ratio / jumps.exposed))
+        own = jumps.own * gains[jumps.left] - losses[jumps.left] + losses[jumps.entered]
+        return strips.sum(), rows.units.totals(own[:, None])[:, 0] * np.sqrt(rows.units.multiplicity)
+
+    @in_float64
+    def rmst(self, time: Any, *, versus: Any = None) -> Derived:
+        """The mean time lived up to a time, with normal limits.
+
+        Args:
+            versus: The label of a group. Each group's mean is then given less that one's.
+        """
+        times, rows, groups = (
+            columns.non_negative("time", np.ravel(time)),
+            checked_rows(self.data),
+            self.data.strata_labels,
+        )
+        if versus is not None and versus not in (groups or ()):
+            raise DataError(
+                f"There is no group {versus!r}. The groups are {listed(map(repr, groups or ())) or 'none'}."
+            )
+        areas, robust = [], self.data.weights is not None or self.data.cluster is not None
+        for jumps, (group, last) in zip(jumps_of(rows, self._of), follow_up(self.data, None).items(), strict=True):
+            if times.max() > last and (jumps.size < jumps.exposed).all():
+                where = f" of {group!r}" * (groups is not None)
+                warn(f"The follow-up{where} ends at {last:g}. Beyond that the curve is taken as flat.", AccuracyWarning)
+            areas.append([self._area(rows, jumps, t) for t in times])
+        found = np.zeros((len(areas), 2, len(times)))
+        for k, j in np.ndindex(len(areas), len(times)):
+            area, terms = areas[k][j]
+            if versus is not None and groups is not None:
+                other, theirs = areas[groups.index(versus)][j]
+                area, terms = (
+                    area - other,
+                    terms - theirs if robust or groups[k] == versus else np.append(terms, theirs),
+                )
+            found[k, :, j] = area, np.linalg.norm(terms)
+        limits = found[:, :1] + found[:, 1:] * np.array([[-1], [1]]) * critical_value(self._level)
+        return self._by_group(np.hstack([found, limits]), "time", times.reshape(np.shape(time)))
+
+    def _printed(self) -> Table:
+        data, median = self.data, self.quantile(0.5)
+        rows, groups = checked_rows(data), data.strata_labels
+        stratum, weights = rows.subjects.stratum, rows.units.case_weights
+        lines: dict[str, Any] = {
+            "group": list(groups or ["all"]),
+            "n": _counted(np.bincount(stratum, weights, rows.strata)),
+        }
+        lines["events"] = _counted(np.array([jumps.size.sum() for jumps in jumps_of(rows, self._of)]))
+        for name, values in {"median": median.value, "lower": median.lower, "upper": median.upper}.items():
+            lines[name] = [value if value < np.inf else "not reached" for value in np.ravel(values)]
+        if self.shows is None or self.shows.ends:
+            return Table(lines)
+        ends, table = follow_up(data, None), self.summary().columns
+        beyond = table["time"] > [ends[group] for group in table.get("stratum", np.zeros(len(self.value))).tolist()]
+        table |= {"at risk": _counted(self.at_risk), "events": _counted(self.events)}
+        return Table(
+            lines, blocks=[lines, table | ({"": np.where(beyond, "beyond follow-up", "")} if beyond.any() else {})]
         )
 
+    def __repr__(self) -> str:
+        return str(self._printed())
 
-def _robust_variances(rows: Rows, jumps: Jumps, slopes: Floats, reached: Array) -> Floats:
-    """By the infinitesimal jackknife, for sums of functions of the first `reached` ratios, with these slopes."""
-    gains = np.append(0, slopes / jumps.exposed)
-    losses = np.append(0, np.cumsum(slopes * jumps.size / jumps.exposed**2))
-    # A unit's influence is a − b × losses, where a and b change only as its rows come and go.
-    units, own = rows.units, np.flatnonzero(jumps.left > jumps.entered)
-    unit = np.tile(own if units.cluster is None else units.cluster[own], 2)
-    weight, entered, left = (
-        (units.weights if units.cluster is None else units.case_weights)[own],
-        jumps.entered[own],
-        jumps.left[own],
-    )
-    steps = np.hstack(
-        [[losses[entered], np.ones(len(own))], [jumps.own[own] * gains[left] - losses[left], -np.ones(len(own))]]
-    )
-    when = np.append(entered, left)
-    order = np.argsort(unit * np.int64(len(gains)) + when)
-    steps, unit, when = (steps * np.tile(weight, 2))[:, order], unit[order], when[order]
-    a, b = running_sum(steps, unit)
-    changes = [a * a - (a - steps[0]) ** 2, a * b - (a - steps[0]) * (b - steps[1]), b * b - (b - steps[1]) ** 2]
-    aa, ab, bb = (sum_by(change * units.multiplicity[unit], when, len(gains)) for change in changes)
-    # b ends at 0, so its sums are taken from there: late in the follow-up they are small, and the losses large.
-    ab, bb = (change - np.cumsum(change[::-1])[::-1] for change in (ab, bb))
-    return np.maximum(np.cumsum(aa) - 2 * losses * ab + losses**2 * bb, 0)[reached] * (losses[reached] > 0)
+    def _repr_html_(self) -> str:
+        return self._printed()._repr_html_()
 
 
-def _checked(data: Data) -> Rows:
-    if not isinstance(data, Data):
-        raise DataError(f"Expected a Data, not {type(data).__name__}. Use Data(time, event).")
-    data.require_plain("A nonparametric curve")
-    return padded_rows(data.on_host())
+def _counted(values: Array) -> Array:
+    return values.round().astype(int) if np.allclose(values, values.round()) else values
 
 
-def _cumulative(data: Data, at: Any, of: str, product: bool) -> tuple[Floats, Floats, dict[str, Array]]:
-    """Nelson-Aalen, or minus the logarithm of Kaplan-Meier, with its error and its labels."""
-    rows, parts = _checked(data), []
-    for stratum, jumps in enumerate(_jumps(rows, of)):
-        times = jumps.time if at is None else columns.non_negative("at", np.ravel(at))
-        reached, ratio = np.searchsorted(jumps.time, times * (1 + TIE), side="right"), jumps.size / jumps.exposed
-        slopes = np.where(ratio < 1, 1 / (1 - ratio), 0) if product else np.ones(len(ratio))
-        value = np.append(0, np.cumsum(-np.log1p(-ratio) if product else ratio))[reached]
-        if data.weights is None and data.cluster is None:
-            variance = np.append(0, np.cumsum(slopes * ratio / jumps.exposed))[reached]
-        else:
-            variance = _robust_variances(rows, jumps, slopes, reached)
-        parts.append((value, np.sqrt(variance), times, np.full(len(times), stratum)))
-    value, se, times, strata = map(np.concatenate, zip(*parts, strict=True))
-    labels = {"time": times} | ({} if data.strata_labels is None else {"stratum": np.array(data.strata_labels)[strata]})
-    return value, se, labels
+def numbers_at(data: Data, of: str, times: Sequence[Floats]) -> tuple[Floats, Floats]:
+    """Those at risk at each stratum's times, and the events since the time before, one stratum after another."""
+    rows, exposed, events = checked_rows(data), [], []
+    for k, (jumps, own) in enumerate(zip(jumps_of(rows, of), times, strict=True)):
+        inside, order = rows.live & (rows.subjects.stratum == k), np.argsort(own, kind="stable")
+        exposed.append(at_risk(rows.start[inside], rows.time[inside], rows.units.case_weights[inside], own))
+        so_far = np.append(0, np.cumsum(jumps.size))[np.searchsorted(jumps.time, own[order] * (1 + TIE), side="right")]
+        events.append(np.diff(so_far, prepend=0)[np.argsort(order)])
+    return np.concatenate(exposed), np.concatenate(events)
 
 
 @in_float64
-def nelson_aalen(data: Data, at: Any = None, *, level: float = 0.95) -> Derived:
-    """The cumulative hazard Σ dN / Y in each stratum, at the event times or at the times `at`.
-
-    Errors are Aalen's, or robust with weights or clusters. `labels` holds the times and the strata.
-    """
-    value, se, labels = _cumulative(data, at, "lifetime", product=False)
-    lower, upper = log_limits(value, se, level)
-    return Derived(value, se, lower, upper, labels, shows=Shown("cumulative_hazard", steps=True))
-
-
-@in_float64
-def kaplan_meier(data: Data, at: Any = None, *, of: str = "lifetime", level: float = 0.95) -> Derived:
+def kaplan_meier(
+    data: Data, at: Any = None, *, of: str = "lifetime", level: float = 0.95, scale: str = "log-log"
+) -> KaplanMeier:
     """The chance of lasting beyond a time, in each stratum, at the curve's jumps or at the times `at`.
 
-    Errors are Greenwood's, or robust with weights or clusters. Limits are made on the log-log scale.
+    Errors are Greenwood's, or robust with weights or clusters.
 
     Args:
         of: `"lifetime"`, or `"censoring"` for Ĝ. At a tied time, events come before censorings.
+        scale: Where the limits are even: `"log-log"`, `"log"` (R's default), `"plain"`, `"logit"` or `"arcsin"`.
     """
     one_of("of", of, ("lifetime", "censoring"))
-    value, se, labels = _cumulative(data, at, of, product=True)
-    # Greenwood's formula has no value once the curve has reached 0.
-    least, most = np.where(np.isinf(value), np.nan, log_limits(value, se, level))
-    se = np.where(np.isinf(value), np.nan, np.exp(-value) * se)
-    quantity = "survival" if of == "lifetime" else "chance of being uncensored"
-    return Derived(np.exp(-value), se, np.exp(-most), np.exp(-least), labels, shows=Shown(quantity, steps=True))
-
-
-@in_float64
-def smoothed_hazard(
-    data: Data, at: Any, bandwidth: float, *, kernel: str = "epanechnikov", level: float = 0.95
-) -> Derived:
-    """Ramlau-Hansen's estimate of the hazard: the Nelson-Aalen jumps, smoothed by a kernel.
-
-    Near the ends of the follow-up, it is divided by the kernel's mass within it. The errors take the rows as
-    independent and weights as counts, and leave out the bias of smoothing.
-    """
-    rows, shape, at = _checked(data), kernel_named(kernel), columns.non_negative("at", np.ravel(at))
-    if rows.strata > 1 or not 0 < bandwidth < np.inf:
-        raise DataError("smoothed_hazard takes data with one stratum, and a positive bandwidth.")
-    jumps, (nodes, weights) = next(_jumps(rows, "lifetime")), np.polynomial.legendre.leggauss(32)
-    rises = np.stack([jumps.size / jumps.exposed, jumps.size / jumps.exposed**2])
-    sums = np.array(
-        [(rises * shape(jumps.time, centre, bandwidth) ** np.array([[1], [2]])).sum(axis=1) for centre in at]
+    one_of("scale", scale, SCALES)
+    cumulative, se, labels = cumulative_jumps(data, at, of, product=True)
+    data, (lower, upper) = data.on_host(), _limits(cumulative, se, level, scale)
+    times = [labels["time"][labels["stratum"] == group] for group in data.strata_labels or ()] or [labels["time"]]
+    quantity, (exposed, events) = (
+        "survival" if of == "lifetime" else "chance of being uncensored",
+        numbers_at(data, of, times),
     )
-    ends = ((np.ravel(rows.spans)[:, None] - at) / bandwidth).clip(-shape.reach, shape.reach)
-    below = ends * (shape.inside(ends[..., None] * (nodes + 1) / 2) @ weights) / 2
-    mass = bandwidth * (below[1] - below[0])
-    value, se = sums[:, 0] / mass, np.sqrt(sums[:, 1]) / mass
-    lower, upper = log_limits(value, se, level)
-    return Derived(value, se, lower, upper, {"time": at}, shows=Shown("hazard"))
+    # Greenwood's formula has no value once the curve has reached 0.
+    figures = np.exp(-cumulative), np.where(np.isinf(cumulative), np.nan, np.exp(-cumulative) * se), lower, upper
+    shows = Shown(quantity, True, None, follow_up(data, at))
+    return KaplanMeier(
+        *figures, labels, None, shows, at_risk=exposed, events=events, data=data, _of=of, _level=level, _scale=scale
+    )

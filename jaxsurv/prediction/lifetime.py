@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.likelihoods.joint import Term
 from jaxsurv.prediction.basis import Basis
 from jaxsurv.prediction.forecast import QUANTITIES, Forecast
 from jaxsurv.prediction.question import Audience, Question
 from jaxsurv.prediction.request import Part, Request, Side
 from jaxsurv.prediction.resolve import block_size, smooth_forecast
-from jaxsurv.prediction.steps import StepBasis
+from jaxsurv.prediction.steps import BaselineAt, StepBasis
 from jaxsurv.prediction.subject_blocks import People
 from jaxsurv.support.arrays import capacity, pad, power_below
 from jaxsurv.support.derived import Derived, critical_value
@@ -34,7 +35,8 @@ def _step_basis(fit: Fitted, quantity: str, at: Floats, audience: Audience) -> S
     times = {"quantile": events, "rmst": events[events <= at.max()]}.get(quantity, at)
     given = [side.given for side in audience.sides if quantity != "quantile"]
     strata = np.concatenate([side.subjects.stratum for side in audience.sides])
-    return StepBasis(fit, np.concatenate([times, *given]), strata)
+    part = BaselineAt(fit, Term(fit.likelihood), np.concatenate([times, *given]), strata)
+    return StepBasis(fit, [part], part.reader)
 
 
 def lifetime_request(fit: Fitted, question: Question) -> Request:

@@ -1,12 +1,15 @@
 """`Question`: the arguments of `predict`, checked, and the people that they describe."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsurv.data import columns
+from jaxsurv.data.columns import named_columns
+from jaxsurv.data.data import Data
 from jaxsurv.data.new_rows import Newcomers, read_newcomers
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.inference.fitted import Fitted
@@ -15,6 +18,7 @@ from jaxsurv.support.derived import Shown
 from jaxsurv.support.errors import DataError, one_of, warn
 from jaxsurv.support.limits import check_memory, check_rows
 from jaxsurv.support.runtime import Array, Floats
+from jaxsurv.support.tables import short_name
 
 
 class Audience(NamedTuple):
@@ -81,7 +85,19 @@ class Question:
             title = f"{self.contrast} of {title}"
         if np.any(self.given) and self.quantity not in ("hazard", "occupation"):
             title += ", given survival to " + ("each row's time" if np.ndim(self.given) else f"{float(self.given):g}")
-        return Shown(self.quantity, not needs_grid(fit.form), title.capitalize())
+        return Shown(self.quantity, not needs_grid(fit.form), title.capitalize(), rows=self._telling_columns(fit))
+
+    def _telling_columns(self, fit: Fitted) -> dict[str, Array]:
+        """The first few covariates that differ among the rows, as they were given."""
+        table, encoding = named_columns(self.covariates), fit.data.encoding
+        if table is None and fit.data.covariates is not None and self.covariates is not None:
+            matrix: Any = self.covariates.covariates if isinstance(self.covariates, Data) else self.covariates
+            if np.size(matrix) % len(fit.data.names) == 0:
+                table = dict(zip(fit.data.names, np.reshape(matrix, (-1, len(fit.data.names))).T, strict=True))
+        known = {*fit.data.names, *(() if encoding is None else encoding.seen.columns)}
+        found = {short_name(name): np.ravel(column) for name, column in (table or {}).items() if name in known}
+        varying = {name: column for name, column in found.items() if (column != column[0]).any()}
+        return dict(itertools.islice(varying.items(), 5))
 
     def _people(self, found: Newcomers, count: int, pooled: bool, beginning: float) -> People:
         own = len(found.weights)

@@ -1,7 +1,7 @@
 """The baseline of a Cox fit, and its curves: step functions of β and of that baseline at a few times."""
 
 import dataclasses
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,8 @@ from jaxsurv.data.times import TIE
 from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.fitted import Fitted
+from jaxsurv.likelihoods.joint import Term
+from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.prediction.basis import Basis
@@ -18,7 +20,7 @@ from jaxsurv.prediction.subject_blocks import Block, Lives, People, pool_proport
 from jaxsurv.support.arrays import capacity, count_below, pad, stretches, sum_by, take
 from jaxsurv.support.derived import log_limits
 from jaxsurv.support.errors import ModelError
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.runtime import Array, Floats, PyTree, namespace, nodes_of, pytree, static
 from jaxsurv.support.tables import Summarised, Table
 
 # Up to this many numbers in the basis, their whole covariance is formed when many predictions need it.
@@ -48,8 +50,9 @@ class StepLives(Lives):
         found = found.reshape(self.baselines, len(self.knots) + 1, *jumps.shape[1:])[:, :-1].cumsum(axis=1)
         return found.reshape(self.baselines * len(self.knots), *jumps.shape[1:])
 
-    def read(self, partial: Partial, units: Units, x: Array) -> Array:
+    def read(self, likelihood: Likelihood, units: Units, x: Array) -> Array:
         """β, and then those sums, in traced code."""
+        (partial,) = nodes_of(likelihood, Partial)
         cell, factor = self.cells(partial, x)
         return jnp.concatenate([x, self.sums(cell, factor * partial.jumps(x, partial.collapse(units)))])
 
@@ -99,35 +102,52 @@ class StepBlock(Block):
         return whole[:, reached] + survival[:, reached] * self.xp.maximum(times - starts[:, reached], 0)
 
 
-class StepBasis(Basis):
-    """β and Breslow's or Efron's baseline at some times, in some strata. Errors include the baseline's."""
+class BaselineAt:
+    """One partial likelihood's β and its baseline at some times, in some strata, with their derivatives."""
 
-    def __init__(self, fit: Fitted, times: Floats, strata: Array) -> None:
-        super().__init__(fit)
-        x, rows = fit.x, fit.rows
-        self._sums, self._units = risk_sums(fit.likelihood, x, rows.units), rows.units
-        partial = self._sums.partial
-        times, strata = np.unique(times), np.unique(strata)
-        slot = np.full(rows.strata, len(strata), np.int32)
+    def __init__(self, fit: Fitted, term: Term, times: Floats, strata: Array) -> None:
+        x, self._term, self._rows = term.own(fit.x), term, len(fit.rows.time)
+        self.sums, times, strata = (
+            risk_sums(term.likelihood, x, term.units(fit.rows.units)),
+            np.unique(times),
+            np.unique(strata),
+        )
+        slot = np.full(fit.rows.strata, len(strata), np.int32)
         slot[strata] = np.arange(len(strata))
         knots = pad(times, capacity("knots", len(times), spare=8), times[-1])
-        self.reader = StepLives(knots, slot, partial.centre, len(strata))
-        self._cell, self._factor = self.reader.cells(partial, x)
-        self.point = np.append(x, self.reader.sums(self._cell, self._factor * self._sums.jumps))
-        self._at_once, self._covariances = max(2**21 // len(self._cell), 1), dict[str, Floats]()
+        self.reader = StepLives(knots, slot, self.sums.partial.centre, len(strata))
+        self.cell, self._factor = self.reader.cells(self.sums.partial, x)
+        self.point, self._effects = np.append(x, self.reader.sums(self.cell, self._factor * self.sums.jumps)), len(x)
+        pulls = self.reader.sums(self.cell, (self.sums.pulls()[0] * self._factor).T)
+        # In all the fit's parameters, when the baseline follows β.
+        self.slopes = term.placed(np.vstack([np.eye(len(x)), -pulls]), len(fit.x))
 
-    @cached_property
-    def _slopes(self) -> Floats:
-        """The derivatives of the basis in β, when the baseline follows it."""
-        pulls = self._sums.pulls()[0]
-        return np.vstack([np.eye(len(pulls)), -self.reader.sums(self._cell, (pulls * self._factor).T)])
-
-    def _by_jump(self, gradients: Floats) -> Floats:
+    def by_jump(self, gradients: Floats) -> Floats:
         """The derivatives of the functions with these gradients in the jump at each end."""
-        count, reader = len(gradients), self.reader
-        later = gradients[:, self._slopes.shape[1] :].reshape(count, reader.baselines, -1)[..., ::-1].cumsum(axis=-1)
+        count = len(gradients)
+        later = gradients[:, self._effects :].reshape(count, self.reader.baselines, -1)[..., ::-1].cumsum(axis=-1)
         later = np.pad(later[..., ::-1], ((0, 0), (0, 1), (0, 1))).reshape(count, -1)
-        return later.take(self._cell, axis=1) * self._factor
+        return later.take(self.cell, axis=1) * self._factor
+
+    def by_row(self, gradients: Floats) -> Floats:
+        """Those in the weight of each of the fit's rows, given β, as (rows, functions)."""
+        chosen = self._term.chosen
+        own = self.sums.baseline_scores(self.by_jump(gradients), self._rows if chosen is None else len(chosen.row)).T
+        return own if chosen is None else sum_by(own * chosen.real[:, None], chosen.row, self._rows)
+
+
+class StepBasis(Basis):
+    """β and Breslow's or Efron's baseline, for each of some partial likelihoods. Errors include the baselines'."""
+
+    def __init__(self, fit: Fitted, parts: Sequence[BaselineAt], reader: PyTree) -> None:
+        super().__init__(fit)
+        self._parts, self.reader, self.point = parts, reader, np.concatenate([part.point for part in parts])
+        self._slopes, self._ends = np.vstack([part.slopes for part in parts]), sum(len(part.cell) for part in parts)
+        self._at_once, self._covariances = max(2**21 // self._ends, 1), dict[str, Floats]()
+
+    def _shared_out(self, gradients: Floats) -> Iterator[tuple[BaselineAt, Floats]]:
+        cuts = np.cumsum([len(part.point) for part in self._parts])[:-1]
+        return zip(self._parts, np.split(gradients, cuts, axis=1), strict=True)
 
     def in_parameters(self, gradients: Floats) -> Floats:
         return gradients @ self._slopes
@@ -142,24 +162,23 @@ class StepBasis(Basis):
 
     def shifts(self, gradients: Floats) -> Floats:
         parts = np.split(gradients, range(self._at_once, len(gradients), self._at_once))
-        own = np.vstack([self._sums.baseline_scores(self._by_jump(part), len(self._units.counts)) for part in parts])
-        return self._units.totals(own.T)[: self.fit.unit_count] + super().shifts(gradients @ self._slopes)
+        own = np.hstack([sum(part.by_row(g) for part, g in self._shared_out(some)) for some in parts])
+        return self.fit.rows.units.totals(own)[: self.fit.unit_count] + super().shifts(gradients @ self._slopes)
 
     def _root(self, gradients: Floats, kind: str) -> Floats:
         """A matrix whose rows' products are the functions' covariances."""
         cov = self.fit.free_cov(kind)
         if kind == "robust":
             return self.shifts(gradients).T * np.sqrt(self.fit.multiplicity)
-        slopes, terms = gradients @ self._slopes, self._by_jump(gradients) * np.sqrt(self._sums.variances)
+        terms = np.hstack([part.by_jump(g) * np.sqrt(part.sums.variances) for part, g in self._shared_out(gradients)])
+        slopes = gradients @ self._slopes
         return np.hstack([terms, slopes[:, self.fit.free] @ np.linalg.cholesky(cov[self.fit.free][:, self.fit.free])])
 
     def covariance(self, kind: str) -> Floats | None:
         """That of the whole basis, unless it is too large to form."""
         size = len(self.point)
         if kind not in self._covariances and size <= min(MOST_IN_COVARIANCE, 2**26 // self.fit.unit_count):
-            root = np.vstack(
-                [self._root(np.eye(size)[part], kind) for part in stretches(size, len(self._cell) // 512 + 1)]
-            )
+            root = np.vstack([self._root(np.eye(size)[part], kind) for part in stretches(size, self._ends // 512 + 1)])
             self._covariances[kind] = root @ root.T
         return self._covariances.get(kind)
 

@@ -1,6 +1,9 @@
 """What the plots share: the Axes, the colours, and users' text kept as text."""
 
+import numbers
 from typing import Any
+
+import numpy as np
 
 from jaxsurv.support.errors import require
 
@@ -24,8 +27,16 @@ def text(value: Any) -> str:
     return f" {label}" if label.startswith("_") else label
 
 
-def next_colour(ax: Any) -> str:
-    """The first colour that no line of the Axes has yet, so that several calls can share them."""
+def group_mark(group: Any) -> str | None:
+    """What a group's lines are known by. 1, 1.0 and True are one group."""
+    number = isinstance(group, numbers.Real | np.bool_)
+    return None if group is None else f"{_OURS} {float(group):g}" if number else f"{_OURS} {group}"
+
+
+def next_colour(ax: Any, group: Any = None) -> str:
+    """That of the group's lines; or the least used, so that several calls can share the Axes."""
+    if own := [line for line in ax.get_lines() if group is not None and line.get_gid() == group_mark(group)]:
+        return own[0].get_color()
     used = [line.get_color() for line in ax.get_lines()]
     return min(COLOURS, key=used.count)
 

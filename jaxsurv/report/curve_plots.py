@@ -14,8 +14,9 @@ from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.short_intervals import shown_kind
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
-from jaxsurv.nonparametric.kaplan_meier import kaplan_meier, nelson_aalen
-from jaxsurv.report.canvas import GREY, axes, finish, next_colour, text
+from jaxsurv.nonparametric.jumps import nelson_aalen
+from jaxsurv.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier, numbers_at
+from jaxsurv.report.canvas import GREY, axes, finish, group_mark, next_colour, text
 from jaxsurv.resampling.bootstrap import Bootstrap
 from jaxsurv.support.derived import Derived, Shown
 from jaxsurv.support.errors import ModelError
@@ -53,7 +54,7 @@ def _groups(fit: Fitted) -> list[tuple[str, Any, Data | None]]:
     if len(data.strata_labels) > MOST_CURVES:
         raise ModelError(f"{len(data.strata_labels)} strata are too many to plot. Pass covariates for a few rows.")
     parts = [data.rows_at(np.flatnonzero(data.strata == k)) for k in range(len(data.strata_labels))]
-    return [(f"Stratum {label}: ", part, part) for label, part in zip(data.strata_labels, parts, strict=True)]
+    return [(f"{label}: ", part, part) for label, part in zip(data.strata_labels, parts, strict=True)]
 
 
 def _described(covariates: Any, row: int) -> str:
@@ -67,11 +68,20 @@ def _pooled(data: Data) -> Data:
     return data.unchecked(covariates=None, covariate_names=None, strata=None, strata_labels=None, offset=None)
 
 
-def draw_band(ax: Any, times: Floats, found: Derived, k: Any, label: str, steps: bool = False) -> str:
-    """Entry k of a result as a line in a new colour, over its band."""
-    colour, style = next_colour(ax), {"step": "post"} if steps else {}
+def draw_band(
+    ax: Any, times: Floats, found: Derived, k: Any, label: str, steps: bool = False, group: Any = None
+) -> str:
+    """Entry k of a result as a line over its band: in its group's colour, or else a new one."""
+    colour, style = next_colour(ax, group), {"step": "post"} if steps else {}
     ax.fill_between(times, found.lower[k], found.upper[k], color=colour, alpha=0.2, linewidth=0, **style)
-    ax.plot(times, found.value[k], color=colour, label=text(label), drawstyle="steps-post" if steps else "default")
+    ax.plot(
+        times,
+        found.value[k],
+        color=colour,
+        label=text(label),
+        drawstyle="steps-post" if steps else "default",
+        gid=group_mark(group),
+    )
     return colour
 
 
@@ -85,16 +95,24 @@ def _alone(curve: Derived, quantity: str, ax: Any, label: Any) -> Any:
     if "time" not in curve.labels or np.ndim(curve.value) != 1:
         raise ModelError("A plot takes one curve over time, or one for each stratum. For several rows, pass the fit.")
     times, strata = (np.broadcast_to(curve.labels.get(name, 0), len(curve.value)) for name in ("time", "stratum"))
-    groups, ax = dict.fromkeys(strata.tolist()), axes(ax)
+    groups, ax = dict.fromkeys(shows.ends or strata.tolist()), axes(ax)
     # A nonparametric curve has a known start.
     start = [] if shows.title or not shows.steps else [_STARTS[quantity]]
     for stratum, name in zip(groups, _labels(label, len(groups)), strict=True):
         own = np.flatnonzero(strata == stratum)
-        own = own[np.argsort(times[own], kind="stable")]
-        value, lower, upper = (np.append(start, figure[own]) for figure in (curve.value, curve.lower, curve.upper))
-        name = name or (f"Stratum {stratum}" if "stratum" in curve.labels else "")
+        own, end = own[np.argsort(times[own], kind="stable")], [shows.ends[stratum]] if shows.ends else []
+        figures = (np.append(start, figure[own]) for figure in (curve.value, curve.lower, curve.upper))
+        value, lower, upper = (np.append(figure, figure[-1:] if end else []) for figure in figures)
+        name = name or (str(stratum) if "stratum" in curve.labels else "")
+        at = np.concatenate([[0] * len(start), times[own], end])
         draw_band(
-            ax, np.append([0] * len(start), times[own]), Derived(value, None, lower, upper), ..., name, shows.steps
+            ax,
+            at,
+            Derived(value, None, lower, upper),
+            ...,
+            name,
+            shows.steps,
+            stratum if "stratum" in curve.labels else None,
         )
     if start:
         ax.set(xlim=(0, None), ylim=(0, None))
@@ -134,7 +152,18 @@ def _draw(
         labels = _labels(label, len(groups) * len(rows))[g * len(rows) :]
         for j, k in enumerate(rows):
             default = fit.model.title if len(rows) == 1 else _described(covariates, j)
-            colour = draw_band(ax, times, found, k, name + (labels[j] or default), steps)
+            # A row that is one of the groups already drawn takes that group's colour.
+            marks = [column[j] for column in found.shows.rows.values()] if len(rows) > 1 else []
+            group = name.removesuffix(": ") or (marks[0] if len(marks) == 1 else None)
+            colour = draw_band(
+                ax,
+                times,
+                found,
+                k,
+                name * (label is None or isinstance(label, str)) + (labels[j] or default),
+                steps,
+                group,
+            )
         if observed is not None and "given" not in options and not fit.rows.is_indirect:
             beside(ax, _pooled(observed), times, GREY if len(groups) == 1 else colour, name)
     ax.set_xlim(first, last)
@@ -164,8 +193,46 @@ def _steps(estimator: Any, title: str, start: float) -> Any:
     return draw
 
 
+def _marked(curve: KaplanMeier, ax: Any, lines: list[Any], censoring: bool, table: Any) -> None:
+    """Censoring marks on the lines of a curve, and the numbers at risk below them."""
+    data = curve.data
+    for k, line in enumerate(lines if censoring else ()):
+        own = ~data.event & (data.case_weights > 0) & (True if data.strata is None else data.strata == k)
+        times = np.unique(data.time[own])
+        heights = line.get_ydata()[np.searchsorted(line.get_xdata(), times, side="right") - 1]
+        ax.plot(times, heights, "|", color=line.get_color(), markersize=6, markeredgewidth=0.8)
+    if table is False:
+        return
+    times = np.array([t for t in ax.get_xticks() if 0 <= t <= ax.get_xlim()[1]] if table is True else table, float)
+    counts = numbers_at(data, "lifetime", [times] * len(lines))[0].reshape(len(lines), -1)
+    style = {"textcoords": "offset points", "va": "top", "fontsize": 9, "annotation_clip": False}
+    ax.set_xticks(times)
+    ax.annotate("At risk", (0, 0), (-18, -36), xycoords="axes fraction", ha="right", **style)
+    for k, (line, row) in enumerate(zip(lines, counts, strict=True)):
+        name, own = line.get_label(), style | {"color": line.get_color()}
+        ax.annotate(
+            "" if name.startswith("_") else name,
+            (0, 0),
+            (-18, -49 - 13 * k),
+            xycoords="axes fraction",
+            ha="right",
+            **own,
+        )
+        for time, count in zip(times, row, strict=True):
+            ax.annotate(
+                f"{count:.0f}", (time, 0), (0, -49 - 13 * k), xycoords=("data", "axes fraction"), ha="center", **own
+            )
+
+
 def survival(
-    result: Fit | Bootstrap | Derived, covariates: Any = None, *, ax: Any = None, label: Any = None, **options: Any
+    result: Fit | Bootstrap | Derived,
+    covariates: Any = None,
+    *,
+    ax: Any = None,
+    label: Any = None,
+    censoring: bool = False,
+    at_risk: Any = False,
+    **options: Any,
 ) -> Any:
     """The fitted survival curve and its band, over Kaplan-Meier.
 
@@ -175,9 +242,17 @@ def survival(
             each stratum; only that one has a nonparametric estimate beside it.
         ax: The Axes to draw on. By default a new figure's.
         label: The curve's name in the legend, or one for each row.
+        censoring: Mark the censored times on a Kaplan-Meier curve.
+        at_risk: True, or some times, for a table of the numbers at risk below it.
         options: Those of `predict`, such as `level` or `simultaneous`.
     """
-    return _draw(result, "survival", covariates, ax, label, options, _steps(kaplan_meier, "Kaplan-Meier", 1))
+    if (censoring or at_risk is not False) and not isinstance(result, KaplanMeier):
+        raise ModelError("Marks and numbers at risk belong to a result of kaplan_meier. Plot that on the same Axes.")
+    earlier = len((ax := axes(ax)).get_lines())
+    _draw(result, "survival", covariates, ax, label, options, _steps(kaplan_meier, "Kaplan-Meier", 1))
+    if isinstance(result, KaplanMeier):
+        _marked(result, ax, ax.get_lines()[earlier:], censoring, at_risk)
+    return ax
 
 
 def cumulative_hazard(
@@ -228,16 +303,34 @@ def hazard(
     return ax
 
 
-def occupation(result: Fit | Bootstrap, covariates: Any = None, *, ax: Any = None, **options: Any) -> Any:
+def _states_alone(curve: Derived, ax: Any) -> Any:
+    if (
+        curve.shows is None
+        or curve.shows.quantity != "occupation"
+        or np.ndim(curve.value) != 2 + ("stratum" in curve.labels)
+    ):
+        raise ModelError("This is not the occupation of states over time. Pass the result of aalen_johansen, or a fit.")
+    times, strata = curve.labels["time"].ravel(), curve.labels.get("stratum", np.array([None])).ravel()
+    for g, stratum in enumerate(strata):
+        for k, state in enumerate(curve.labels["state"].ravel()):
+            entry = (..., k) if stratum is None else (g, ..., k)
+            draw_band(ax, times, curve, entry, state if stratum is None else f"{stratum}: {state}", curve.shows.steps)
+    ax.set(xlim=(0, None), ylim=(0, 1.02))
+    return finish(ax, "Time", "Chance of being in the state")
+
+
+def occupation(result: Fit | Bootstrap | Derived, covariates: Any = None, *, ax: Any = None, **options: Any) -> Any:
     """The chance of being in each state of a `MultiState`, with bands, over Aalen-Johansen.
 
     Args:
-        result: A fit or a bootstrap.
+        result: A fit or a bootstrap; or the result of `aalen_johansen`, to draw that alone.
         covariates: One row, or several to average. By default each person's first row; only that curve has
             Aalen-Johansen beside it.
         ax: The Axes to draw on.
         options: Those of `predict`.
     """
+    if isinstance(result, Derived):
+        return _states_alone(result, axes(ax))
     fit, ax = fit_of(result), axes(ax)
     if not isinstance(fit.model, MultiState):
         raise ModelError("This plot is for a MultiState. For one lifetime, use plot.survival.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsurv.checks.chi_squared import ChiSquared, joint_df
+from jaxsurv.checks.wald import joint_df
 from jaxsurv.data.rows import Subjects
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.forms.parametric import ParametricForm
@@ -11,6 +11,7 @@ from jaxsurv.inference.fitted import KINDS, Fitted
 from jaxsurv.inference.short_intervals import checked_kind
 from jaxsurv.report.compare import refuse_unlike
 from jaxsurv.support.arrays import rows_of, sum_by
+from jaxsurv.support.chi_squared import ChiSquared
 from jaxsurv.support.errors import DataError, ModelError, listed, one_of
 from jaxsurv.support.programs import eagerly_if, quick_if_small
 from jaxsurv.support.runtime import Array, Floats, on_host

@@ -14,6 +14,7 @@ from jaxsurv.report.canvas import COLOURS, GREY, axes, finish, text
 from jaxsurv.report.curve_plots import fit_of, with_kind
 from jaxsurv.resampling.bootstrap import Bootstrap
 from jaxsurv.support.errors import DataError, ModelError
+from jaxsurv.support.tables import ratio_text, short_name
 
 KINDS = (("robust", "robust", COLOURS[0], "-"), ("model", "model-based", COLOURS[1], "--"))
 MOST_DOTS = 2000
@@ -101,10 +102,13 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
     ax.hlines(places, lower, upper, color=COLOURS[0])
     ax.plot(value, places, "s", color=COLOURS[0], markersize=5)
     ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, linestyle=":")
-    ax.set_yticks(places, [text(fit.names[j]) for j in chosen])
+    ax.set_yticks(places, [text(short_name(fit.names[j])) for j in chosen])
     ax.set_ylim(places[-1] - 0.7, 0.7)
     right = ax.secondary_yaxis("right")
-    right.set_yticks(places, [f"{v:#.3g} ({a:#.3g} to {b:#.3g})" for v, a, b in zip(value, lower, upper, strict=True)])
+    texts = [
+        [ratio_text(v, 3) if ratios else f"{v:#.3g}" for v in own] for own in zip(value, lower, upper, strict=True)
+    ]
+    right.set_yticks(places, ["{} ({} to {})".format(*own) for own in texts])
     right.tick_params(length=0)
     right.spines["right"].set_visible(False)
     if ratios:

@@ -9,7 +9,7 @@ from jaxsurv.archive import FilePath
 from jaxsurv.data.data import Data
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.inference.delta_method import trace_quantity
-from jaxsurv.prediction.predict import request_for
+from jaxsurv.prediction.predict import as_incidence, linear_predictor, request_for
 from jaxsurv.prediction.question import Question
 from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint, stored_law
 from jaxsurv.resampling.confidence_limits import spread
@@ -121,8 +121,19 @@ class Bootstrap(Summarised):
             simultaneous: Give each curve a band that holds the share `level` of the replicates' curves whole.
             options: Those of `Fit.predict`, but `kind`.
         """
-        request = request_for(self._refits.fit, Question(quantity, at, covariates, **options))
-        return predict(self._refits, request, level, method, simultaneous)
+        refits, question = self._refits, Question(quantity, at, covariates, **options)
+        if quantity == "linear_predictor":
+            rows, offset, result = linear_predictor(refits.fit, question)
+            sample = refits.sample(
+                method, rows @ refits.fit.x + offset, rows, refits.moved @ rows.T + offset, lambda: rows[None]
+            )
+            found = sample.derived(level, method, (len(rows),))
+            return result(found.value, found.se, found.lower, found.upper)
+        return as_incidence(
+            refits.fit,
+            question,
+            lambda asked: predict(refits, request_for(refits.fit, asked), level, method, simultaneous),
+        )
 
 
 def refits_of(boot: Bootstrap) -> Refits:

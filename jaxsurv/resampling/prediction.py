@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from jaxsurv.inference.delta_method import delta_se
-from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.prediction.basis import inspect
 from jaxsurv.prediction.request import TOLERATED, Part, Request, Side, warn_of_error
 from jaxsurv.resampling.confidence_limits import METHODS, Sample, acceleration
@@ -18,7 +17,7 @@ from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import ModelError, one_of
 from jaxsurv.support.limits import check_memory
 from jaxsurv.support.programs import quickly_if
-from jaxsurv.support.runtime import Array, Floats, PyTree, nodes_of, to_host
+from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 
 # How much further than the estimate's curves need are they followed, so that they serve most replicates.
 MARGIN = 1.5
@@ -27,7 +26,7 @@ POINTS_AT_ONCE = 64
 
 def _read(plan: Plan, reader: PyTree, draw: PyTree, x: Array) -> Array:
     likelihood, units = plan.realise(draw)
-    return reader.read(*nodes_of(likelihood, Partial), units, x)
+    return reader.read(likelihood, units, x)
 
 
 @quickly_if(lambda forecast, points: forecast.work < 2**10)

@@ -114,7 +114,7 @@ class Refits:
         kept, p = np.flatnonzero(self.converged), self.x.shape[1]
         return self.replicates.gather(_own_cov, None, kept, self.x[kept], np.empty((len(kept), p, p)), factor=p)
 
-    def _sample(
+    def sample(
         self, method: str, value: Floats, jacobian: Floats, draws: Floats, slopes: Callable[[], Floats]
     ) -> Sample:
         """With what the method needs besides. `slopes` gives each replicate's Jacobian."""
@@ -132,7 +132,7 @@ class Refits:
             return self.fit.parameters.slope(self.moved)[..., None] * np.eye(len(self.names))
 
         draws = self.coef[self.converged] if method == "normal" else self.fit.parameters.coef(self.moved)
-        return self._sample(method, self.fit.coef, np.diag(self.fit.slope), draws, slopes)
+        return self.sample(method, self.fit.coef, np.diag(self.fit.slope), draws, slopes)
 
     def _evaluate(self, quantity: PyTree, slopes: bool, batch: int = 256) -> PyTree:
         """A function of the free coordinates at each converged replicate, with its Jacobian if asked."""
@@ -146,7 +146,7 @@ class Refits:
         value, jacobian = to_host(linearised(quantity, self.fit.x))
         draws, slopes = self._evaluate(quantity, method == "studentized", batch)
         flat = (len(draws), value.size)
-        sample = self._sample(
+        sample = self.sample(
             method,
             value.ravel(),
             jacobian.reshape(value.size, -1),

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +56,8 @@ class Shown(NamedTuple):
     quantity: str
     steps: bool = False
     title: str | None = None  # for its axis, if the quantity alone does not say it
+    ends: Mapping[Any, float] = {}  # how far the steps of each stratum run on
+    rows: Mapping[str, Array] = {}  # the covariates that tell the rows apart
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -83,4 +86,8 @@ class Derived(Summarised):
         shape = np.shape(self.value)
         labels = self.labels or {"entry": np.arange(np.size(self.value)).reshape(shape)}
         figures = {"value": self.value, "se": self.se, "lower": self.lower, "upper": self.upper}
-        return Table({name: np.broadcast_to(v, shape).ravel() for name, v in (labels | figures).items()})
+        columns = {name: np.broadcast_to(v, shape).ravel() for name, v in (labels | figures).items()}
+        if self.shows is None or not self.shows.rows or "row" not in columns:
+            return Table(columns)
+        named = {name: values[columns["row"]] for name, values in self.shows.rows.items() if name not in columns}
+        return Table(columns, blocks=[named | {name: v for name, v in columns.items() if name != "row" or not named}])

@@ -2,6 +2,7 @@
 
 import html
 import operator
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -28,6 +29,21 @@ def _cell(value: Any, column: str) -> str:
     return f"{value:#.4g}" if value else "0"
 
 
+def ratio_text(value: float, digits: int = 4) -> str:
+    """A ratio or one of its limits, with enough digits to show which side of 1 it is on."""
+    return next((t for k in range(digits, 17) if float(t := f"{value:#.{k}g}".rstrip(".")) != 1), "1")
+
+
+def short_name(name: str) -> str:
+    """A covariate's name as people write it: `stage: II` for ``C(`stage`)[T.II]``."""
+    coded, plain = r"C\(`?([^`(),]+)`?(?:,[^\[]*(?:\[[^\]]*\])?)?\)\[(?:T\.)?", r"`?([\w.][^`:()\[\]]*)`?\[T\."
+    level = rf"(?:{coded}|{plain})(.*?)(?:(?<=\d)\.0)?\](?=:|$)"
+    parts = re.sub(level, lambda found: f"{found[1] or found[2]}\0{found[3].replace(':', chr(1))}", name)
+    return (
+        name if parts == name else parts.replace(":", " × ").replace("\0", ": ").replace(chr(1), ":").replace("`", "")
+    )
+
+
 def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
@@ -42,17 +58,29 @@ class Table(str):
     columns: dict[str, Any]
     _above: tuple[str, ...]
     _below: tuple[str, ...]
+    _blocks: tuple[Mapping[str, Any], ...]
 
-    def __new__(cls, columns: Mapping[str, Any], above: Sequence[str] = (), below: Sequence[str] = ()) -> Self:
+    def __new__(
+        cls,
+        columns: Mapping[str, Any],
+        above: Sequence[str] = (),
+        below: Sequence[str] = (),
+        blocks: Sequence[Mapping[str, Any]] = (),
+    ) -> Self:
+        """`blocks` are the tables to show, if they differ from the columns."""
+        blocks = tuple(blocks or [dict(columns)])
+        table = super().__new__(cls, "\n\n".join("\n".join(p) for p in (above, *map(cls._lines, blocks), below) if p))
+        table.columns, table._above, table._below, table._blocks = dict(columns), tuple(above), tuple(below), blocks
+        return table
+
+    @classmethod
+    def _lines(cls, columns: Mapping[str, Any]) -> list[str]:
         cells = cls._cells(columns)
-        widths = [max(map(_width, column)) for column in cells]
-        lines = []
+        widths, lines = [max(map(_width, column)) for column in cells], []
         for row in zip(*cells, strict=True):
             gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
             lines.append("  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip())
-        table = super().__new__(cls, "\n\n".join("\n".join(part) for part in (above, lines, below) if part))
-        table.columns, table._above, table._below = dict(columns), tuple(above), tuple(below)
-        return table
+        return lines
 
     @staticmethod
     def _cells(columns: Mapping[str, Any]) -> list[list[str]]:
@@ -76,19 +104,23 @@ class Table(str):
         def line(cells: Sequence[str], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-        head, *body = zip(*self._cells(self.columns), strict=True)
-        table = f"<thead>{line(head, 'th')}</thead><tbody>{''.join(line(row, 'td') for row in body)}</tbody>"
+        def table(columns: Mapping[str, Any]) -> str:
+            head, *body = zip(*self._cells(columns), strict=True)
+            return (
+                f"<table><thead>{line(head, 'th')}</thead><tbody>{''.join(line(r, 'td') for r in body)}</tbody></table>"
+            )
+
         # The classes keep a notebook from reading dollar signs in names as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore">{paragraph(self._above)}'
-            f"<table>{table}</table>{paragraph(self._below)}</div>"
+            f"{''.join(map(table, self._blocks))}{paragraph(self._below)}</div>"
         )
 
     def __repr__(self) -> str:
         return str(self)
 
     def __getnewargs__(self) -> Any:
-        return self.columns, self._above, self._below
+        return self.columns, self._above, self._below, self._blocks
 
 
 def forwarded(path: str, doc: str) -> Any:

@@ -1,6 +1,7 @@
 # Makes from_r.json. Run it in this folder with: Rscript from_r.R
 library(survival)
 library(msm)
+library(cmprsk)
 
 json <- function(x, depth = 0) {
   gap <- if (depth < 2) "\n" else ""
@@ -98,5 +99,49 @@ f <- msm(state ~ time, id, data = visits, qmatrix = rbind(c(0, 0.001, 0.005), c(
 moves <- cbind(c(1, 1, 2), c(2, 3, 3))
 out$msm <- list(rate = qmatrix.msm(f)$estimates[moves], se_model = qmatrix.msm(f)$SE[moves], loglik = -f$minus2loglik / 2,
                 p60 = unclass(pmatrix.msm(f, 60)), stay = totlos.msm(f, tot = 60))
+
+# Groups and curves.
+out$log_rank <- list(
+  plain = survdiff(Surv(month, status) ~ grade, g)$chisq, expected = survdiff(Surv(month, status) ~ grade, g)$exp,
+  layered = survdiff(Surv(month, status) ~ grade + strata(meno), g, rho = 1)$chisq,
+  robust = coxph(Surv(entry, month, status) ~ factor(grade) + strata(meno), g, weights = w, cluster = id, ties = "breslow")$rscore[1])
+groups <- function(curve) {
+  at <- summary(curve, times = months, extend = TRUE)
+  q <- quantile(curve, c(0.25, 0.5))
+  list(at_risk = at$n.risk, events = at$n.event, quantile = q$quantile, lower = q$lower, upper = q$upper,
+       rmst = summary(curve, rmean = 60)$table[, c("rmean", "se(rmean)")])
+}
+out$groups <- groups(survfit(Surv(month, status) ~ hormon, g, conf.type = "log-log"))
+out$weighted_groups <- groups(survfit(Surv(entry, month, status) ~ hormon, g, weights = w, cluster = id, conf.type = "log-log"))
+out$scales <- sapply(c("log", "plain", "logit", "arcsin"), simplify = FALSE, function(scale)
+  with(summary(survfit(Surv(month, status) ~ 1, g, conf.type = scale), times = months), rbind(lower, upper)))
+figures <- function(found) c(found$concordance, sqrt(found$var))
+out$concordance <- list(
+  plain = figures(concordance(Surv(month, status) ~ nodes, g, reverse = TRUE)),
+  full = figures(concordance(Surv(entry, month, status) ~ nodes + strata(meno), g, weights = w, cluster = id, reverse = TRUE)))
+
+# Terms, and effects that change with time.
+f <- coxph(Surv(month, status) ~ factor(grade) + nodes + splines::ns(age, knots = c(45, 60)), g, control = tight)
+episodes <- survSplit(Surv(entry, month, status) ~ ., transform(g, person = seq_along(age)), cut = c(12, 30.5))
+late <- coxph(Surv(entry, month, status) ~ hormon + I(hormon * (entry >= 12)), episodes, cluster = person, control = tight)
+out$terms <- list(loglik = f$loglik[2], zph = cox.zph(f)$table[, "chisq"], grade = sum(coef(f)[1:2] * solve(vcov(f)[1:2, 1:2], coef(f)[1:2])),
+                  rows = nrow(episodes), coef = coef(late), se = sqrt(diag(vcov(late))))
+
+# Competing risks. Every fifth patient enters late.
+r <- transform(mgus2, time = ifelse(pstat == 1, ptime, futime), cause = ifelse(pstat == 1, 1, 2 * death), male = 1 * (sex == "M"))
+r$entry <- ifelse(r$id %% 5 == 0, r$time %/% 2, 0)
+r$w <- 1 + r$id %% 3
+subdistribution <- function(rows) {
+  f <- coxph(Surv(fgstart, fgstop, fgstatus) ~ age + male, rows, weights = fgwt, cluster = id, control = tight)
+  list(coef = coef(f), se = sqrt(diag(vcov(f))), incidence = 1 - summary(survfit(f, data.frame(age = 70, male = 1)), times = c(60, 240))$surv)
+}
+out$fine_gray <- subdistribution(finegray(Surv(time, factor(cause)) ~ age + male + id, r, etype = "1"))
+out$fine_gray_entry <- subdistribution(finegray(Surv(entry, time, factor(cause)) ~ age + male + id, r, id = id, etype = "1"))
+out$fine_gray_weights <- subdistribution(finegray(Surv(time, factor(cause)) ~ age + male + id, r, weights = w, etype = "1"))
+out$gray <- list(plain = cuminc(r$time, r$cause, r$id %% 3)$Tests[, "stat"],
+                 layered = cuminc(r$time, r$cause, r$sex, strata = r$age > 70, rho = 1)$Tests[, "stat"])
+rows$age <- m$age[match(rows$id, m$id)]
+f <- coxph(Surv(entry, time, factor(to, c(0, 2, 3))) ~ age, rows, id = id, ties = "breslow", control = tight)
+out$cox_states <- list(probability = drop(summary(survfit(f, data.frame(age = 70)), times = c(12, 60, 120, 300))$pstate))
 
 writeLines(json(out), "from_r.json")
