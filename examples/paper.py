@@ -20,7 +20,8 @@ print(test := js.log_rank(js.Data.from_frame(lung, **outcome), lung.sex))
 
 data = js.Data.from_frame(lung, **outcome, covariates="age + sex + C(ph.ecog) + wt.loss", missing="drop")
 fit = js.fit(js.Cox(), data)
-print(fit, fit.wald_by_term(), fit.test_proportional_hazards(by_term=True), sep="\n\n")
+print(fit.summary(kind="corrected"), fit.wald_by_term("corrected"), sep="\n\n")  # One patient has ECOG 3.
+print(fit.test_proportional_hazards(by_term=True))
 print(fit.predict("survival", 365, {"age": 60, "sex": ["Men", "Women"], "ph.ecog": 1, "wt.loss": 0}))
 
 times = np.linspace(30, 730, 15)
@@ -29,7 +30,7 @@ print(js.integrated_brier_score(data, fit.predict("survival", times, data, kind=
 
 figure, ((a, b), (c, d)) = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
 js.plot.survival(by_sex, censoring=True, at_risk=True, ax=a)
-js.plot.forest(fit, ax=b)
+js.plot.forest(fit, kind="corrected", ax=b)
 js.plot.schoenfeld(fit, "sex", ax=c)
 js.plot.calibration(data, fit.predict("survival", 365, data, kind="corrected"), 365, ax=d)
 figure.savefig("paper.png")

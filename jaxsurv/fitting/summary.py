@@ -16,7 +16,7 @@ from jaxsurv.support.tables import Table, ratio_text, short_name
 WIDTH = 100
 _BASES = {
     "robust": "robust errors, which hold in large samples when the model is wrong",
-    "corrected": "errors corrected for a small sample, with t limits",
+    "corrected": "errors corrected for a small sample",
     "model": "model-based errors",
     "expected": "information that the fitted model expects",
 }
@@ -98,7 +98,7 @@ def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
             two_sided_p(coef / fit.se(kind), fit.df(np.eye(len(coef)), kind)),
             np.nan,
         )
-    why = " Robust ones would be too short here." * (asked is None and kind == "corrected")
+    why = " Robust ones are too short here." * (asked is None and kind == "corrected")
     notes = [f"Intervals use the {_BASES[kind]}.{why}"] * fit.has_errors + at_origin(fit)
     if fit.lost.any():
         notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit.lost])} held at the limit.")

@@ -72,7 +72,7 @@ class Slopes:
 
     def along(self, direction: Floats) -> Floats:
         """Each unit's curvature times a direction of length 1."""
-        own = None if self._is_matched else self._likelihood.shares(self._x, self._units, self.root @ direction)
+        own = None if self._is_matched else self._likelihood.curvatures(self._x, self._units, self.root @ direction)
         if own is not None:
             return self.totals(own) @ self.root
         step = 1e-5 * np.sqrt(self._units.mean_weight)

@@ -14,6 +14,8 @@ from jaxsurv.support.runtime import Floats, in_float64
 
 # A call that names no kind warns if the corrected interval is so many times as wide. What is shown then uses it.
 WARNED, SHOWN = 1.5, 1.1
+# Beyond this an estimate rests on a unit or two, and showing it warns too.
+GROSS = 3.0
 # For each, the share of one unit in a variance below which the correction cannot be so large.
 _SHARES = {WARNED: 0.12, SHOWN: 0.02}
 # Up to this n p², the correction itself is as quick as a closer look.
@@ -90,6 +92,8 @@ def checked_kind(fit: Fitted, kind: str | None, gradients: Floats | None = None,
 
 def shown_kind(fit: Fitted, kind: str | None) -> str:
     """The kind for a table or a plot."""
-    if kind is None:
-        return "corrected" if widths(fit, None, SHOWN).max() > SHOWN else "robust"
-    return kind
+    if kind is not None:
+        return kind
+    if (ratios := widths(fit, None, SHOWN)).max() > GROSS:
+        warn_if_short(fit, ratios, fit.names)
+    return "corrected" if ratios.max() > SHOWN else "robust"

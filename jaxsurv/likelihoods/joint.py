@@ -97,6 +97,6 @@ class Joint(Likelihood):
     def scores(self, x: Array, units: Units) -> Array:
         return sum(t.by_row(t.likelihood.scores(t.own(x), t.units(units)), units, len(x)) for t in self.terms)
 
-    def shares(self, x: Array, units: Units, direction: Array) -> Array | None:
-        found = [(t, t.likelihood.shares(t.own(x), t.units(units), t.own(direction))) for t in self.terms]
+    def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
+        found = [(t, t.likelihood.curvatures(t.own(x), t.units(units), t.own(direction))) for t in self.terms]
         return None if any(own is None for _, own in found) else sum(t.by_row(own, units, len(x)) for t, own in found)

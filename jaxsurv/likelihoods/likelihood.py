@@ -74,7 +74,7 @@ class Likelihood(ABC):
         """The variance of the score if the model is right. None where that is n J."""
         return None
 
-    def shares(self, x: Array, units: Units, direction: Array) -> Array | None:
+    def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
         """On the host: each row's part of the curvature, times a direction. None where `scores` change by that."""
         return None
 

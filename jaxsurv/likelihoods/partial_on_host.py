@@ -119,7 +119,7 @@ class RiskSums:
         found -= (means * (plain - weight)) @ means.T - cross - cross.T + (self.dying_z * own) @ self.dying_z.T
         return (found + found.T) / 2
 
-    def shares(self, rows: int, direction: Floats) -> Floats:
+    def curvatures(self, rows: int, direction: Floats) -> Floats:
         """Each row's ∫ (z − z̄)(z − z̄)ᵗ dA times a direction. Its score's derivative adds noise of mean 0 to that."""
         z, means = self.partial.z, self.means
         own, mean = direction @ z, direction @ means
@@ -155,8 +155,8 @@ class HostPartial(Partial):
             return super().scores(x, units)
         return RiskSums(self, x, self.collapse(units)).scores(len(units.counts))
 
-    def shares(self, x: Array, units: Units, direction: Array) -> Array:
-        return RiskSums(self, x, self.collapse(units)).shares(len(units.counts), direction)
+    def curvatures(self, x: Array, units: Units, direction: Array) -> Array:
+        return RiskSums(self, x, self.collapse(units)).curvatures(len(units.counts), direction)
 
 
 def risk_sums(likelihood: Likelihood, x: Floats, units: Units) -> RiskSums:

@@ -50,8 +50,8 @@ class Penalised(Likelihood):
         inner = self.inner.local(x, self.collapse(units))
         return inner.curvature + namespace(x).diag(inner.gradient * self.parameters.bend(x))
 
-    def shares(self, x: Array, units: Units, direction: Array) -> Array | None:
-        return self.inner.shares(x, units, direction)
+    def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
+        return self.inner.curvatures(x, units, direction)
 
     def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
         return self.inner.audit(x, totals, rows)

@@ -73,10 +73,12 @@ def test_a_level_with_one_patient():
     for ask in (lambda: fit.derive(lambda t: t[fit.names[2]]), lambda: fit.predict("survival", 100, {"ph.ecog": 3})):
         with pytest.warns(js.AccuracyWarning, match="too short"):
             ask()
-    assert "corrected for a small sample" in str(fit)
-    assert "corrected" in js.plot.forest(fit).get_xlabel()
+    with pytest.warns(js.AccuracyWarning, match="too short"):
+        table, ax = fit.summary(), js.plot.forest(fit)
+    assert "corrected for a small sample" in table
+    assert "corrected" in ax.get_xlabel()
     # R's model-based interval is 1.2 to 67.9.
-    assert fit.summary().columns["ratio lower"][2] < 1.2 < 67.9 < fit.summary().columns["ratio upper"][2]
+    assert 1 < table.columns["ratio lower"][2] < 1.22 < 67.9 < table.columns["ratio upper"][2] < 80
 
 
 def test_matched_pairs_are_the_units():

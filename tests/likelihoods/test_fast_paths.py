@@ -72,6 +72,7 @@ def test_intervals_on_shared_nodes(monkeypatch):
     assert_same_fit(shared, js.fit(js.ProportionalHazards(weibull()), data))
 
 
+@pytest.mark.filterwarnings("ignore:Drawing rows breaks up")
 @pytest.mark.parametrize("size", [2, 40, 150])
 def test_replicates_of_cox_in_strata_of_any_size(size):
     assert_replicates_refit(

@@ -97,7 +97,7 @@ def test_without_shared_parameters_the_joint_fit_is_the_separate_fits():
     assert_allclose(joint.se(), np.concatenate([fit.se() for fit in apart]), rtol=1e-6)
     assert_allclose(joint.loglik, sum(fit.loglik for fit in apart), rtol=1e-10)
     assert_allclose(joint.influence()[:, :2], apart[0].influence(), rtol=1e-5, atol=1e-7)
-    with pytest.raises(js.ModelError, match="Cox has none"):
+    with pytest.raises(js.ModelError, match="Cox need it in every transition"):
         joint.predict("occupation", 60, [0, 1])
 
 

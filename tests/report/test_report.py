@@ -198,8 +198,8 @@ def test_the_survival_plot_shows_the_fit_over_kaplan_meier(ax):
 def test_kaplan_meier_can_be_drawn_alone(ax):
     curve = js.kaplan_meier(js.Data([1, 2, 3, 4, 5], [1, 1, 0, 1, 0], strata=list("aaabb")))
     first, second = js.plot.survival(curve, ax=ax).get_lines()
-    assert_allclose(first.get_data(), [[0, 1, 2], [1, 2 / 3, 1 / 3]])
-    assert second.get_label() == "Stratum b"
+    assert_allclose(first.get_data(), [[0, 1, 2, 3], [1, 2 / 3, 1 / 3, 1 / 3]])
+    assert second.get_label() == "b"
 
 
 def test_the_hazard_plot_has_a_local_estimate_near_a_right_model(ax):
@@ -215,7 +215,7 @@ def test_the_influence_plot_labels_the_furthest_units(ax):
 
 def test_the_forest_plot_shows_ratios(ax):
     fit = js.fit(js.Cox(), gbsg_data())
-    js.plot.forest(fit, ax=ax)
+    js.plot.forest(fit, ax=ax, kind="robust")
     assert_allclose(np.array(ax.collections[0].get_segments())[..., 0], np.exp(fit.interval()))
     assert ax.get_xscale() == "log"
 
