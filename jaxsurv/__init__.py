@@ -8,7 +8,9 @@ from jaxsurv.fitting.local_fit import LocalFit, fits_by_interval, local_fit
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.least_false import LeastFalse, least_false
 from jaxsurv.inference.solve import Solution, log_likelihood, solve
+from jaxsurv.models.frailty import Frailty
 from jaxsurv.models.hazard import Hazard
+from jaxsurv.models.linked import Regression
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import AcceleratedTime, Cox, ProportionalHazards
 from jaxsurv.nonparametric.aalen_johansen import aalen_johansen
@@ -40,6 +42,7 @@ __all__ = [
     "DataError",
     "Derived",
     "Fit",
+    "Frailty",
     "Grid",
     "Hazard",
     "Jackknife",
@@ -49,6 +52,7 @@ __all__ = [
     "MultiState",
     "Posterior",
     "ProportionalHazards",
+    "Regression",
     "Solution",
     "Status",
     "TooLargeError",

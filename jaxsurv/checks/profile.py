@@ -90,7 +90,7 @@ def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str | N
     kind = checked_kind(fit, kind, np.eye(len(fit.x))[chosen], [fit.names[j] for j in chosen])
     cov, bread = fit.free_cov(kind), fit.bread
     limits = np.where(fit.lost, [[-np.inf], [np.inf]], fit.x)
-    for j in np.setdiff1d(chosen, np.flatnonzero(fit.lost)):
+    for j in np.setdiff1d(chosen, np.flatnonzero(fit.lost | ~fit.free)):
         # Under a wrong model twice the fall is χ² times the ratio of the two variances.
         target = (
             critical_value(level)
@@ -99,4 +99,4 @@ def profile_interval(fit: Fitted, chosen: list[int], level: float, kind: str | N
         )
         for side, sign in enumerate((-1, 1)):
             limits[side, j] = _limit(_Profile(fit), fit, j, sign * bread[j] / np.sqrt(bread[j, j]), target)
-    return fit.parameters.coef(limits).T[chosen]
+    return fit.problem.coef(limits).T[chosen]

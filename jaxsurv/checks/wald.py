@@ -97,9 +97,13 @@ def wald_by_term(fit: Fitted, kind: str | None) -> Table:
     if not fit.terms:
         raise ModelError("This fit has no coefficients of covariates. Name the parameters to test in wald().")
     kind = shown_kind(fit, kind)
-    tests = {term: wald(fit, own, 0.0, kind) for term, own in fit.terms.items() if not fit.lost[own].any()}
+    tests = {
+        term: wald(fit, own, 0.0, kind)
+        for term, own in fit.terms.items()
+        if fit.free[own].any() and not fit.lost[own].any()
+    }
     columns = {"χ²": [t.statistic for t in tests.values()], "df": [t.df for t in tests.values()]}
-    lost = [f"{term} has no finite estimate." for term in fit.terms if term not in tests]
+    lost = [f"{term} has no finite estimate." for term, own in fit.terms.items() if fit.lost[own].any()]
     return Table(
         {"term": list(tests), **columns, "p": [t.p for t in tests.values()]}, [f"Wald tests, with {kind} errors"], lost
     )

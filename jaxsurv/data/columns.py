@@ -124,6 +124,15 @@ def non_negative(name: str, values: Any, length: int | None = None) -> Array:
     return column
 
 
+def up_to_infinity(name: str, values: Any, length: int) -> Array:
+    """As `non_negative`, where infinity is allowed too."""
+    column = as_column(name, values, length)
+    if is_traced(column):
+        return column.astype(float)
+    refuse(name, missing(column), "is missing", "Write np.inf where there is no limit.")
+    return np.where(column == np.inf, np.inf, non_negative(name, np.where(column == np.inf, 0, column)))
+
+
 def plain_times(name: str, values: Any) -> Array:
     """Times that are arguments of a model, in their own shape. Dates and durations have no unit to go by."""
     check_rows(values)

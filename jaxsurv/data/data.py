@@ -14,12 +14,12 @@ from jaxsurv.data.episodes import episodes, extensions
 from jaxsurv.data.from_frame import one_row_for_each_stay, read_frame
 from jaxsurv.data.histories import check_histories, read_states, without_label
 from jaxsurv.data.labels import by_first_appearance, in_users_order, warn_of_slips
-from jaxsurv.data.times import merge_ties, read_intervals, typical_times
+from jaxsurv.data.times import TIE, merge_ties, read_intervals, typical_times
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, is_traced, namespace
 
 COMMON = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
-COLUMNS = (*COMMON, "upper", "background", "origin", "to")
+COLUMNS = (*COMMON, "upper", "background", "origin", "to", "truncation")
 _STATIC = ("covariate_names", "strata_labels", "state_labels")
 NO_TIME_AT_RISK = (
     "An event needs some time at risk before it. Drop those rows or, if the times were rounded, move them on by "
@@ -43,6 +43,8 @@ class Data:
         strata: Labels of groups that have a baseline each.
         offset: A known term of the linear predictor.
         background: For relative survival, a known hazard at each row's end, to which the model's is added.
+        truncation: For right truncation: the time by which each row's event had to come, or it would not be in the
+            data. It may be infinite.
         upper: See `from_intervals`, whose `lower` is `time`.
         origin: See `from_transitions`, as for `to`.
 
@@ -67,6 +69,7 @@ class Data:
     background: Array | None = None
     origin: Array | None = None
     to: Array | None = None
+    truncation: Array | None = None
     state_labels: tuple[Any, ...] | None = None
     covariate_names: tuple[str, ...] | None = None
     strata_labels: tuple[Any, ...] | None = None
@@ -89,6 +92,7 @@ class Data:
         strata: Any = None,
         offset: Any = None,
         background: Any = None,
+        truncation: Any = None,
         upper: Any = None,
         origin: Any = None,
         to: Any = None,
@@ -102,6 +106,8 @@ class Data:
             self.entry = columns.non_negative("entry", entry, n)
         if background is not None:
             self.background = columns.non_negative("background", background, n)
+        if truncation is not None:
+            self.truncation = columns.up_to_infinity("truncation", truncation, n)
         if upper is not None:
             self.time, self.upper, self.event = read_intervals(self.time, upper, self.event, self.entry)
         if origin is not None or to is not None:
@@ -128,7 +134,7 @@ class Data:
             warn_of_slips("The labels of the strata", labels)
         warn_of_slips("The labels of the states", self.state_labels or ())
         warn_of_slips("The labels of the clusters", () if self.cluster_labels is None else self.cluster_labels)
-        if not is_traced((self.time, self.entry, self.event, self.upper)):
+        if not is_traced((self.time, self.entry, self.event, self.upper, self.truncation)):
             self._check_times()
             if self.to is not None:
                 check_histories(self)
@@ -152,6 +158,7 @@ class Data:
         strata: str | Sequence[str] | None = None,
         offset: Any = None,
         background: Any = None,
+        truncation: Any = None,
         upper: Any = None,
         origin: Any = None,
         to: Any = None,
@@ -170,14 +177,8 @@ class Data:
             context: Functions and values, by name, that the formula uses besides columns and `np`.
         """
         roles = {"time": time, "event": event, "entry": entry, "weights": weights, "counts": counts}
-        roles |= {
-            "cluster": cluster,
-            "offset": offset,
-            "background": background,
-            "upper": upper,
-            "origin": origin,
-            "to": to,
-        }
+        roles |= {"cluster": cluster, "offset": offset, "background": background, "truncation": truncation}
+        roles |= {"upper": upper, "origin": origin, "to": to}
         arguments, encoding, kept = read_frame(frame, roles, covariates, strata, missing, censored, context)
         dropped = int((~kept).sum())
         try:
@@ -345,6 +346,13 @@ class Data:
         elif self.upper is not None:
             columns.refuse("event", self.event & (end == 0), "is at time 0", NO_TIME_AT_RISK)
 
+        if self.truncation is not None:
+            late = np.where(self.event & (end == self.time), self.time / (1 + TIE), self.time * (1 + TIE))
+            remedy = (
+                "Every row's event came by its truncation, so a censored row must end before that. Check the order."
+            )
+            columns.refuse("truncation", late > self.truncation, "leaves no time for the event", remedy)
+
     def require_plain(self, what: str, states: bool = False) -> None:
         """Refuse intervals and a background, and states unless they are allowed, where they would be misread."""
         if self.upper is not None:
@@ -356,6 +364,11 @@ class Data:
             raise DataError(
                 f"{what} would take every event as the model's, but these data have a background hazard. "
                 "Make them without it."
+            )
+        if self.truncation is not None:
+            raise DataError(
+                f"{what} takes everyone at risk to be in the data, but right truncation leaves out those with a late "
+                "event. Use a parametric fit's predict and compare."
             )
         if self.to is not None and not states:
             raise DataError(

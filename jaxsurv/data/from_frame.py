@@ -62,6 +62,9 @@ def _complete_rows(table: Any, named: Mapping[str, str], missing: str) -> Array:
         columns.refuse(repr(named["upper"]), upper & ~lower, "is missing", remedy)
         remedy = "If the event came before the first look, write 0 there: `pd.Series(column, dtype=float).fillna(0)`."
         columns.refuse(repr(named["time"]), lower & ~upper, "is missing", remedy)
+    if "truncation" in named:
+        absent = table[named["truncation"]].isna().to_numpy()
+        columns.refuse(repr(named["truncation"]), absent, "is missing", "Write np.inf where there is no limit.")
     censored = (table[named["event"]] == 0).to_numpy(bool, na_value=False) if "event" in named else np.zeros(0, bool)
     kept = needed.notna().all(axis=1).to_numpy()
     if censored.any() and table[named["time"]][censored].isna().all():

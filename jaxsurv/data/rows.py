@@ -109,6 +109,7 @@ class Rows:
     background: Array | None = None
     origin: Array | None = None
     to: Array | None = None
+    truncation: Array | None = None
     includes_zero: bool = static(default=False)
 
     @property
@@ -118,8 +119,8 @@ class Rows:
 
     @property
     def is_indirect(self) -> bool:
-        """Whether events may be seen only within intervals, or mixed with a background."""
-        return self.upper is not None or self.background is not None
+        """Whether events may be seen only within intervals, up to a truncation, or mixed with a background."""
+        return self.upper is not None or self.background is not None or self.truncation is not None
 
     @property
     def in_interval(self) -> Array:
@@ -207,7 +208,7 @@ class Rows:
     @property
     def outcomes(self) -> list[Array]:
         """The columns that a likelihood is of, as opposed to those that it is given."""
-        others = (self.lower, self.upper, self.background)
+        others = (self.lower, self.upper, self.background, self.truncation)
         return [self.units.case_weights, self.event, self.start, self.time, *(c for c in others if c is not None)]
 
     def mean(self, values: Array) -> Array:
@@ -242,6 +243,8 @@ def straddles(lower: Array, upper: Array, horizon: Array) -> Array:
 
 def _rows(data: Data, horizon: Array | None, live: Array, includes_zero: bool) -> Rows:
     xp = namespace(data.time)
+    if data.upper is not None and data.truncation is not None:
+        data = data.unchecked(upper=xp.maximum(xp.minimum(data.upper, data.truncation), data.time))
     time, event, entry = data.typical_times, data.event.astype(bool), data.entry
     limits = (None, None) if data.upper is None else (data.time, data.upper)
     if horizon is not None:
@@ -258,6 +261,7 @@ def _rows(data: Data, horizon: Array | None, live: Array, includes_zero: bool) -
         "background": data.background,
         "origin": data.origin,
         "to": data.to,
+        "truncation": data.truncation,
         "includes_zero": includes_zero,
     }
     rows = Rows(time, entry, event, live, subjects, units, len(data.strata_labels or (None,)), *limits)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import straddles
+from jaxsurv.data.times import TIE
 from jaxsurv.support.runtime import Array
 
 # What each numeric column holds in place of data that are not valid.
@@ -23,6 +24,9 @@ def is_valid(data: Data, horizon: Array | None, ordinal: bool) -> Array:
     time, event, entry = columns["time"], columns["event"], columns.get("entry", -1 if ordinal else 0)
     upper = columns.get("upper", time)
     checks.append((entry <= time) & (time <= upper) & ((event == 0) | ((event == 1) & (entry < upper))))
+    if data.truncation is not None:
+        exact = (event == 1) & (upper == time)
+        checks.append(jnp.where(exact, time <= data.truncation * (1 + TIE), time < data.truncation))
     if horizon is not None and "upper" in columns:
         checks.append(~straddles(time, upper, horizon))
     return jnp.stack([check.all() for check in checks]).all()
@@ -31,5 +35,6 @@ def is_valid(data: Data, horizon: Array | None, ordinal: bool) -> Array:
 def made_harmless(data: Data, valid: Array) -> Data:
     """The data if they are valid, and otherwise constants."""
     return data.unchecked(
-        **{name: jnp.where(valid, values, _HARMLESS[name]) for name, values in _columns(data).items()}
+        truncation=None if data.truncation is None else jnp.where(valid, jnp.asarray(data.truncation, float), 1),
+        **{name: jnp.where(valid, values, _HARMLESS[name]) for name, values in _columns(data).items()},
     )

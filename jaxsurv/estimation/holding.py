@@ -48,7 +48,9 @@ def held_at_limits(estimate: Estimate) -> Estimate:
         if result.status == Status.CONVERGED:
             reached = (abs(gradient * steps)[held != 0] < LEAST_GAIN * settings.unit).all() and error <= WORST_ERROR
             if reached and np.isfinite(curvature).all():
-                return dataclasses.replace(estimate, x=x, loglik=float(value), curvature=curvature, held=held)
+                return dataclasses.replace(
+                    estimate, x=problem.pinned(x), loglik=float(value), curvature=curvature, held=held
+                )
     return estimate
 
 

@@ -60,6 +60,7 @@ def _following_onset(estimate: Estimate) -> Estimate:
     problem, x = estimate.problem, estimate.x
     units, effort = problem.rows.units, Effort(problem.tolerance)
     spread = np.sqrt(units.case_weights @ estimate.likelihood.scores(x, units) ** 2 / units.mean_weight)
+    spread[problem.is_fixed] = 1
     if not (np.isfinite(spread) & (spread > 0)).all():
         return estimate
 
@@ -130,5 +131,5 @@ def _own_pilot(estimate: Estimate) -> Estimate:
 
 def maximise(problem: Problem, start: Floats) -> Estimate:
     """The maximum near a start, or the best account of why there is none."""
-    estimate = _maximum(problem, start)
+    estimate = _maximum(problem, problem.pinned(start))
     return _own_pilot(estimate) if problem.weight is not None and problem.weight.moving is not None else estimate

@@ -1,7 +1,8 @@
 """The options of `fit` as the user gave them, checked; and the `Problem` that they make."""
 
+import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import NO_TIME_AT_RISK, Data
 from jaxsurv.data.rows import events_at_zero, padded_rows
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
-from jaxsurv.forms.intervals_and_excess import check_indirect
+from jaxsurv.forms.indirect import check_indirect
 from jaxsurv.forms.transitions import check_events
 from jaxsurv.grid.grid import TOLERANCE
+from jaxsurv.likelihoods.fixed import Fixing
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.errors import DataError, ModelError, whole_number
@@ -67,8 +69,10 @@ class Options:
     optimizer: Any = None
     tolerance: float = TOLERANCE
     max_steps: int | None = None
+    fixed: Mapping[Any, Any] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "fixed", copy.deepcopy(self.fixed))
         horizon = np.asarray(1 if self.horizon is None else self.horizon)
         if horizon.shape or horizon.dtype.kind not in "iuf" or not horizon > 0:
             raise DataError(f"horizon must be one positive time, or None, not {self.horizon!r}.")
@@ -102,11 +106,10 @@ class Options:
             rows,
             bind_weight(self.time_weight, form, data),
             trace_penalty(self.penalty, form.parameters),
-            None,
-            None,
-            float(self.tolerance),
-            int(self.max_steps or (MAX_STEPS if optimizer == "newton" else MAX_FIRST_ORDER_STEPS)),
-            None if optimizer == "newton" else optimizer,
+            fixing=Fixing.of(self.fixed, form.parameters),
+            tolerance=float(self.tolerance),
+            max_steps=int(self.max_steps or (MAX_STEPS if optimizer == "newton" else MAX_FIRST_ORDER_STEPS)),
+            optimizer=None if optimizer == "newton" else optimizer,
         )
 
     def __getstate__(self) -> dict[str, Any]:

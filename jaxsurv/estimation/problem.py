@@ -10,14 +10,15 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.estimation.newton import Settings
-from jaxsurv.forms.form import Effort, Form, Refined, strides
-from jaxsurv.forms.intervals_and_excess import indirect_likelihood, indirect_refined, is_covered
+from jaxsurv.forms.form import STRIDE, Effort, Form, Refined, strides
+from jaxsurv.forms.indirect import indirect_likelihood, indirect_refined, is_covered
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import TOLERANCE, Grid
+from jaxsurv.likelihoods.fixed import Fixed, Fixing
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.penalised import Penalised
 from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.support.runtime import Array, Floats, nodes_of, pytree, static
+from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, static
 from jaxsurv.tracing.table import Baselines
 from jaxsurv.tracing.traced import Traced
 
@@ -37,6 +38,7 @@ class Problem:
     penalty: Traced | None = None
     origin: Array | None = None
     guide: Array | None = None  # about the curvature at the maximum, if a fit to a sample has shown it
+    fixing: Fixing | None = None
     tolerance: float = static(default=TOLERANCE)
     max_steps: int = static(default=MAX_STEPS)
     optimizer: Any = static(default=None)
@@ -48,10 +50,26 @@ class Problem:
             plain: Likelihood = indirect_likelihood(form, rows, grid)  # type: ignore[arg-type]
         else:
             plain = form.likelihood(rows, grid, weight)
-        return plain if self.penalty is None else Penalised(plain, self.penalty, form.parameters)
+        plain = plain if self.penalty is None else Penalised(plain, self.penalty, form.parameters)
+        return plain if self.fixing is None else Fixed(plain, self.fixing)
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        """Which parameters the user has fixed."""
+        return np.zeros(len(self.form.parameters.names), bool) if self.fixing is None else self.fixing.mask
+
+    def pinned(self, x: Array) -> Array:
+        """Free coordinates with those in place."""
+        return x if self.fixing is None else self.fixing.pinned(x)
+
+    def coef(self, x: Array) -> Array:
+        """The parameters on the user's scale, with those exactly as they were given."""
+        coef = self.form.parameters.coef(x)
+        return coef if self.fixing is None else namespace(x).where(self.is_fixed & (x == x), self.fixing.coef, coef)
 
     def refined(self, x: Floats, grid: Grid | None, effort: Effort) -> Refined:
         """A grid that is accurate at x, given the grid so far."""
+        x, effort = self.pinned(x), effort._replace(fixed=None if self.fixing is None else self.is_fixed)
         if self.rows.is_indirect:
             return indirect_refined(self.form, x, self.rows, grid, effort)  # type: ignore[arg-type]
         return self.form.refined(x, self.rows, grid, effort, self.weight)
@@ -79,12 +97,14 @@ class Problem:
     @property
     def is_exact(self) -> bool:
         """Whether the likelihood uses a closed form, so that the grid's error does not touch it."""
-        return self.uses_closed_form and self.weight is None and self.rows.upper is None
+        return (
+            self.uses_closed_form and self.weight is None and self.rows.upper is None and self.rows.truncation is None
+        )
 
     @property
     def uses_closed_form(self) -> bool:
         """Whether it does so for the time at risk."""
-        return isinstance(self.form, ParametricForm) and self.form.exact
+        return isinstance(self.form.conditional, ParametricForm) and self.form.conditional.exact
 
     def in_closed_form(self) -> Self | None:
         """With the closed-form cumulative hazard in place of the grid, if the model has one."""
@@ -99,7 +119,8 @@ class Problem:
     @cached_property
     def strides(self) -> Array:
         """A natural size for a long step in each free coordinate, or infinity where none is known."""
-        return strides(self.form, self.rows)
+        found = strides(self.form, self.rows)
+        return found if self.fixing is None else namespace(found).where(self.is_fixed, STRIDE, found)
 
     def settings(self, origin: Array, can_refine: bool) -> Settings:
         """For the solver."""

@@ -3,31 +3,51 @@
 import contextlib
 import dataclasses
 
-import jax
 import numpy as np
 
+from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.centring import far_origin, from_the_centre
 from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.maximise import maximise
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
+from jaxsurv.support.arrays import rows_of
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Floats
 
 SAMPLE_ROWS = 8192
 
 
+def _sample(rows: Rows) -> Rows:
+    """Evenly spaced rows; or whole clusters, if those are small."""
+    size, cluster = len(rows.time), rows.units.cluster
+    chosen = np.linspace(0, size - 1, SAMPLE_ROWS).astype(int)
+    if cluster is not None and cluster.max() > size // 64:
+        chosen = np.resize(np.flatnonzero((cluster % (size // SAMPLE_ROWS) == 0) & rows.live), SAMPLE_ROWS)
+    some = rows_of(rows, chosen)
+    codes = None if cluster is None else np.unique(cluster[chosen], return_inverse=True)[1].astype(np.int32)
+    return dataclasses.replace(some, units=dataclasses.replace(some.units, cluster=codes))
+
+
+def _from_a_simpler(problem: Problem, start: Floats) -> Floats:
+    """The start, with the estimates of the form's simpler model if it has one."""
+    if (part := problem.form.simpler(problem.rows)) is not None:
+        fixing = problem.fixing and problem.fixing.among(part.places)
+        with contextlib.suppress(ModelError):
+            found = _near(Problem(part.form, part.rows, fixing=fixing, optimizer=problem.optimizer), start[part.places])
+            if found.status == Status.CONVERGED:
+                start = start.copy()
+                start[part.places] = found.x
+    return start
+
+
 def _from_a_sample(problem: Problem, start: Floats) -> Estimate | None:
     """Take the first steps on a few of many rows."""
-    size = len(problem.rows.time)
-    if size < 8 * SAMPLE_ROWS or problem.penalty is not None or problem.optimizer is not None:
+    if len(problem.rows.time) < 8 * SAMPLE_ROWS or problem.penalty is not None or problem.optimizer is not None:
         return None
-    chosen = np.linspace(0, size - 1, SAMPLE_ROWS).astype(int)
-    rows = jax.tree.map(lambda column: column[chosen], problem.rows)
-    if rows.event.sum() < 20 * len(start):
+    if (rows := _sample(problem.rows)).event.sum() < 20 * len(start):
         return None
-    rows = dataclasses.replace(rows, units=dataclasses.replace(rows.units, cluster=None))
-    rough = maximise(problem.replace(rows=rows), start)
+    rough = _near(problem.replace(rows=rows), start)
     if rough.status != Status.CONVERGED:
         return None
     guide = rough.curvature * problem.rows.units.case_weights.sum() / rows.units.case_weights.sum()
@@ -39,7 +59,7 @@ def _near(problem: Problem, start: Floats) -> Estimate:
     with contextlib.suppress(ModelError):
         if (estimate := _from_a_sample(problem, start)) is not None:
             return estimate
-    return maximise(problem, start)
+    return maximise(problem, _from_a_simpler(problem, start))
 
 
 def _one(problem: Problem, start: Floats) -> Estimate:

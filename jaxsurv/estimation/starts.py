@@ -26,7 +26,7 @@ def wildness(problem: Problem, x: Floats) -> float:
 
 def tamed(problem: Problem, x: Floats) -> Floats:
     """x, with one parameter at a time moved by powers of ten until the hazard has a sensible size."""
-    form, own = problem.form, np.flatnonzero(~problem.form.is_effect)
+    form, own = problem.form, np.flatnonzero(~problem.form.is_effect & ~problem.is_fixed)
     if len(own) > MOST_SEARCHED:
         return x
     best = wildness(problem, x)
@@ -55,4 +55,4 @@ def second_chances(problem: Problem, x: Floats) -> Iterator[Floats]:
     unit, parameters = np.median(problem.rows.event_times), problem.form.parameters
     if abs(np.log(unit)) > 3:
         rates = parameters.free(parameters.coef(x) / np.where(problem.form.is_effect, 1, unit))
-        yield np.where(np.isfinite(rates), rates, x)
+        yield problem.pinned(np.where(np.isfinite(rates), rates, x))

@@ -29,17 +29,18 @@ RUNNING = -1
 
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
-    Status.AT_BOUND: "The likelihood is highest at a bound. Fix the parameter there, or use a simpler model.",
+    Status.AT_BOUND: "The likelihood is highest at a bound. Hold the parameter there with fixed=, or use a simpler "
+    "model.",
     Status.AT_INFINITY: "The search found no finite maximum. Try a start on the scale of your times, or use a "
     "simpler model, more data or a penalty.",
-    Status.UNIDENTIFIED: "The data cannot determine every parameter. Fix or remove one.",
+    Status.UNIDENTIFIED: "The data cannot determine every parameter. Remove one, or hold it with fixed=.",
     Status.OUT_OF_STEPS: "The solver ran out of steps. Start closer to the maximum, or raise max_steps.",
     Status.STALLED: "No step raises the likelihood, though it is not at a smooth maximum. Keep the hazard "
     "positive with positive= or bounds=, and avoid kinks in the parameters.",
     Status.NOT_FINITE: "The log-likelihood or a derivative is not finite. Start where the hazard is positive "
     "at all times at risk, and check that no branch of a jnp.where is NaN.",
     Status.NOT_SMOOTH: "The likelihood jumps as the parameters change, so derivatives cannot find its maximum. "
-    "Fix the time of the jump and compare fits, or smooth it with a sigmoid.",
+    "Hold the time of the jump with fixed= and compare fits, or smooth it with a sigmoid.",
     Status.GRID_TOO_COARSE: "The grid cannot integrate this hazard accurately. Declare its breaks, give its "
     "cumulative, or pass solve a grid with more panels.",
     Status.OUTSIDE_GRID: "Some times lie outside the grid. Make one that covers them, with Grid.between.",

@@ -79,12 +79,12 @@ def _redundant(problem: Problem, search: Search) -> Array:
     if search.likelihood is None or len(np.unique(rows.event_times)) < len(start) + 3:
         return np.zeros(len(start), bool)
     share = 0.3 / max((abs(end - start) * STRIDE / problem.strides).max(), 1)
-    scores = search.likelihood.scores(start + share * (end - start), rows.units)[rows.live]
+    scores = search.likelihood.scores(start + share * (end - start), rows.units)[rows.live][:, ~problem.is_fixed]
     sizes = np.sqrt((scores**2).sum(axis=0))
     if not (np.isfinite(sizes) & (sizes > 0)).all():
         return np.zeros(len(start), bool)
     values, vectors = np.linalg.eigh((scores / sizes).T @ (scores / sizes))
-    return (vectors[:, values < 1e-14] ** 2).sum(axis=1) > 1e-6
+    return (np.eye(len(start))[:, ~problem.is_fixed] @ vectors[:, values < 1e-14] ** 2).sum(axis=1) > 1e-6
 
 
 def _ridge_or_runaway(problem: Problem, search: Search, status: Status, heading: Array) -> tuple[Status, Array]:
@@ -150,7 +150,16 @@ def conclude(problem: Problem, search: Search) -> Estimate:
         status = Status(int(bound_or_infinity(problem.form.parameters, status, heading)))
         message = _message(problem, status, heading, result.x, error, cause)
     grid = grid and dataclasses.replace(grid, error=np.float64(error))
-    figures = result.x, float(result.loglik), result.curvature, error, status, message, search.steps, heading
+    figures = (
+        problem.pinned(result.x),
+        float(result.loglik),
+        result.curvature,
+        error,
+        status,
+        message,
+        search.steps,
+        heading,
+    )
     return Estimate(problem, grid, *figures, onset=onset, laid_out=search.likelihood if search.is_current else None)
 
 

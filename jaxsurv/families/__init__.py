@@ -4,6 +4,7 @@ Parameters are named and scaled as in R's flexsurv.
 """
 
 from jaxsurv.families.combined import mixture_cure, sum_of
+from jaxsurv.families.cumulative_splines import royston_parmar
 from jaxsurv.families.flexible import piecewise, spline
 from jaxsurv.families.standard import (
     exponential,
@@ -28,6 +29,7 @@ __all__ = [
     "lognormal",
     "mixture_cure",
     "piecewise",
+    "royston_parmar",
     "spline",
     "sum_of",
     "weibull",

@@ -1,12 +1,19 @@
 """`Family`: a hazard that finds its own starting values."""
 
+import functools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from jaxsurv.data.data import Data
 from jaxsurv.models.hazard import Hazard
-from jaxsurv.support.runtime import Array, PyTree, namespace
+from jaxsurv.support.errors import DataError, ModelError
+from jaxsurv.support.limits import MOST_BREAKS, check_count
+from jaxsurv.support.runtime import Array, Floats, PyTree, is_traced, namespace
+
+Pair = tuple[Array, Array]
 
 
 class Sketch:
@@ -80,3 +87,61 @@ class Family(Hazard):
     @property
     def recipe(self) -> dict[str, Any]:
         return self._made_by
+
+
+def _part(law: Callable[..., Pair], which: int, s: Array, theta: dict[str, Array]) -> Array:
+    return law(s, **theta)[which]
+
+
+def _from_sketch(rule: Callable[[Sketch], list[Any]], data: Data) -> list[Any]:
+    return rule(Sketch(data))
+
+
+class FromLaw(Family):
+    """One function gives the log hazard and the cumulative hazard, so that what they share is computed once."""
+
+    def __init__(
+        self,
+        title: str,
+        recipe: dict[str, Any],
+        law: Callable[..., Pair],
+        init: dict[str, float],
+        rule: Callable[[Sketch], list[Any]],
+        **options: Any,
+    ) -> None:
+        log_hazard, cumulative = (functools.partial(_part, law, which) for which in (0, 1))
+        starts = functools.partial(_from_sketch, rule)
+        super().__init__(title, recipe, log_hazard, init, starts, cumulative=cumulative, **options)
+        self._law = law
+
+    def _functions(self, *arguments: Any) -> list[Array]:
+        return list(self._law(arguments[0], **arguments[1]))
+
+
+class Unplaced(Family):
+    """A family whose knots come from the event times, and so are not known until it meets data.
+
+    Args:
+        place: Makes the family from its knots.
+        knots: Finds them in data that have events.
+        most: How many there are, unless ties leave fewer.
+    """
+
+    def __init__(self, place: Callable[[Floats], Hazard], knots: Callable[[Data], Floats], most: int) -> None:
+        check_count("knots", most, MOST_BREAKS, "Use fewer.")
+        like = place(np.linspace(1, 2, most))
+        super().__init__(like.title, {"make": None}, self._refuse, like.init, like.starts)
+        self.parameters, self._place, self._knots = like.parameters, place, knots
+
+    def _refuse(self, s: Array = None, theta: PyTree = None) -> Array:
+        raise ModelError(
+            f"{self.title} takes its knots from the data, which is not possible here. Give it the times "
+            "themselves, or use the `model` of a fit, which has them."
+        )
+
+    def adapt(self, data: Data) -> Hazard:
+        if is_traced(data):
+            self._refuse()
+        if not (data.case_weights * data.event).any():
+            raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
+        return self._place(self._knots(data))

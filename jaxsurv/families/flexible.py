@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxsurv.data.columns import plain_times
 from jaxsurv.data.data import Data
-from jaxsurv.families.family import Family, Sketch
+from jaxsurv.families.family import Family, Sketch, Unplaced
 from jaxsurv.models.hazard import Hazard
-from jaxsurv.support.errors import DataError, ModelError, whole_number
-from jaxsurv.support.limits import MOST_BREAKS, check_count
-from jaxsurv.support.runtime import Array, Floats, PyTree, is_traced
+from jaxsurv.support.errors import ModelError, whole_number
+from jaxsurv.support.runtime import Array, Floats, PyTree
 
 
 def _times(name: str, values: Iterable[float], least: int) -> tuple[float, ...]:
@@ -29,46 +28,22 @@ def _apart(places: np.ndarray, count: int) -> np.ndarray:
     return np.minimum(np.maximum.accumulate(places - ranks), count - len(places)) + ranks
 
 
-class _Unplaced(Family):
-    """A family whose knots are quantiles of the event times, and so not known until it meets data.
+def _at_quantiles(shares: Callable[[int], Floats], counts: range, open_ended: bool, data: Data) -> Floats:
+    """Distinct times of events, near some quantiles.
 
     Args:
-        place: Makes the family from its knots.
         shares: From a number of knots to the shares of the events before each.
         counts: The numbers of knots that will do. The largest is used that the distinct times allow.
         open_ended: Whether some events must come after the last knot.
     """
-
-    def __init__(
-        self, place: Callable[[Floats], Hazard], shares: Callable[[int], Floats], counts: range, open_ended: bool
-    ) -> None:
-        check_count("knots", counts[-1], MOST_BREAKS, "Use fewer.")
-        like = place(np.arange(1, counts[-1] + 1, dtype=np.float64))
-        super().__init__(like.title, {"make": None}, self._refuse, like.init, like.starts)
-        self.parameters, self._place, self._shares = like.parameters, place, shares
-        self._counts, self._open_ended = counts, open_ended
-
-    def _refuse(self, s: Array = None, theta: PyTree = None) -> Array:
-        raise ModelError(
-            f"{self.title} takes its knots from the data, which is not possible here. Give it the times "
-            "themselves, or use the `model` of a fit, which has them."
-        )
-
-    def adapt(self, data: Data) -> Hazard:
-        if is_traced(data):
-            self._refuse()
-        weights = data.case_weights * data.event
-        if not weights.any():
-            raise DataError("The data have no events, so no hazard can be estimated. Check the coding of event.")
-        times, weights = data.typical_times[weights > 0], weights[weights > 0]
-        distinct = np.unique(times)[: -1 if self._open_ended else None]
-        count = min(self._counts[-1], len(distinct))
-        if count not in self._counts:
-            raise ModelError(
-                f"The events have too few distinct times for {self._counts[0]} breaks or knots. Ask for fewer."
-            )
-        quantiles = np.quantile(times, self._shares(count), weights=weights, method="inverted_cdf")
-        return self._place(distinct[_apart(np.searchsorted(distinct, quantiles), len(distinct))])
+    weights = data.case_weights * data.event
+    times, weights = data.typical_times[weights > 0], weights[weights > 0]
+    distinct = np.unique(times)[: -1 if open_ended else None]
+    count = min(counts[-1], len(distinct))
+    if count not in counts:
+        raise ModelError(f"The events have too few distinct times for {counts[0]} breaks or knots. Ask for fewer.")
+    quantiles = np.quantile(times, shares(count), weights=weights, method="inverted_cdf")
+    return distinct[_apart(np.searchsorted(distinct, quantiles), len(distinct))]
 
 
 def _inner_shares(count: int) -> Floats:
@@ -102,7 +77,7 @@ def piecewise(breaks: Iterable[float] | None = None, *, pieces: int | None = Non
     """
     if breaks is None:
         counts = range(1, 4) if pieces is None else range(whole_number("pieces", pieces, 2) - 1, int(pieces))
-        return _Unplaced(piecewise, _inner_shares, counts, open_ended=True)
+        return Unplaced(piecewise, functools.partial(_at_quantiles, _inner_shares, counts, True), counts[-1])
     if not isinstance(breaks, Iterable):
         raise ModelError(f"breaks must be a list of times. For a number of pieces, write pieces={breaks!r}.")
     times = _times("breaks", breaks, 1)
@@ -118,16 +93,21 @@ def piecewise(breaks: Iterable[float] | None = None, *, pieces: int | None = Non
     )
 
 
-def _spline(knots: tuple[float, ...], s: Array, theta: PyTree) -> Array:
-    u, places = jnp.log(s), np.log(knots).astype(s.dtype)
+def natural_spline(log_knots: Array, u: Array, theta: PyTree) -> Array:
+    """Royston and Parmar's (2002) basis at a log time, times the parameters gamma0, gamma1 and so on."""
+    places = np.asarray(log_knots, u.dtype)
     first, inner, last = places[0], places[1:-1], places[-1]
     # Beyond the last knot the cubic terms cancel, so the tangent there is used instead.
     within = jnp.where(u > last, last, u)
     share = (last - inner) / (last - first)
     basis = jnp.maximum(within - inner, 0) ** 3 - share * jnp.maximum(within - first, 0) ** 3
     basis += 3 * (last - inner) * (first - inner) * (u - within)
-    gamma = jnp.stack([theta[f"gamma{j}"] for j in range(len(knots))])
-    return gamma[0] + gamma[1] * u + gamma[2:] @ basis
+    gamma = jnp.stack([theta[f"gamma{j}"] for j in range(len(places))])
+    return gamma[0] + gamma[1] * u + (gamma[2:] * basis).sum()
+
+
+def _spline(knots: tuple[float, ...], s: Array, theta: PyTree) -> Array:
+    return natural_spline(np.log(knots), jnp.log(s), theta)
 
 
 def _spline_starts(knots: int, data: Data) -> list[Any]:
@@ -148,7 +128,7 @@ def spline(knots: Iterable[float] | None = None, *, k: int | None = None) -> Haz
     """
     if knots is None:
         counts = range(2, 5) if k is None else range(whole_number("k", k, 0) + 2, int(k) + 3)
-        return _Unplaced(spline, _even_shares, counts, open_ended=False)
+        return Unplaced(spline, functools.partial(_at_quantiles, _even_shares, counts, False), counts[-1])
     if not isinstance(knots, Iterable):
         raise ModelError(f"knots must be a list of times. For a number of inner knots, write k={knots!r}.")
     times = _times("knots", knots, 2)

@@ -6,31 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxsurv.data.data import Data
-from jaxsurv.families.family import Family, Sketch
+from jaxsurv.families.family import Family, FromLaw, Pair, Sketch
 from jaxsurv.models.hazard import Hazard
 from jaxsurv.support.elementary import exp_remainder, normal_tail, softplus
 from jaxsurv.support.runtime import Array
 from jaxsurv.support.tails import log_gamma_tail, logit_beta_tail
-
-Pair = tuple[Array, Array]
-
-
-def _part(law: Callable[..., Pair], which: int, s: Array, theta: dict[str, Array]) -> Array:
-    return law(s, **theta)[which]
-
-
-def _from_sketch(rule: Callable[[Sketch], list[Any]], data: Data) -> list[Any]:
-    return rule(Sketch(data))
-
-
-class _Standard(Family):
-    """One law gives both functions, so that what they share is computed once."""
-
-    law: Callable[..., Pair]
-
-    def _functions(self, *arguments: Any) -> list[Array]:
-        return list(self.law(arguments[0], **arguments[1]))
 
 
 @functools.cache
@@ -38,19 +18,8 @@ def _family(
     title: str, law: Callable[..., Pair], rule: Callable[[Sketch], list[Any]], names: str, free: str = ""
 ) -> Family:
     init = {key: float(key not in free.split()) for key in names.split()}
-    log_hazard, cumulative = (functools.partial(_part, law, which) for which in (0, 1))
-    positive = [key for key in init if init[key]]
-    family = _Standard(
-        title,
-        {"make": law.__name__.removeprefix("_")},
-        log_hazard,
-        init,
-        functools.partial(_from_sketch, rule),
-        positive=positive,
-        cumulative=cumulative,
-    )
-    family.law = law
-    return family
+    recipe = {"make": law.__name__.removeprefix("_")}
+    return FromLaw(title, recipe, law, init, rule, positive=[key for key in init if init[key]])
 
 
 def _in_log_time(standard: Pair, s: Array, sigma: Array) -> Pair:

@@ -61,7 +61,8 @@ class Estimates:
     @in_float64
     def J(self) -> Floats:
         """Ĵ of (2.6): minus the Hessian of the log-likelihood, over n."""
-        return self._fitted.curvature / self._fitted.slope / self._fitted.slope[:, None] / self.n
+        fit = self._fitted
+        return np.where(fit.problem.is_fixed, 0, fit.curvature / fit.slope / fit.slope[:, None] / self.n)
 
     @property
     @in_float64
@@ -92,13 +93,14 @@ class Estimates:
         fit, shifts = self._fitted, self._fitted.shifts(kind)
         if not sphered:
             return np.where(fit.lost, np.nan, shifts * fit.slope * self.n)
+        shifts = shifts[:, fit.free]
         cov = outer_sum(shifts, fit.multiplicity)
         if least_eigenvalue(cov) < 1e-13:
             raise ModelError(f"The influence values of {self.n} units span too few directions to be sphered.")
         # With Σ = R Rᵗ and R = U S Vᵗ, Σ^(-1/2) = U Vᵗ R⁻¹. The rotation is stable whatever the units.
         root = np.linalg.cholesky(cov * self.n)
-        left, _, right = np.linalg.svd(self._fitted.slope[:, None] * root)
-        return np.linalg.solve(root, (shifts * self.n).T).T @ (left @ right).T
+        left, _, right = np.linalg.svd(fit.slope[fit.free, None] * root)
+        return np.linalg.solve(root, (shifts * self.n).T).T @ (left @ right).T @ np.eye(len(fit.x))[fit.free]
 
     def ellipsoid(
         self, level: float = 0.95, kind: str | None = None, *, names: Iterable[str] | None = None
@@ -106,6 +108,8 @@ class Estimates:
         """The joint confidence region of section 2, for all parameters or for those named."""
         self._fitted.require_errors("A confidence region")
         self._fitted.require_finite("A confidence region", chosen := self._fitted.positions(names))
+        if not (chosen := [j for j in chosen if self._fitted.free[j]]):
+            raise ModelError("Parameters that are fixed have no confidence region. Name others.")
         gradients = np.eye(len(self.names))[chosen]
         kind = checked_kind(self._fitted, kind, gradients, [self.names[j] for j in chosen])
         radius = float(np.sqrt(joint_limit(level, len(chosen), joint_df(self._fitted, gradients, kind))))

@@ -1,6 +1,6 @@
 """`fit` and its result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.inference.delta_method import delta_se, linearised, trace_quantity
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.short_intervals import checked_kind
+from jaxsurv.likelihoods.shared_frailty import SharedFrailty
 from jaxsurv.models.model import Model
 from jaxsurv.prediction.predict import predict
 from jaxsurv.prediction.question import Question
@@ -30,7 +31,7 @@ from jaxsurv.prediction.steps import Baseline, baseline
 from jaxsurv.support.chi_squared import ChiSquared
 from jaxsurv.support.derived import Derived, critical_value, widening
 from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
-from jaxsurv.support.runtime import Floats, PyTree, in_float64, on_host, to_host
+from jaxsurv.support.runtime import Floats, PyTree, in_float64, nodes_of, on_host, to_host
 from jaxsurv.support.tables import Summarised, Table
 from jaxsurv.threads import one_blas_thread
 
@@ -82,6 +83,7 @@ class Fit(Estimates, Summarised):
         origin: Any = None,
         paths: int | None = None,
         seed: int = 0,
+        frailty: Any = None,
         level: float = 0.95,
         kind: str | None = None,
     ) -> Derived:
@@ -106,11 +108,12 @@ class Fit(Estimates, Summarised):
             strata: The rows' strata, unless `covariates` has that column. So too `offset`.
             origin: The state in which a history starts, at the time `given`. By default the first.
             paths: Where a clock is reset, how many histories are simulated, from `seed`. By default 100,000.
+            frailty: Under `Frailty`, a value of it, or one for each row. By default it is averaged over.
             level: The confidence level.
             kind: As for `se`.
         """
         question = Question(
-            quantity, at, covariates, given, average, versus, contrast, strata, offset, origin, paths, seed
+            quantity, at, covariates, given, average, versus, contrast, strata, offset, origin, paths, seed, frailty
         )
         return predict(self._fitted, question, level, kind)
 
@@ -180,6 +183,15 @@ class Fit(Estimates, Summarised):
         return profile_interval(self._fitted, self._fitted.positions(names), level, kind)
 
     @in_float64
+    def frailties(self) -> Floats:
+        """The posterior mean of each unit's frailty, in the order of `influence`."""
+        fit = self._fitted
+        if not (found := nodes_of(fit.likelihood, SharedFrailty)):
+            raise ModelError("This model has no frailty. Fit Frailty(model).")
+        fit.require_errors("frailties")
+        return found[0].frailties(fit.x)[: fit.unit_count]
+
+    @in_float64
     def baseline(self) -> Baseline:
         """The cumulative baseline hazard of a `Cox` fit, at covariates of 0, as R's `basehaz(centered=FALSE)`."""
         return baseline(self._fitted)
@@ -227,9 +239,9 @@ def _warn_of_trouble(result: Fitted) -> None:
             "of 0. The other estimates are right. Centre the covariates to see it.",
             AccuracyWarning,
         )
-    if result.n <= len(coef) and result.estimate.curvature is not None and result.options.penalty is None:
+    if result.n <= result.estimated and result.estimate.curvature is not None and result.options.penalty is None:
         warn(
-            f"{result.n} independent units are too few for the robust errors of {len(coef)} parameters: K is "
+            f"{result.n} independent units are too few for the robust errors of {result.estimated} parameters: K is "
             'singular. Check cluster=, or use kind="model".',
             AccuracyWarning,
         )
@@ -244,6 +256,7 @@ def fit(
     horizon: float | None = None,
     penalty: Callable[[PyTree], Any] | None = None,
     start: PyTree = None,
+    fixed: Mapping[Any, Any] | None = None,
     optimizer: Any = None,
     tolerance: float = TOLERANCE,
     max_steps: int | None = None,
@@ -260,6 +273,7 @@ def fit(
         horizon: The paper's T. Follow-up is censored there.
         penalty: A smooth function of `theta` to subtract from the log-likelihood.
         start: Starting values shaped like the fit's `theta`, in place of the model's own.
+        fixed: `{name: value}` for parameters to hold, also at a bound. They stay in `coef`, with errors of 0.
         optimizer: `"newton"`, `"lbfgs"` or an optax optimiser. By default Newton's method up to 400
             parameters in the hazard and 2,000 with the coefficients, and beyond that L-BFGS, which forms no
             p × p matrix.
@@ -272,7 +286,7 @@ def fit(
     array([0.25])
     """
     check_arguments(model, data)
-    options, data = Options(time_weight, horizon, penalty, optimizer, tolerance, max_steps), data.on_host()
+    options, data = Options(time_weight, horizon, penalty, optimizer, tolerance, max_steps, fixed), data.on_host()
     model = model.adapt(data)
     problem = options.problem(model, data)
     if problem.weight is not None:

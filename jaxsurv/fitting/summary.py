@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.estimation.options import MOST_FOR_NEWTON
+from jaxsurv.forms.frail import FrailForm
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.short_intervals import shown_kind
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.support.derived import two_sided_p
 from jaxsurv.support.errors import listed
-from jaxsurv.support.tables import Table, ratio_text, short_name
+from jaxsurv.support.tables import Table, ratio_text
 
 WIDTH = 100
 _BASES = {
@@ -31,6 +32,7 @@ def _heading(fit: Fitted) -> list[str]:
     facts = [_counted(rows.units.counts.sum(), "row"), _counted(rows.units.counts @ rows.event, "event")]
     facts += [f"{int(rows.units.counts @ rows.in_interval):,} of them in intervals"] * (data.upper is not None)
     facts += ["excess over a background hazard"] * (data.background is not None)
+    facts += ["right truncation"] * (data.truncation is not None)
     facts += [_counted(fit.n, "cluster")] * (data.cluster is not None)
     facts += [f"{rows.strata} strata"] * (rows.strata > 1)
     facts += ["sampling weights"] * (data.weights is not None)
@@ -42,7 +44,7 @@ def _heading(fit: Fitted) -> list[str]:
     if options.penalty is not None:
         facts.append(f"penalty {fit.penalty:.4g}")
     outcome = f"Log-likelihood {fit.loglik:.3f}. {fit.message}"
-    if fit.estimate.grid is not None and fit.converged and not fit.problem.is_exact:
+    if fit.estimate.grid is not None and fit.converged and (fit.estimate.error or not fit.problem.is_exact):
         outcome += f" Integration error {fit.estimate.error:.0e}."
     return [f"{fit.model.title}: {', '.join(facts)}", outcome]
 
@@ -56,13 +58,12 @@ def at_origin(fit: Fitted) -> list[str]:
     return [f"The baseline is that at {listed(places, 12)}."]
 
 
-def _regression_blocks(columns: dict[str, Any], is_effect: np.ndarray, ratio: str, kind: str) -> list[dict[str, Any]]:
+def _regression_blocks(fit: Fitted, columns: dict[str, Any], kind: str) -> list[dict[str, Any]]:
     """The baseline's parameters, and then the coefficients with their ratios, each narrow enough to read."""
     errors = ["robust se" if kind == "model" else f"{kind} se", "model se"]
-    limits, names = [name for name in columns if name.endswith("%")], np.array(columns["parameter"], object)
+    limits, is_effect, ratio = [name for name in columns if name.endswith("%")], fit.form.is_effect, fit.form.ratio
     baseline = {name: np.asarray(columns[name])[~is_effect] for name in ("parameter", "estimate", *errors, *limits)}
-    short = [*map(short_name, names[is_effect])]
-    effects: dict[str, Any] = {"covariate": short if len(set(short)) == len(short) else names[is_effect]}
+    effects: dict[str, Any] = {"covariate": np.array(fit.labels, object)[is_effect]}
     effects |= {name: columns[name][is_effect] for name in ("estimate", *errors)}
     for name, column in zip((ratio, *limits), (ratio, "ratio lower", "ratio upper"), strict=True):
         effects[name] = [*map(ratio_text, columns[column][is_effect])]
@@ -94,15 +95,20 @@ def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
         ratios = {form.ratio: coef, "ratio lower": lower, "ratio upper": upper}
         columns |= {name: np.where(form.is_effect, np.exp(values), np.nan) for name, values in ratios.items()}
         columns["p"] = np.where(
-            form.is_effect & np.isfinite(fit.se(kind)),
+            form.is_effect & fit.free & np.isfinite(fit.se(kind)),
             two_sided_p(coef / fit.se(kind), fit.df(np.eye(len(coef)), kind)),
             np.nan,
         )
     why = " Robust ones are too short here." * (asked is None and kind == "corrected")
     notes = [f"Intervals use the {_BASES[kind]}.{why}"] * fit.has_errors + at_origin(fit)
+    if isinstance(form, FrailForm) and (delays := form.delays(fit.rows)) is not None:
+        late = _counted(round(delays.sum()), "row")
+        notes.append(f"The frailty is conditional on survival to entry, which is delayed in {late}.")
+    if fit.problem.is_fixed.any():
+        notes.append(f"Fixed: {listed(np.array(fit.names)[fit.problem.is_fixed], 12)}.")
     if fit.lost.any():
         notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit.lost])} held at the limit.")
     if not form.is_effect.any():
         return Table(columns, _heading(fit), notes)
     above, below = ([part for line in lines for part in textwrap.wrap(line, WIDTH)] for lines in (_heading(fit), notes))
-    return Table(columns, above, below, _regression_blocks(columns, form.is_effect, form.ratio, kind))
+    return Table(columns, above, below, _regression_blocks(fit, columns, kind))

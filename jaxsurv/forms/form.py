@@ -1,7 +1,7 @@
 """`Form`: a model tied to the columns of a data set."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,12 @@ class Effort(NamedTuple):
     thorough: bool = True  # also probe between the nodes, resolve ψ, and check the model
     most_panels: int = MOST_PANELS
     psi: Floats | None = None  # the typical size of each entry of ψ, if that is known
+    fixed: np.ndarray | None = None  # the parameters that never move
+
+    def among(self, places: Array) -> "Effort":
+        """For a model that has only some of the parameters."""
+        psi, fixed = (None if values is None else values[places] for values in (self.psi, self.fixed))
+        return self._replace(psi=psi, fixed=fixed)
 
 
 class Refined(NamedTuple):
@@ -81,6 +87,20 @@ class Form(ABC):
         """The models of one lifetime that it is made of."""
         return [Component(self, np.arange(len(self.parameters.names)), rows)]
 
+    def simpler(self, rows: Rows) -> Component | None:
+        """A quicker model within this one, whose fit is the place to start."""
+        return None
+
+    @property
+    def conditional(self) -> "Form":
+        """The model given any frailty. Its parameters come first."""
+        return self
+
+    @property
+    def columns(self) -> Any:
+        """An index of the covariate that each coefficient reads."""
+        return slice(self.effects)
+
     @property
     def is_effect(self) -> np.ndarray:
         """Which parameters are coefficients of a linear predictor."""
@@ -94,14 +114,12 @@ class Form(ABC):
 
 def strides(form: Form, rows: Rows) -> Array:
     """A natural size for a long step in each free coordinate, or infinity where none is known."""
-    xp, parts, found = namespace(rows.time), form.parts(rows), []
-    for part, _, own in parts:
-        bounded = part.parameters.is_bounded[: len(part.parameters.names) - part.effects]
-        found.append(xp.asarray(np.where(bounded, STRIDE, np.inf), rows.time.dtype))
-        if part.effects:
-            spread = _ranges(own.subjects.z) / 2
-            found.append(STRIDE / xp.where(spread > 0, spread, 1))
-    return xp.concatenate(found)[np.unique(np.concatenate([part.places for part in parts]), return_index=True)[1]]
+    xp, parts = namespace(rows.time), [part for part in form.parts(rows) if part.form.is_effect.any()]
+    spreads = [_ranges(own.subjects.z)[part.columns] / 2 for part, _, own in parts]
+    found = [STRIDE / xp.where(spread > 0, spread, 1) for spread in spreads]
+    found.append(xp.asarray(np.where(form.parameters.is_bounded, STRIDE, np.inf), rows.time.dtype))
+    places = [*(own[part.is_effect] for part, own, _ in parts), np.arange(len(form.parameters.names))]
+    return xp.concatenate(found)[np.unique(np.concatenate(places), return_index=True)[1]]
 
 
 def needs_grid(form: Form) -> bool:

@@ -1,7 +1,7 @@
 """`ParametricForm`: a form with a hazard function for every subject."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jaxsurv.forms.form import Effort, Form, Refined
 from jaxsurv.forms.smoothness import check_closed_form, moving_breaks
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import MOST_PANELS, TOLERANCE, Grid
+from jaxsurv.grid.integrand import Integrand
 from jaxsurv.grid.refine import refine
 from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight
@@ -53,12 +54,21 @@ class ParametricForm(Form):
         """The first of those."""
         return self.closed_form(x, times, subjects)[0]
 
+    @property
+    def links(self) -> tuple[Any, np.ndarray]:
+        """See `Hazards`."""
+        return self.columns, np.full(self.effects, len(self.baselines.places[0]))
+
+    def own(self, x: Array, subjects: Subjects) -> Array:
+        """See `Hazards`."""
+        return self.baselines.own(x, subjects.stratum)
+
     def _own(self, x: Array, times: Array, subjects: Subjects) -> tuple[Array, Array]:
         """Each subject's parameters and η, ready to meet the times."""
-        own, eta = self.baselines.own(x, subjects.stratum), None
+        own, eta = self.own(x, subjects), None
         if self.effects or subjects.offset is not None:
             eta = per_subject(self.eta(x, subjects), times, subjects)
-        return own if len(self.baselines.places) == 1 else per_subject(own, times, subjects), eta
+        return own if own.ndim == 1 else per_subject(own, times, subjects), eta
 
     def between(self, x: Array, edges: Array, first: Array, last: Array, subjects: Subjects) -> Array:
         """log α on each subject's nodes, and minus infinity in the panels outside its stretch (first, last]."""
@@ -110,7 +120,7 @@ def refined_for(
     form: ParametricForm, x: Floats, curves: Curves, grid: Grid | None, effort: Effort, weight: Weight | None = None
 ) -> Refined:
     """`Form.refined`, for these curves, times any weight."""
-    baselines, direction = form.baselines, None
+    baselines, direction, moves = form.baselines, None, True if effort.fixed is None else ~effort.fixed
     # A smooth family that needs more panels than this is on its way to a limit with a corner.
     enough = MOST_TRUSTED_PANELS + len(curves.breaks) if baselines.trusted and weight is None else MOST_PANELS
     curves = curves._replace(most_panels=min(curves.most_panels, effort.most_panels, enough))
@@ -118,7 +128,7 @@ def refined_for(
         curves = curves._replace(events=np.zeros(0), breaks=(*curves.breaks, *weight.breaks))
     if effort.thorough:
         sizes = sizes_of_psi(form, x, curves) if effort.psi is None else np.where(form.is_effect, np.inf, effort.psi)
-        direction = mixed_direction(form.parameters, sizes)
+        direction = mixed_direction(form.parameters, sizes) * moves
     integrand = integrand_of(form, x, curves, direction)
     weighted = integrand if weight is None else times_weight(integrand, weight)
     grid = refine(weighted, None if effort.afresh else grid, effort.tolerance, thorough=effort.thorough)
@@ -126,4 +136,8 @@ def refined_for(
         return Refined(grid)
     if baselines.has_closed_form and not baselines.trusted and weight is None and grid.error <= 100 * TOLERANCE:
         check_closed_form(form, form.parameters, x, curves, grid)
-    return Refined(grid, *moving_breaks(lambda x: integrand_of(form, x, curves, direction), form.parameters, x, grid))
+
+    def moved(to: Floats) -> Integrand:
+        return integrand_of(form, np.where(moves, to, x), curves, direction)
+
+    return Refined(grid, *moving_breaks(moved, form.parameters, x, grid))

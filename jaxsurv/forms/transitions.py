@@ -89,7 +89,7 @@ class TransitionsForm(Form):
         """One grid for all: each transition refines what the one before it left."""
         errors, jumpy, onset = [], None, False
         for move in self.transitions:
-            own = effort._replace(psi=None if effort.psi is None else move.own(effort.psi))
+            own = effort.among(np.array(move.index, int))
             try:
                 finer, trouble, rises = move.form.refined(
                     move.own(x), move.select(rows, weight).rows, grid, own, weight

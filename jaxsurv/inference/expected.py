@@ -96,8 +96,9 @@ def expected_information(problem: Problem, x: Floats, horizon: float | None) -> 
     form, rows = problem.form, problem.rows
     if not (isinstance(form, ParametricForm) and problem.is_plain):
         raise ModelError(
-            "The expected information needs a parametric model of one lifetime with exact times, and no time weight or "
-            'penalty: only that says what data to expect. Use kind="model" for errors, and kind="robust" for influence.'
+            "The expected information needs a parametric model of one lifetime with exact times, and no truncation, "
+            'frailty, time weight or penalty: only that says what data to expect. Use kind="model" for errors, and '
+            'kind="robust" for influence.'
         )
     strata = [np.flatnonzero(rows.live & (rows.subjects.stratum == k)) for k in range(rows.strata)]
     if rows.units.cluster is not None and rows.entry is not None:

@@ -14,6 +14,7 @@ from jaxsurv.estimation.holding import escapes
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import needs_grid
+from jaxsurv.forms.frail import FrailForm
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.expected import expected_information
@@ -28,6 +29,7 @@ from jaxsurv.support.limits import check_memory
 from jaxsurv.support.linear_algebra import inverse_among, inverse_root, least_eigenvalue, unknown_covariance
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, in_float64
+from jaxsurv.support.tables import short_name
 from jaxsurv.threads import one_blas_thread
 
 KINDS = ("robust", "corrected", "model", "expected")
@@ -63,7 +65,7 @@ class Fitted:
     @property
     @in_float64
     def coef(self) -> Floats:
-        return np.array(self.parameters.coef(self.x))
+        return np.array(self.problem.coef(self.x))
 
     @property
     def loglik(self) -> float:
@@ -111,9 +113,13 @@ class Fitted:
 
     @property
     def free(self) -> np.ndarray:
-        """Which parameters are not held at a limit."""
-        held = self.estimate.held
-        return np.ones(len(self.x), bool) if held is None else held == 0
+        """Which parameters are neither fixed nor held at a limit."""
+        return ~self.problem.is_fixed & (self.estimate.held is None or self.estimate.held == 0)
+
+    @property
+    def estimated(self) -> int:
+        """How many parameters are not fixed."""
+        return int((~self.problem.is_fixed).sum())
 
     @cached_property
     @in_float64
@@ -136,7 +142,7 @@ class Fitted:
     @cached_property
     def lost(self) -> np.ndarray:
         """Which parameters are held, or run away with those."""
-        return self.runs_away(np.eye(len(self.free))) if len(self.escapes) else ~self.free
+        return self.runs_away(np.eye(len(self.free))) if len(self.escapes) else np.zeros(len(self.x), bool)
 
     def require_finite(self, what: str, chosen: list[int]) -> None:
         if lost := [self.names[j] for j in chosen if self.lost[j]]:
@@ -162,7 +168,7 @@ class Fitted:
                 "J is singular: the data do not determine every parameter, so the errors are infinite. Add a penalty.",
                 AccuracyWarning,
             )
-        unknown = unknown_covariance(p)
+        unknown = np.where(self.problem.is_fixed, 0, unknown_covariance(p))
         return dataclasses.replace(parts, robust=unknown, model=unknown)
 
     def _check_room(self) -> None:
@@ -178,6 +184,8 @@ class Fitted:
     def require_plain(self, what: str) -> None:
         if isinstance(self.form, TransitionsForm):
             raise ModelError(f"{what} is for one transition at a time. Fit its model to data.transition(origin, to).")
+        if isinstance(self.form, FrailForm):
+            raise ModelError(f"{what} needs each row's own hazard, which a frailty hides. Use the fit without it.")
         self.data.require_plain(what)
 
     @cached_property
@@ -247,7 +255,7 @@ class Fitted:
     @in_float64
     def interval(self, level: float, kind: str) -> Floats:
         half = critical_value(level) * self.free_se(kind) * widening(level, self.df(np.eye(len(self.x)), kind))
-        return self.parameters.coef(self.x + np.stack([-half, half])).T
+        return self.problem.coef(self.x + np.stack([-half, half])).T
 
     @cached_property
     def terms(self) -> dict[str, list[int]]:
@@ -255,12 +263,26 @@ class Fitted:
         found: dict[str, list[int]] = {}
         terms = {} if self.data.encoding is None else self.data.encoding.terms
         for j in np.flatnonzero(self.form.is_effect).tolist():
-            name = self.names[j]
-            own = max(
-                (own for own in self.data.names if name == own or name.endswith(f".{own}")), key=len, default=name
-            )
-            found.setdefault(name.removesuffix(own) + terms.get(own, own), []).append(j)
+            prefix, own = self._covariate_in(self.parameters.names[j])
+            found.setdefault(prefix + terms.get(own, own), []).append(j)
         return found
+
+    def _covariate_in(self, name: str) -> tuple[str, str]:
+        """A coefficient's name, split into its transition or parameter, and its covariate."""
+        cuts = [0, *(k + 1 for k, letter in enumerate(name) if letter in ".:")]
+        cut = next((k for k in cuts if name[k:] in self._covariates), 0)
+        return name[:cut], name[cut:]
+
+    @cached_property
+    def _covariates(self) -> frozenset[str]:
+        return frozenset(self.data.names)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The names as they are shown, with the levels of factors written short."""
+        names = self.names
+        short = [prefix + short_name(own) for prefix, own in map(self._covariate_in, names)]
+        return short if len(set(short)) == len(short) else names
 
     def positions(self, names: Iterable[str | int] | str | None) -> list[int]:
         """Of some parameters, or of all those under a name or in a term."""

@@ -1,7 +1,7 @@
 """`solve` and `log_likelihood`: the fit as a pure function, for `jit`, `grad` and `vmap`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,11 +19,12 @@ from jaxsurv.estimation.root import find_root
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.verdict import bound_or_infinity
 from jaxsurv.forms.form import needs_grid
-from jaxsurv.forms.intervals_and_excess import check_indirect
+from jaxsurv.forms.indirect import check_indirect
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.sandwich import sandwich
 from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.equations import has_pilot, with_pilot
+from jaxsurv.likelihoods.fixed import Fixing
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
@@ -68,7 +69,9 @@ class Solution:
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
 
-def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: Any, penalty: Any) -> Problem:
+def _unbound_problem(
+    model: Model, data: Data, grid: Grid | None, time_weight: Any, penalty: Any, fixed: Any = None
+) -> Problem:
     """All but the rows, which are made inside the compiled program."""
     check_arguments(model, data)
     if data.time.ndim != 1:
@@ -79,7 +82,8 @@ def _unbound_problem(model: Model, data: Data, grid: Grid | None, time_weight: A
         raise ModelError("grid must be a Grid. Use the grid of a fit to similar data, or Grid.between(0, latest).")
     check_indirect(form, data, time_weight)
     weight = bind_weight(time_weight, form, data)
-    return Problem(form, None, weight, trace_penalty(penalty, form.parameters))  # type: ignore[arg-type]
+    penalised, fixing = trace_penalty(penalty, form.parameters), Fixing.of(fixed, form.parameters)
+    return Problem(form, None, weight, penalised, fixing=fixing)  # type: ignore[arg-type]
 
 
 def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
@@ -120,9 +124,9 @@ def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Ar
         inverse(known(equations.jacobian, found.jacobian, likelihood, x, totals)),
     )
     parts = sandwich(units, bread, likelihood.scores(x, units), likelihood.variance_at_model(x, units))
-    slope, unknown = parameters.slope(x), unknown_covariance(len(x), x.dtype)
+    slope, unknown = parameters.slope(x) * ~problem.is_fixed, unknown_covariance(len(x), x.dtype)
     covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
-    return only_if(converged, [parameters.coef(x), *covs, loglik])
+    return only_if(converged, [problem.coef(x), *covs, loglik])
 
 
 def _solve(
@@ -130,7 +134,7 @@ def _solve(
 ) -> tuple[_Found, list[Array]]:
     """The values alone."""
     (rows, unfit), (max_steps, tolerance) = _checked_rows(problem, data, grid, horizon), limits
-    problem = problem.replace(rows=rows)
+    problem, start = problem.replace(rows=rows), problem.pinned(start)
     likelihood, settings = problem.likelihood(grid), problem.settings(start, can_refine=False)
     totals, settings = likelihood.collapse(rows.units), settings._replace(max_steps=jnp.where(unfit, 0, max_steps))
     x, value, jacobian, error, status, heading, _ = newton(lambda x: likelihood.local(x, totals), start, settings)
@@ -166,6 +170,7 @@ def solve(
     horizon: Any = None,
     penalty: Callable[[PyTree], Any] | None = None,
     start: PyTree = None,
+    fixed: Mapping[Any, Any] | None = None,
     tolerance: float | None = None,
     max_steps: int = 200,
 ) -> Solution:
@@ -176,13 +181,13 @@ def solve(
     theorem, and are 0 where the solve failed.
 
     Args:
-        model: As for `fit`, as are `data`, `time_weight`, `horizon`, `penalty`, `start` and `max_steps`.
+        model: As for `fit`, as are `data`, `time_weight`, `horizon`, `penalty`, `start`, `fixed` and `max_steps`.
         grid: `Grid.between(0, latest)`, or the `grid` of a fit to similar data. It is checked but not
             refined. `Cox` needs none.
         tolerance: The integration error above which the status is `GRID_TOO_COARSE`. By default 1e-6, or
             1e-3 in float32.
     """
-    problem = _unbound_problem(model, data, grid, time_weight, penalty)
+    problem = _unbound_problem(model, data, grid, time_weight, penalty, fixed)
     x = problem.form.starts[0] if start is None else problem.form.parameters.checked_start(start)
     if tolerance is None:
         tolerance = 1e-6 if float_type() == np.float64 else 1e-3

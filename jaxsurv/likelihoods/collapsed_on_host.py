@@ -57,7 +57,7 @@ class HostCollapsed(Collapsed):
     def _parts(self, x: Floats, times: Floats, bases: Subjects) -> Floats:
         """Those of log α, at times that have a row for each base."""
         baselines, coordinates = self.hazards.baselines, self._coordinates
-        found = baselines.tabulate(times, baselines.own(x, bases.stratum[:, None]), bases.z[:, None])[0]
+        found = baselines.tabulate(times, self.hazards.own(x, bases)[..., None, :], bases.z[:, None])[0]
         if self.risks is None:
             return found
         parts = np.zeros((jets.part_count(coordinates.count), *times.shape))
@@ -104,10 +104,15 @@ class HostCollapsed(Collapsed):
         errors = (sums[..., 1] + sums[..., 2]) / quadrature.yardstick(sums[..., 0])
         return np.maximum(errors, (logs[..., 0] + logs[..., 1]) * self.nodes.has_events).max()
 
-    def _integral_series(self, curves: _Curves) -> Floats:
-        """For each group of marks, the Chebyshev series of ∫ ψ α in each coordinate; negated for entries."""
-        slopes = slice(1, 1 + self._coordinates.count)
+    def _integral_series(self, curves: _Curves, first: int = 1) -> Floats:
+        """For each group of marks, the Chebyshev series of ∫ ψ α in each coordinate; negated for entries.
+
+        From a `first` part of 0, that of ∫ α comes before them.
+        """
+        slopes = slice(first, 1 + self._coordinates.count)
         integrand, tail = curves.parts[slopes] * curves.masses, curves.tail[slopes] * curves.tail[0]
+        if not first:
+            integrand[0], tail[0] = curves.masses, curves.tail[0]
         series, mass = integrand @ legendre.INTEGRAL, integrand @ legendre.WEIGHTS
         series[..., 0] += np.cumsum(np.concatenate([tail[..., None], mass[..., :-1]], axis=-1), axis=-1)
         signs = np.array([1, 1, -1])[: self.marks.shape[2], None, None]
@@ -160,14 +165,17 @@ class HostCollapsed(Collapsed):
         return Local(value, gradient, curvature, self._error(curves))
 
     def scores(self, x: Array, units: Units) -> Array:
-        if not self.on_host(x):
-            return super().scores(x, units)
-        coordinates, curves, marks, count = self._coordinates, self._curves(x), self.marks, len(units.counts)
-        integrals, events = (
-            self._integral_series(curves),
-            np.zeros((*marks.shape, coordinates.count, legendre.ORDER + 1)),
-        )
-        events[:, :, collapse.EVENT] = (curves.parts[1 : 1 + coordinates.count] @ legendre.SERIES).transpose(1, 2, 0, 3)
+        return self._by_row(x, len(units.counts), 1)[1:].T if self.on_host(x) else super().scores(x, units)
+
+    def row_terms(self, x: Array, units: Units) -> Array:
+        return self._by_row(x, len(units.counts), 0) if self.on_host(x) else super().row_terms(x, units)
+
+    def _by_row(self, x: Floats, count: int, first: int) -> Floats:
+        """`row_terms`, with the values left at 0 if the `first` part is 1."""
+        coordinates, curves, marks = self._coordinates, self._curves(x), self.marks
+        integrals, wanted = self._integral_series(curves, first), curves.parts[first : 1 + coordinates.count]
+        events: Array = np.zeros((*marks.shape, len(wanted), legendre.ORDER + 1))
+        events[:, :, collapse.EVENT] = (wanted @ legendre.SERIES).transpose(1, 2, 0, 3)
         events = events.reshape(integrals.shape)
         # Exits and entries are kept apart, since each row has at most one of either. Empty slots go to a last row.
         parts = np.zeros((1 + coordinates.count, 1 + (marks.shape[2] > collapse.ENTRY), count + 1))
@@ -178,16 +186,19 @@ class HostCollapsed(Collapsed):
             else:
                 risks = self.risks.of(self.beta(x), part)[:, None]
                 values = take(events, group) @ basis - take(integrals, group) @ basis * risks
+                if not first:
+                    values[:, 0] += np.log(np.where(self.risks.is_event[part], risks[:, 0], 1))
             places = np.where(basis[:, 0] > 0, marks.row[part], count)
             places += (group % marks.shape[2] == collapse.ENTRY)[:, None] * np.int32(count + 1)
-            for k in range(coordinates.count):
-                parts[1 + k].ravel()[places] = values[:, k]
+            for k in range(len(wanted)):
+                parts[first + k].ravel()[places] = values[:, k]
         parts = parts[:, 0, :count] if parts.shape[1] == 1 else parts[:, 0, :count] + parts[:, 1, :count]
         if (direct := self.direct) is not None:
             parts[:, direct.row[direct.real]] += self._direct(x)[: len(parts), direct.real]
-        scores, own = np.empty((len(x), count)), self.subjects
+        scores, own = np.empty((1 + len(x), count)), self.subjects
+        scores[0] = parts[0]
         for part in stretches(count):
-            scores[:, part] = coordinates.gradients(
-                parts[:, part], Subjects(own.z[part], None, self.bases.stratum[own.stratum[part]])
-            )
-        return scores.T
+            curve = own.stratum[part]
+            z = own.z[part] if self.hazards.effects else self.bases.z[curve]
+            scores[1:, part] = coordinates.gradients(parts[:, part], Subjects(z, None, self.bases.stratum[curve]))
+        return scores

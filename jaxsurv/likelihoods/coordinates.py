@@ -7,7 +7,7 @@ covariate gives, so matrix products then make the derivatives in all the paramet
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -30,6 +30,13 @@ class Hazards(Protocol):
     def effects(self) -> int:
         """How many parameters, at the end, are coefficients."""
 
+    @property
+    def links(self) -> tuple[Any, np.ndarray]:
+        """For each coefficient: the covariate that it reads, and the coordinate that it moves. η comes last."""
+
+    def own(self, x: Array, subjects: Subjects) -> Array:
+        """The parameters of the user's hazard along a last axis: for each subject, unless all have the same."""
+
     def eta(self, x: Array, subjects: Subjects) -> Array:
         """The linear predictor, with the offset."""
 
@@ -51,7 +58,8 @@ class Coordinates:
     def __init__(self, hazards: Hazards) -> None:
         self.effects, (self.strata, self.own) = hazards.effects, hazards.baselines.index.shape
         self._stratum, which = np.divmod(np.argsort(hazards.baselines.index, axis=None), self.own)
-        self.count, self.which = self.own + (self.effects > 0), np.append(which, np.full(self.effects, self.own))
+        self._columns, targets = hazards.links
+        self.count, self.which = self.own + (self.effects > 0), np.append(which, targets)
 
     @cached_property
     def without_eta(self) -> Array:
@@ -60,11 +68,11 @@ class Coordinates:
 
     def expand(self, function: Callable[[Array, Subjects], Array], x: Array, subjects: Subjects, order: int) -> Array:
         """The parts of `function(x, subjects)`, whose first axis runs over the subjects, in their own coordinates."""
-        is_own = self.which < self.own
+        is_own = np.arange(len(self.which)) < len(self._stratum)
 
         def moved(step: Array) -> Array:
             if not self.effects:
-                return function(x + step[self.which], subjects)
+                return function(x + step[self.which] * is_own, subjects)
             offset = namespace(step).broadcast_to(step[-1], subjects.stratum.shape)
             offset = offset if subjects.offset is None else offset + subjects.offset
             return function(x + step[self.which] * is_own, dataclasses.replace(subjects, offset=offset))
@@ -74,7 +82,7 @@ class Coordinates:
     def rates(self, subjects: Subjects) -> Array:
         """How fast each parameter moves each subject's coordinate, as (parameters, subjects)."""
         own = (self._stratum[:, None] == subjects.stratum).astype(subjects.z.dtype)
-        return namespace(own).concatenate([own, subjects.z[:, : self.effects].T])
+        return namespace(own).concatenate([own, subjects.z[:, self._columns].T])
 
     def gradients(self, parts: Array, subjects: Subjects) -> Array:
         """Each subject's, as (parameters, subjects)."""

@@ -36,6 +36,7 @@ class Intervals(Termwise):
     """Σ weight × log(1 − exp(−A)), in one block whose items are the pieces."""
 
     wide: bool = static()  # whether any interval may reach past the grid, where the hazard can overflow
+    sign: int = static(default=1, kw_only=True)  # -1 for a chance that the data are conditional on
 
     @classmethod
     def of(cls, hazards: Hazards, rows: Rows, edges: Array) -> Self:
@@ -76,7 +77,7 @@ class Intervals(Termwise):
     def terms(self, x: Array, rows: Rows, items: Pieces) -> Array:
         xp, (doubtful, pieces) = namespace(x), self._open(x, rows, items)
         gain = xp.where(doubtful, self._by_row(rows, pieces, self._masses(x, rows, pieces)), 1)
-        return xp.where(doubtful, xp.log(-xp.expm1(-gain)), 0)
+        return xp.where(doubtful, self.sign * xp.log(-xp.expm1(-gain)), 0)
 
     def _piece_errors(self, x: Array, rows: Rows, items: Pieces) -> Array:
         """The error that each piece leaves in its row's term; and that of the tail below it."""

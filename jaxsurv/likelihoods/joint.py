@@ -1,5 +1,6 @@
 """A sum of likelihoods, each of some of the rows and some of the parameters."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Self
 
@@ -96,6 +97,11 @@ class Joint(Likelihood):
 
     def scores(self, x: Array, units: Units) -> Array:
         return sum(t.by_row(t.likelihood.scores(t.own(x), t.units(units)), units, len(x)) for t in self.terms)
+
+    def row_terms(self, x: Array, units: Units) -> Array:
+        found = [(term, term.likelihood.row_terms(term.own(x), term.units(units)).T) for term in self.terms]
+        values = sum(dataclasses.replace(term, index=None).by_row(own[:, :1], units, 1) for term, own in found)
+        return namespace(x).hstack([values, sum(term.by_row(own[:, 1:], units, len(x)) for term, own in found)]).T
 
     def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
         found = [(t, t.likelihood.curvatures(t.own(x), t.units(units), t.own(direction))) for t in self.terms]

@@ -29,7 +29,8 @@ class ClosedForm(Termwise):
         if rows.entry is not None:
             earlier = self.hazards.closed_form(x, xp.where(rows.entry > 0, rows.entry, rows.time), rows.subjects)[1]
             exposure = exposure - xp.where(rows.entry > 0, earlier, 0)
-        return xp.where(rows.event, log_hazard, 0) - exposure
+        # A negative hazard at a censored time spoils the sum too.
+        return xp.where(rows.event | xp.isnan(log_hazard), log_hazard, 0) - exposure
 
 
 @pytree

@@ -64,11 +64,12 @@ class Likelihood(ABC):
     @from_host
     def scores(self, x: Array, units: Units) -> Array:
         """L_i of (3.4), as (rows, parameters): the derivative of the score in each row's case weight."""
+        return forward(lambda x: (row_values(self, x, units),), x, self.width)[1]
 
-        def value(x: Array, change: Array) -> Array:
-            return self.value(x, self.collapse(units.plus(change)))
-
-        return forward(lambda x: (jax.grad(value, 1)(x, 0 * units.weights),), x, self.width)[1]
+    @from_host
+    def row_terms(self, x: Array, units: Units) -> Array:
+        """`row_values`, and below them the scores, as (1 + parameters, rows)."""
+        return jnp.vstack([row_values(self, x, units), self.scores(x, units).T])
 
     def variance_at_model(self, x: Array, units: Units) -> Array | None:
         """The variance of the score if the model is right. None where that is n J."""
@@ -81,6 +82,11 @@ class Likelihood(ABC):
     def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
         """An error that only the rows themselves can show, for a grid that was not refined on them."""
         return jnp.zeros((), x.dtype)
+
+
+def row_values(likelihood: Likelihood, x: Array, units: Units) -> Array:
+    """For traced code: the derivative of the value in each row's case weight, which in a sum is the row's term."""
+    return jax.grad(lambda change: likelihood.value(x, likelihood.collapse(units.plus(change))))(0 * units.weights)
 
 
 def forward(function: Callable[[Array], PyTree], x: Array, width: int) -> tuple[PyTree, Array]:

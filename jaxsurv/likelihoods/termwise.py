@@ -161,6 +161,14 @@ class Termwise(Likelihood):
             found = sum_by(found.swapaxes(1, 2).reshape(-1, found.shape[1]), self.blocks.row.ravel(), count).T
         return (found if coordinates is None else coordinates.gradients(found, self.rows.subjects)).T
 
+    def _values(self, x: Array, weights: None) -> Array:
+        return self._each(lambda subjects, terms, errors, weights: terms(x), x)
+
+    def row_terms(self, x: Array, units: Units) -> Array:
+        values = self._shared_out(Termwise._values, x, None).ravel()
+        by_row = sum_by(values, self.blocks.row.ravel(), len(self.rows.time))
+        return namespace(x).vstack([by_row, self.scores(x, units).T])
+
     def _locals(self, x: Array, totals: Array) -> PyTree:
         coordinates = self._coordinates(x, eager=namespace(x) is np)
 

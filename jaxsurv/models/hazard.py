@@ -1,8 +1,11 @@
 """`Hazard`: a model made from a hazard function and nothing else."""
 
+import functools
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.columns import plain_times
@@ -72,6 +75,19 @@ class Hazard(Model):
         self.parameters.check(self._init, "The starting value")
         self._breaks = _checked_breaks(breaks)
         self._traces: dict[Signature, Traced] = {}
+
+    @staticmethod
+    def from_cumulative(fn: Callable[..., Any], init: PyTree, **options: Any) -> "Hazard":
+        """From the cumulative hazard `fn(t, theta)`, which is 0 at time 0. JAX derives α from it.
+
+        Args:
+            options: `positive`, `bounds`, `breaks` and `covariates`, as for `Hazard`.
+        """
+        if unknown := options.keys() - {"positive", "bounds", "breaks", "covariates"}:
+            raise ModelError(f"from_cumulative takes no {listed(unknown)}: fn is the cumulative hazard itself.")
+        arguments = ("s", "theta", "z") if options.get("covariates") else ("s", "theta")
+        user_functions.check_signature("The cumulative hazard", fn, arguments)
+        return Hazard(functools.partial(_slope_in_time, fn), init, cumulative=fn, **options)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -190,6 +206,14 @@ class Hazard(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_traces": {}}
+
+
+def _slope_in_time(cumulative: Callable[..., Any], s: Array, *others: Any) -> Array:
+    def of_time(t: Array) -> Array:
+        return user_functions.scalar("The cumulative hazard", cumulative, t, *others)
+
+    # From the left, since a time on a kink belongs to the piece that ends there.
+    return jax.jvp(of_time, (s * (1 - 2 * float(np.finfo(s.dtype).eps)),), (jnp.ones_like(s),))[1]
 
 
 def check_baseline(user: str, baseline: Any) -> Hazard:

@@ -1,7 +1,7 @@
 """What every kind of model provides to the rest of the library."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,10 @@ class Model(ABC):
     def hazard_names(self) -> Collection[str]:
         """The names of its hazard's own parameters."""
         return ()
+
+    def around(self, make: Callable[["Model"], "Model"]) -> "Model":
+        """`make(self)`, with anything that belongs to a whole person kept outside."""
+        return make(self)
 
     def adapt(self, data: Data) -> "Model":
         """The model with any structure that it takes from the data, such as knots, fixed."""

@@ -87,12 +87,16 @@ class MultiState(Model):
         return cls({(START, cause): model for cause, model in causes.items()}, **options)
 
     @classmethod
-    def recurrent(cls, model: Model, *, clock: str = "forward") -> Self:
+    def recurrent(cls, model: Model, *, clock: str = "forward") -> Any:
         """One event that can happen again, for `Data(time, event, entry=..., cluster=id)`.
 
         With `clock="reset"` the hazard is a function of the time since the last event.
         """
-        return cls({(START, START): model}, clock=clock)
+
+        def make(own: Model) -> Model:
+            return cls({(START, START): own}, clock=clock)
+
+        return model.around(make) if isinstance(model, Model) else make(model)
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -112,6 +116,8 @@ class MultiState(Model):
                 else "a background hazard belongs to no one transition"
             )
             raise ModelError(f"MultiState needs exact times and no background: {what}.")
+        if data.truncation is not None:
+            raise ModelError("Right truncation is on one event, so it has no meaning for a history. Fit one lifetime.")
         if data.state_labels is None and len(self.transitions) > 1:
             raise DataError(
                 "MultiState needs each row's states. Make the data with Data.from_transitions or Data.from_causes."
@@ -184,6 +190,8 @@ class MultiState(Model):
                 "model for one, or fit to data.without_covariates()."
             )
         forms = {move: model.bind(self._seen_by(data, move)) for move, model in self.transitions.items()}
+        if any(form.conditional is not form for form in forms.values()):
+            raise ModelError("A frailty belongs to no one transition. Fit it to data.transition(origin, to) instead.")
         shared = {key: None if moves is None else [*map(name_of, moves)] for key, moves in self._shared.items()}
         parameters, indices = join({name_of(move): form.parameters for move, form in forms.items()}, shared)
         xp, count = (

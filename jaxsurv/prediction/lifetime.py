@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.joint import Term
@@ -51,15 +52,15 @@ def lifetime_request(fit: Fitted, question: Question) -> Request:
     audience, flat = question.audience(fit, values.size), values.ravel()
     at = -np.log1p(-flat) if quantity == "quantile" else flat
     at = at if len(at) == 1 else pad(at, capacity("at", len(at), spare=4), at[-1])
-    if isinstance(form, ParametricForm):
-        basis, size = Basis(fit), block_size(form, quantity, len(at))
+    if isinstance(form.conditional, ParametricForm):
+        basis, size = Basis(fit), block_size(form.conditional, quantity, len(at))
     else:
         basis = _step_basis(fit, quantity, flat, audience)
         entries = len(at) * {"quantile": 256, "rmst": 32 * len(basis.point)}.get(quantity, len(basis.point))
         size = 512 if audience.pooled and quantity != "rmst" else power_below(2**22 // entries)
 
     def side(people: People) -> Side:
-        if isinstance(form, ParametricForm):
+        if needs_grid(form):
             followed = float(fit.rows.spans[1].max())
             return functools.partial(smooth_forecast, form, people, quantity, at, audience.pooled, followed)
         return lambda point, margin: Forecast(basis.reader, people.in_blocks(size), at, quantity, audience.pooled)

@@ -81,7 +81,7 @@ def history_request(fit: Fitted, model: MultiState, question: Question) -> Reque
 
 def linear_predictor(fit: Fitted, question: Question) -> tuple[Floats, Floats, Callable[..., Derived]]:
     """βᵗz + offset as a matrix and a constant, and what makes the result from its flat figures."""
-    if not fit.form.effects:
+    if not fit.form.conditional.effects:
         raise ModelError("Only a regression of one lifetime has a linear predictor. Ask for a hazard or for survival.")
     if question.at is not None or question.given is not None or question.contrast != "difference":
         raise ValueError('"linear_predictor" takes only rows: pass them as covariates=.')
@@ -101,7 +101,7 @@ def linear_predictor(fit: Fitted, question: Question) -> tuple[Floats, Floats, C
         value, se, lower, upper = (figure.reshape(audience.shape)[()] for figure in figures)
         return Derived(value, se, lower, upper, labels, shows=question.shows(fit))
 
-    return np.pad(both[:, :-1], ((0, 0), (len(fit.x) - fit.form.effects, 0))), both[:, -1], result
+    return both[:, :-1] @ np.eye(len(fit.x))[fit.form.is_effect], both[:, -1], result
 
 
 def as_incidence(fit: Fitted, question: Question, answer: Callable[[Question], Derived]) -> Derived:

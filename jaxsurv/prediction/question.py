@@ -15,7 +15,7 @@ from jaxsurv.forms.form import needs_grid
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.prediction.subject_blocks import People
 from jaxsurv.support.derived import Shown
-from jaxsurv.support.errors import DataError, one_of, warn
+from jaxsurv.support.errors import DataError, ModelError, one_of, warn
 from jaxsurv.support.limits import check_memory, check_rows
 from jaxsurv.support.runtime import Array, Floats
 from jaxsurv.support.tables import short_name
@@ -54,6 +54,7 @@ class Question:
     origin: Any = None
     paths: int | None = None
     seed: int = 0
+    frailty: Any = None
 
     def values(self) -> Floats:
         """`at`, checked, in its own shape."""
@@ -107,7 +108,10 @@ class Question:
             weights = columns.non_negative("average", self.average, own)
         rows = np.arange(count) % own
         people = People.of(found.subjects, np.zeros(own), weights).some(rows if own < count else slice(None))
-        people = dataclasses.replace(people, given=given)
+        if (frailty := self.frailty) is not None:
+            frailty = columns.numeric("frailty", frailty, count)
+            columns.refuse("frailty", frailty <= 0, "is not positive", "It is a factor on the hazard, such as 1.")
+        people = dataclasses.replace(people, given=given, frailty=frailty)
         if not pooled:
             return dataclasses.replace(people, weight=np.ones(count))
         if not people.weight.any():
@@ -118,6 +122,8 @@ class Question:
         """Whom the prediction is for, given the number of entries in each curve."""
         data, problem = fit.data, fit.problem
         one_of("contrast", self.contrast, ("difference", "ratio"))
+        if self.frailty is not None and fit.form.conditional is fit.form:
+            raise ModelError("This model has no frailty. Leave that argument out.")
         pooled = bool(np.ndim(self.average) or self.average)
         first = data if pooled and self.covariates is None else self.covariates
         groups = [first] if self.versus is None else [first, self.versus]
@@ -128,12 +134,12 @@ class Question:
             raise DataError(
                 f"covariates has {counts[0]} rows and versus {counts[1]}. Give as many, or one, or average."
             )
-        rows = max(*counts, np.size(self.given))
+        rows = max(*counts, np.size(self.given), np.size(self.frailty))
         sides = [
             self._people(group, rows if n == 1 or not pooled else n, pooled, problem.rows.beginning)
             for group, n in zip(found, counts, strict=True)
         ]
-        if pooled or (all(group.single for group in found) and not np.ndim(self.given)):
+        if pooled or (all(group.single for group in found) and not np.ndim(self.given) + np.ndim(self.frailty)):
             return Audience(sides, pooled, (), {})
         check_memory(f"Predicting {rows * entries:,} values", 80 * rows * entries, "Ask for fewer rows at a time.")
         labels = {"row": np.arange(rows)}

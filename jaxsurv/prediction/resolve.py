@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from jaxsurv.forms.cumulative_hazards import Resolver
+from jaxsurv.forms.form import Form
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.refine import split_until_fine
 from jaxsurv.prediction.basis import quick_if_little
 from jaxsurv.prediction.forecast import Forecast
-from jaxsurv.prediction.smooth import SmoothLives
+from jaxsurv.prediction.marginal import Scale, lives_for
 from jaxsurv.prediction.subject_blocks import People
 from jaxsurv.support.arrays import pad, power_above, power_below
 from jaxsurv.support.errors import ModelError
@@ -31,7 +32,7 @@ def block_size(form: ParametricForm, quantity: str, times: int) -> int:
 
 
 def resolver_up_to(
-    form: ParametricForm, x: Floats, people: People, times: Floats, followed: float, margin: float
+    form: ParametricForm, x: Floats, people: People, times: Floats, followed: float, margin: float, from_zero: bool
 ) -> tuple[Resolver, bool]:
     """Curves that hold these times; and whether they had to stop where the hazard overflows.
 
@@ -42,7 +43,7 @@ def resolver_up_to(
 
     def up_to(end: float) -> Resolver:
         ends = np.maximum(end, people.given * (1 + 1e-6))
-        return Resolver(form, x, people.subjects, people.given, ends, min(lowest, end), margin)
+        return Resolver(form, x, people.subjects, people.given * (not from_zero), ends, min(lowest, end), margin)
 
     try:
         return up_to(highest), False
@@ -56,14 +57,14 @@ def resolver_up_to(
         return resolver, True
 
 
-def _follow_to_the_end(resolver: Resolver, begin: Floats) -> None:
+def _follow_to_the_end(resolver: Resolver, scale: Scale, begin: Floats) -> None:
     """Until survival times time is negligible, which a heavy tail puts off again with each step."""
     first, before = resolver.last.copy(), 0 * resolver.last
     ceiling = first.max() / np.min(resolver.speed) * np.exp(120)
     while (resolver.last > before).any():
         before = resolver.last
         targets = begin + EXTINCT + np.log(resolver.last[resolver.curve] / first[resolver.curve])
-        if not resolver.reach(targets, ceiling).any():
+        if not resolver.reach(scale.plain(targets), ceiling).any():
             return
 
 
@@ -86,36 +87,30 @@ def _with_area_panels(forecast: Forecast, x: Floats, resolver: Resolver) -> Fore
 
 
 def smooth_forecast(
-    form: ParametricForm,
-    people: People,
-    quantity: str,
-    at: Floats,
-    pooled: bool,
-    followed: float,
-    x: Floats,
-    margin: float,
+    whole: Form, people: People, quantity: str, at: Floats, pooled: bool, followed: float, x: Floats, margin: float
 ) -> Forecast:
     """A forecast that is accurate at x. With a `margin` above 1 it also serves most values nearby."""
+    form = whole.conditional
+    assert isinstance(form, ParametricForm)
     blocks = jax.tree.map(np.ascontiguousarray, people.in_blocks(block_size(form, quantity, len(at))))
-    if quantity == "hazard" and not pooled:
-        return Forecast(SmoothLives(form, None), blocks, at, quantity, pooled)
     if not form.shares_curves:
         # Each person has a curve, so the padding needs curves too, or every new count would compile again.
         people = people.some(blocks.place.ravel())
+    lives_of, scale, own = lives_for(whole), Scale(whole, x, people), x[: len(form.parameters.names)]
+    if quantity == "hazard" and not pooled and scale.law is None:
+        return Forecast(lives_of(None), blocks, at, quantity, pooled)
     open_ended = quantity in ("quantile", "mean")
-    resolver, overflows = resolver_up_to(form, x, people, np.array([followed]) if open_ended else at, followed, margin)
+    times = np.array([followed]) if open_ended else at
+    resolver, overflows = resolver_up_to(form, own, people, times, followed, margin, from_zero=scale.law is not None)
     if open_ended:
-        begin = resolver.gains() * (people.given > 0)
+        begin = scale.predicted(resolver.gains()) * (people.given > 0)
         if quantity == "mean":
-            _follow_to_the_end(resolver, begin)
+            _follow_to_the_end(resolver, scale, begin)
         else:
-            resolver.reach(begin + (EXTINCT if pooled else 0) + at.max() * margin**3)
-        if (
-            resolver.obstacle is not None
-            and (resolver.gains() < begin + (EXTINCT if quantity == "mean" else at.max())).any()
-        ):
-            raise resolver.refusal(resolver.obstacle, x)
-    lives = SmoothLives(form, resolver.profiles, None, overflows, open_ended)
+            resolver.reach(scale.plain(begin + (EXTINCT if pooled else 0) + at.max() * margin**3))
+        short = scale.predicted(resolver.gains()) < begin + (EXTINCT if quantity == "mean" else at.max())
+        if resolver.obstacle is not None and short.any():
+            raise resolver.refusal(resolver.obstacle, own)
     as_one = pooled and quantity == "rmst" and form.is_proportional and not (overflows or np.ptp(people.given))
-    forecast = Forecast(lives, blocks, at, quantity, pooled, as_one)
+    forecast = Forecast(lives_of(resolver.profiles, None, overflows, open_ended), blocks, at, quantity, pooled, as_one)
     return _with_area_panels(forecast, x, resolver) if quantity in ("rmst", "mean") else forecast

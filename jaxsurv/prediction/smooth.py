@@ -1,5 +1,6 @@
 """The curves of a parametric fit."""
 
+import functools
 from collections.abc import Callable
 from functools import cached_property
 
@@ -83,6 +84,7 @@ class SmoothBlock(Block):
         elif not lives.form.shares_curves:
             self.profiles = self.profiles.some(people.place)
         zero = 0 * people.given
+        log_factor = log_factor if people.frailty is None else log_factor + self.xp.log(people.frailty)
         self.log_factor, self.speed = log_factor + zero, self.xp.exp(log_speed + zero)
         self.table, self.last = self.profiles.table(x), take(self.profiles.last, self.curve)
 
@@ -96,9 +98,13 @@ class SmoothBlock(Block):
         found = self.table.between(start, self.xp.where(beyond, last, times), curve)
         return found if self.lives.holds else self.xp.where(beyond, HUGE, found)
 
+    def _gained(self, read: Callable[[Array | None, Array], Array], start: Array, end: Array) -> Array:
+        """Each person's cumulative hazard between two times of the base, which `read` gives the base's for."""
+        return self.xp.exp(self.log_factor).reshape(-1, *[1] * (start.ndim - 1)) * read(start, end)
+
     def gain(self, times: Array) -> Array:
         given, speed = self.people.given[:, None], self.speed[:, None]
-        found = self.xp.exp(self.log_factor)[:, None] * self._read(given * speed, times * speed, self.curve[:, None])
+        found = self._gained(functools.partial(self._read, curve=self.curve[:, None]), given * speed, times * speed)
         return self.xp.where((times > given) & (found > 0), self.xp.minimum(found, HUGE), 0)
 
     def pooled_gain(self, times: Array) -> Array:
@@ -110,6 +116,7 @@ class SmoothBlock(Block):
 
     def _log_hazard(self, times: Array) -> Array:
         found = self.lives.form.log_hazard(self.x, times, self.people.subjects)
+        found = found if self.people.frailty is None else found + self.xp.log(self.people.frailty)[:, None]
         return self.xp.broadcast_to(found, (len(self.people.given), times.shape[-1]))
 
     def log_hazard(self, times: Array) -> Array:
@@ -125,8 +132,8 @@ class SmoothBlock(Block):
         speed, start = self.speed[:, None], (self.people.given * self.speed)[:, None]
 
         def gain(nodes: Array) -> Array:
-            found = self.table.between(start[..., None], nodes, self.curve[:, None, None])
-            return self.xp.exp(self.log_factor)[:, None, None] * found
+            read = functools.partial(self.table.between, curve=self.curve[:, None, None])
+            return self._gained(read, start[..., None], nodes)
 
         area, errors = area_under(gain, self.lives.edges, start, self.last[:, None], times * speed)
         return area / speed, errors

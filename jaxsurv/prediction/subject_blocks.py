@@ -1,5 +1,6 @@
 """`People`: the subjects of a prediction in blocks of a compiled size; and `Lives`: their fitted curves."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ class People:
     given: Array
     weight: Array
     place: Array
+    frailty: Array | None = None  # if the curves are given that
 
     @classmethod
     def of(cls, subjects: Subjects, given: Floats, weight: Floats) -> Self:
@@ -33,7 +35,7 @@ class People:
     def some(self, chosen: Any) -> Self:
         """These people alone."""
         part = jax.tree.map(lambda column: column[chosen], self)
-        return self.of(part.subjects, part.given, part.weight)
+        return dataclasses.replace(part, place=np.arange(len(part.given), dtype=np.int32))
 
     def in_blocks(self, most: int) -> Self:
         """With axes (blocks, people). The last block is filled with weightless copies of its last row."""

@@ -14,7 +14,6 @@ from jaxsurv.report.canvas import GREY, axes, finish, next_colour, text
 from jaxsurv.report.curve_plots import draw_band, fit_of
 from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import DataError, ModelError, listed, whole_number
-from jaxsurv.support.tables import short_name
 
 
 def schoenfeld(fit: Fit, name: str | None = None, *, ax: Any = None) -> Any:
@@ -44,7 +43,7 @@ def schoenfeld(fit: Fit, name: str | None = None, *, ax: Any = None) -> Any:
     ax.scatter(times, values, s=8, color="0.65", linewidths=0, rasterized=len(times) > 2000)
     ax.axhline(fit.coef[chosen[0]], color=GREY, linewidth=0.8, linestyle=":")
     draw_band(ax, times, Derived(smooth, None, smooth - half, smooth + half), ..., "")
-    return finish(ax, "Time", f"Coefficient of {text(short_name(fit.names[chosen[0]]))}")
+    return finish(ax, "Time", f"Coefficient of {text(fitted.labels[chosen[0]])}")
 
 
 def calibration(data: Data, survival: Any, at: float, *, groups: int = 5, ax: Any = None, label: str = "") -> Any:

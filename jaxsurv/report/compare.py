@@ -99,7 +99,7 @@ def refuse_unlike(fits: dict[str, Fitted]) -> None:
 
 
 def _figures(result: Fitted) -> list[float]:
-    p, rows = len(result.names), result.rows
+    p, rows = result.estimated, result.rows
     if not (result.converged and result.has_errors):
         return [p, *[np.nan] * 5]
     effective = float(np.trace(result.bread @ result.sandwich.meat))

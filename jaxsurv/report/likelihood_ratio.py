@@ -5,6 +5,7 @@ import numpy as np
 from jaxsurv.checks.wald import joint_df
 from jaxsurv.data.rows import Subjects
 from jaxsurv.fitting.fit import Fit, check_fit
+from jaxsurv.forms.frail import FrailForm
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.delta_method import with_jacobian
 from jaxsurv.inference.fitted import KINDS, Fitted
@@ -14,7 +15,7 @@ from jaxsurv.support.arrays import rows_of, sum_by
 from jaxsurv.support.chi_squared import ChiSquared
 from jaxsurv.support.errors import DataError, ModelError, listed, one_of
 from jaxsurv.support.programs import eagerly_if, quick_if_small
-from jaxsurv.support.runtime import Array, Floats, on_host
+from jaxsurv.support.runtime import Array, Floats, nodes_of, on_host
 
 # How closely the larger model must reproduce the smaller one's log hazards.
 AGREEMENT = 1e-6
@@ -27,7 +28,9 @@ def _linearised(form: ParametricForm, x: Array, subjects: Subjects, times: Array
 
 def _log_hazards(fit: Fitted, x: Floats) -> tuple[Floats, Floats]:
     """At two times of each row, with the Jacobian. For Cox, the linear predictor less its mean in the stratum."""
-    values, slopes = [], []
+    # A frailty's variance is in no row's hazard, and must agree by itself.
+    others = np.eye(len(x))[len(fit.form.conditional.parameters.names) :]
+    values, slopes = [others @ x], [others]
     for form, places, rows in fit.form.parts(fit.rows):
         rows = rows_of(rows, np.flatnonzero(rows.live))
         if isinstance(form, ParametricForm):
@@ -48,7 +51,7 @@ def _embedding(small: Fitted, large: Fitted) -> Array | None:
     """How the larger model's parameters move with the smaller one's, where the two agree; or None if they cannot."""
     (target, wanted), x, root = _log_hazards(small, small.x), large.x, large.slopes.root
     found, slopes = _log_hazards(large, x)
-    if found.shape != target.shape:
+    if found.shape != target.shape or len({form.law for form in nodes_of([small.form, large.form], FrailForm)}) > 1:
         return None
     kept = np.isfinite(target)
     for _ in range(50):
@@ -88,7 +91,7 @@ def likelihood_ratio(small: Fit, large: Fit, kind: str | None = None) -> ChiSqua
         raise DataError("The two fits have their rows in different orders. Fit both to the same rows.")
     if small.penalty or large.penalty:
         raise ModelError("A penalised fit is no maximum of the likelihood. Fit both without a penalty, or use wald().")
-    df = len(outer.x) - len(inner.x)
+    df = outer.estimated - inner.estimated
     if df < 1 or (tangents := _embedding(inner, outer)) is None:
         raise ModelError(
             "The fits are not nested: the second model must have more parameters, and be the first one at some values "
@@ -99,7 +102,7 @@ def likelihood_ratio(small: Fit, large: Fit, kind: str | None = None) -> ChiSqua
     weights = np.linalg.eigvalsh(tested @ outer.free_cov(kind) @ tested.T)
     details = {
         "fit": ["small", "large"],
-        "parameters": [len(inner.x), len(outer.x)],
+        "parameters": [inner.estimated, outer.estimated],
         "loglik": [small.loglik, large.loglik],
     }
     title = f"Likelihood ratio test, {kind}, with χ² weights {listed(f'{weight:.3g}' for weight in weights)}"

@@ -14,14 +14,14 @@ from jaxsurv.report.canvas import COLOURS, GREY, axes, finish, text
 from jaxsurv.report.curve_plots import fit_of, with_kind
 from jaxsurv.resampling.bootstrap import Bootstrap
 from jaxsurv.support.errors import DataError, ModelError
-from jaxsurv.support.tables import ratio_text, short_name
+from jaxsurv.support.tables import ratio_text
 
 KINDS = (("robust", "robust", COLOURS[0], "-"), ("model", "model-based", COLOURS[1], "--"))
 MOST_DOTS = 2000
 
 
 def _pair(fit: Fitted, names: Iterable[str] | None) -> list[int]:
-    chosen = fit.positions(names)[: 2 if names is None else None]
+    chosen = [j for j in fit.positions(names) if not fit.problem.is_fixed[j]][: 2 if names is None else None]
     if len(chosen) != 2:
         raise ModelError(f"This plot shows two parameters, not {len(chosen)}. Pass two of the fit's names.")
     return chosen
@@ -102,7 +102,7 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
     ax.hlines(places, lower, upper, color=COLOURS[0])
     ax.plot(value, places, "s", color=COLOURS[0], markersize=5)
     ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, linestyle=":")
-    ax.set_yticks(places, [text(short_name(fit.names[j])) for j in chosen])
+    ax.set_yticks(places, [text(fit.labels[j]) for j in chosen])
     ax.set_ylim(places[-1] - 0.7, 0.7)
     right = ax.secondary_yaxis("right")
     texts = [
@@ -133,6 +133,8 @@ def bootstrap(boot: Bootstrap, name: str | None = None, *, ax: Any = None) -> An
     fit, ax, chosen = boot.fit, axes(ax), [0] if name is None else inside(boot.fit).positions(name)
     if len(chosen) != 1 or not boot.converged.any():
         raise ModelError("This plot needs one parameter's name, and replicates that converged.")
+    if inside(fit).problem.is_fixed[chosen[0]]:
+        raise ModelError(f"{fit.names[chosen[0]]} is fixed, so it has no spread to show. Name another parameter.")
     j, draws = chosen[0], boot.coef[boot.converged, chosen[0]]
     reach = 3.5 * max(fit.se("robust")[j], fit.se("model")[j])
     left, right = np.quantile(draws, [0.001, 0.999])

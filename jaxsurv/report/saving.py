@@ -50,6 +50,7 @@ def _pack_fit(fit: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
             "optimizer": options.optimizer,
             "tolerance": float(options.tolerance),
             "max_steps": None if options.max_steps is None else int(options.max_steps),
+            "fixed": {fit.names[j]: fit.coef[j] for j in np.flatnonzero(fit.problem.is_fixed)} or None,
         },
         "estimate": {name: getattr(estimate, name) for name in _FIGURES} | {"status": int(estimate.status)},
         "exact": estimate.problem.uses_closed_form,

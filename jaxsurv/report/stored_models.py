@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsurv import families, time_weights
+from jaxsurv.models.frailty import Frailty
 from jaxsurv.models.hazard import Hazard
+from jaxsurv.models.linked import Regression
 from jaxsurv.models.model import Model
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import AcceleratedTime, Cox, ProportionalHazards
@@ -27,7 +29,7 @@ def _multi_state(
 
 _MAKERS: dict[str, Callable[..., Any]] = {
     **{name: getattr(families, name) for name in families.__all__},
-    **{kind.__name__: kind for kind in (Cox, ProportionalHazards, AcceleratedTime)},
+    **{kind.__name__: kind for kind in (Cox, ProportionalHazards, AcceleratedTime, Regression, Frailty)},
     "MultiState": _multi_state,
 }
 _WEIGHTS = {name: getattr(time_weights, name) for name in ("inverse_at_risk", "inverse_censoring", "kernel", "window")}

@@ -49,7 +49,7 @@ class Bootstrap(Summarised):
     @property
     def centre(self) -> Floats:
         """What the replicates estimate: `fit.coef`, but for the schemes with a step baseline."""
-        return np.array(self._refits.fit.parameters.coef(self._refits.centre))
+        return np.array(self._refits.fit.problem.coef(self._refits.centre))
 
     @on_host
     def data(self, b: int) -> Data:

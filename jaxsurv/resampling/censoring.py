@@ -91,7 +91,5 @@ def given(censoring: Any, repeats: Array, n: int, size: int, horizon: float) -> 
     """From a sampler, or from times for n rows, of which `repeats` are simulated. Padded to `size`."""
     if callable(censoring):
         return Sampled(_traced_sampler(censoring, len(repeats)), np.full(size, horizon))
-    column = columns.as_column("censoring", censoring, n)
-    never = column == np.inf
-    times = np.where(never, np.inf, columns.non_negative("censoring", np.where(never, 0, column)))[repeats]
+    times = columns.up_to_infinity("censoring", censoring, n)[repeats]
     return Known(np.minimum(pad(times, size, times[0]), horizon))

@@ -26,7 +26,7 @@ def spread(draws: Floats) -> Floats:
     """The standard deviation of each column. It is infinite with an infinite draw, or with fewer than two."""
     if len(draws) < 2:
         return np.full(draws.shape[1], np.inf)
-    return np.where(np.isinf(draws).any(axis=0), np.inf, draws.std(axis=0, ddof=1))
+    return np.where(np.isinf(draws).any(axis=0), np.inf, (draws - draws[0]).std(axis=0, ddof=1))
 
 
 def _band(draws: Floats, level: float) -> Floats:

@@ -72,4 +72,4 @@ def jackknife(fit: Fit, *, progress: bool | None = None, distributed: bool = Tru
             f"The fit does not converge without unit {listed(np.flatnonzero(~converged))}. Those are left out.",
             ConvergenceWarning,
         )
-    return Jackknife(fit, fitted.parameters.coef(x), converged)
+    return Jackknife(fit, fitted.problem.coef(x), converged)

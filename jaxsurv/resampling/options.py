@@ -38,9 +38,11 @@ def _refuse_simulation(name: str, fit: Fitted) -> None:
     if fit.rows.is_indirect or isinstance(form, TransitionsForm):
         raise ModelError(
             f"The {name} scheme draws one exact lifetime for each row, which these data are not: the model does "
-            "not say when the visits, the background events or a history's censoring would fall. "
+            "not say when the visits, the truncation, the background events or a history's censoring would fall. "
             'Use scheme="nonparametric".'
         )
+    if form.conditional is not form:
+        raise ModelError(f'The {name} scheme draws no frailties. Use scheme="nonparametric".')
     if fit.data.cluster is not None:
         raise ModelError(
             f"The {name} scheme cannot draw new lifetimes for clusters: the model does not say how their rows "

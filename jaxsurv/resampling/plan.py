@@ -50,7 +50,7 @@ def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: fl
     effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
     cheap = problem is estimate.problem and is_collapsed(estimate.likelihood) and problem.penalty is None
     local = evaluator(estimate.likelihood, problem.rows.units) if cheap else None
-    for j in np.flatnonzero(~form.is_effect)[:MOST_DIRECTIONS]:
+    for j in np.flatnonzero(~form.is_effect & ~problem.is_fixed)[:MOST_DIRECTIONS]:
         for x in estimate.x + np.outer([-REACH, REACH], cov[j] / np.sqrt(cov[j, j])):
             if local is not None and local(x).error <= tolerance:
                 continue
@@ -64,11 +64,11 @@ def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: fl
 
 def _is_fragile(fit: Fitted) -> bool:
     """Whether a few units might hold all the information on some direction."""
-    cov = fit.free_cov("robust")
+    cov = fit.free_cov("robust")[np.ix_(fit.free, fit.free)]
     if not (0 < len(cov) <= 64 and least_eigenvalue(cov) > 1e-12):
         return True
     root, cleared = inverse_root(cov), np.zeros((0, len(cov)))
-    sphered = fit.sandwich.shifts @ root
+    sphered = fit.sandwich.shifts[:, fit.free] @ root
     leverage = (sphered**2).sum(axis=1)
     # The others cannot add up to a tenth of any direction among so few.
     order = np.argsort(-leverage)[: np.count_nonzero(leverage > 0.1 / FEWEST_INFORMANTS)]
@@ -82,7 +82,7 @@ def _is_fragile(fit: Fitted) -> bool:
             direction = directions[:, -1]
         if shares[-1] > 0.75 and not (abs(cleared @ direction) > 0.99).any():
             # Outliers can hold most of a variance too, but not most of the information.
-            along, cleared = root @ direction @ fit.slopes.root, np.vstack([cleared, direction])
+            along, cleared = root @ direction @ fit.slopes.root[fit.free], np.vstack([cleared, direction])
             along /= np.linalg.norm(along)
             if np.sort(fit.slopes.along(along) @ along)[-FEWEST_INFORMANTS:].sum() > 0.5:
                 return True

@@ -15,7 +15,7 @@ from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.search import search
 from jaxsurv.estimation.status import Status
-from jaxsurv.forms.intervals_and_excess import check_indirect
+from jaxsurv.forms.indirect import check_indirect
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.solve import traced_log_likelihood
 from jaxsurv.models.model import Model

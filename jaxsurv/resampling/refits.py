@@ -90,7 +90,7 @@ class Refits:
     @in_float64
     def coef(self) -> Floats:
         """The estimates, on the user's scale."""
-        return np.array(self.fit.parameters.coef(self.x))
+        return np.array(self.fit.problem.coef(self.x))
 
     @cached_property
     @in_float64
@@ -103,7 +103,7 @@ class Refits:
     @property
     def moved(self) -> Floats:
         """The converged replicates, moved so that they stand to the estimate as they stood to their centre."""
-        return self.x[self.converged] + (self.fit.x - self.centre)
+        return self.fit.problem.pinned(self.x[self.converged] + (self.fit.x - self.centre))
 
     def __len__(self) -> int:
         return len(self.status)
@@ -131,7 +131,7 @@ class Refits:
         def slopes() -> Floats:
             return self.fit.parameters.slope(self.moved)[..., None] * np.eye(len(self.names))
 
-        draws = self.coef[self.converged] if method == "normal" else self.fit.parameters.coef(self.moved)
+        draws = self.coef[self.converged] if method == "normal" else self.fit.problem.coef(self.moved)
         return self.sample(method, self.fit.coef, np.diag(self.fit.slope), draws, slopes)
 
     def _evaluate(self, quantity: PyTree, slopes: bool, batch: int = 256) -> PyTree:

@@ -59,7 +59,13 @@ def relative_risks(estimate: Estimate, rows: Rows, law: int) -> Floats:
     """Those of Cox's fit to the same rows, since a wrong parametric baseline distorts β too."""
     problem = estimate.problem
     form, x = problem.form, estimate.x
-    if law > 1 and needs_grid(form) and form.effects and problem.penalty is None:
+    if (
+        law > 1
+        and needs_grid(form)
+        and form.effects
+        and problem.penalty is None
+        and not problem.is_fixed[form.is_effect].any()
+    ):
         cox = CoxForm(x[None, form.is_effect], Parameters.like(x[form.is_effect]), form.effects, efron=True)
         if (found := maximise(Problem(cox, problem.rows), cox.starts[0])).status == Status.CONVERGED:
             form, x = cox, found.x

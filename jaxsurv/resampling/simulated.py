@@ -11,7 +11,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.problem import Problem
-from jaxsurv.forms.intervals_and_excess import is_covered
+from jaxsurv.forms.indirect import is_covered
 from jaxsurv.forms.lifetimes import CERTAIN, Atoms, Lifetimes
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.likelihood import Likelihood

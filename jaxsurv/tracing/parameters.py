@@ -126,7 +126,7 @@ class Parameters:
                 if not limits[j][0] < limits[j][1]:
                     raise ModelError(
                         f"The bounds {limits[j]} leave no room for {self.names[j]}. "
-                        "To fix a parameter, write its value into the hazard."
+                        "To hold a parameter at one value, pass fixed= to fit."
                     )
         return dataclasses.replace(self, limits=tuple(limits))
 

@@ -1,5 +1,6 @@
 """Every form of model, on every kind of data that it takes, changes with the data only as it must."""
 
+import re
 import zlib
 
 import jax.numpy as jnp
@@ -25,16 +26,23 @@ FORMS = {
     "general": js.Hazard(
         general, {"shape": 1, "scale": 1, "u": 0, "v": 0}, positive=("shape", "scale"), covariates=True
     ),
+    "linked": js.Regression(weibull(), {"scale": ["u", "v"], "shape": ["v"]}),
+    "frailty": js.Frailty(js.ProportionalHazards(weibull())),
+    "fixed": js.ProportionalHazards(weibull()),
+    "splines": js.Regression(js.families.royston_parmar(k=1, scale="odds"), {"gamma0": ["u", "v"]}),
     "cox": js.Cox("breslow"),
     "states": js.MultiState.competing_risks({1: js.ProportionalHazards(weibull()), 2: js.AcceleratedTime(weibull())}),
 }
-KINDS = ("plain", "delayed", "stratified", "intervals", "background")
-CASES = [(form, kind) for form in FORMS for kind in KINDS if form not in ("cox", "states") or kind in KINDS[:3]]
+KINDS = ("plain", "delayed", "stratified", "intervals", "background", "truncated")
+EXACT_ONLY = ("cox", "states", "frailty", "splines")
+CASES = [(form, kind) for form in FORMS for kind in KINDS if form not in EXACT_ONLY or kind in KINDS[:3]]
 
 
 def columns_of(form, kind, rng):
     u, v = rng.normal(size=N), 1.0 * (rng.random(N) < 0.5)
     life, end = rng.weibull(1.5, N) * np.exp(0.3 * u - 0.3 * v), rng.uniform(1, 4, N)
+    if form == "frailty":
+        life *= rng.gamma(1, 1, N // 3).repeat(3) ** (-1 / 1.5) / 2
     time, event = np.minimum(life, end), life <= end
     columns = {"time": time, "event": event, "u": u, "v": v, "cluster": np.arange(N), "weights": np.ones(N)}
     if kind == "delayed":
@@ -45,6 +53,10 @@ def columns_of(form, kind, rng):
         columns |= {"time": 0.8 * time, "upper": np.where(event, time * rng.uniform(0.8, 1.5, N), np.inf)}
     if kind == "background":
         columns["background"] = rng.uniform(0, 0.2, N)
+    if kind == "truncated":
+        columns["truncation"] = time + rng.uniform(0.5, 4, N)
+    if form == "frailty":
+        columns |= {"cluster": np.arange(N) // 3, "weights": columns["weights"][::3].repeat(3)}
     return columns | ({"to": 1 + np.arange(N) // 2 % 2} if form == "states" else {})
 
 
@@ -52,15 +64,17 @@ def figures(form, columns, unit=1.0, shift=0.0, factor=1.0):
     """What must stay: the estimates with both errors, and a prediction with both, in the original units."""
     columns = dict(columns)
     z, new = {"u": columns.pop("u"), "v": columns.pop("v")}, {"u": 0.5 * factor + shift, "v": 1.0}
-    fit = js.fit(FORMS[form], js.Data(**columns, covariates=None if form == "one" else z))
+    fixed = {"v": 0.4} if form == "fixed" else None
+    fit = js.fit(FORMS[form], js.Data(**columns, covariates=None if form == "one" else z), fixed=fixed)
     assert fit.converged, fit.message
     roles = {"strata": 1, "offset": 0.1} if "strata" in columns else {}
     question = ("occupation" if form == "states" else "survival", 0.9 * unit, None if form == "one" else new)
     curves = [fit.predict(*question, **roles, kind=kind) for kind in ("robust", "model")]
-    names = np.array([name.split(".")[-1].split("[")[0] for name in fit.names])
+    names = np.array([re.split("[.:]", name)[-1].split("[")[0] for name in fit.names])
     table = np.stack([fit.coef, fit.se(), fit.se("model")]) * np.where(names == "u", factor, 1)
     table[:, names == "scale"] /= unit
     table[0, names == "meanlog"] -= np.log(unit)
+    table[:, names == "gamma0"] = 0  # It follows the unit in a way of its own, which the prediction checks.
     kept = table[:, ~np.isin(names, ["scale", "meanlog"])] if shift else table
     return kept, np.array([curves[0].value, curves[0].se, curves[1].se]), names
 
@@ -95,7 +109,7 @@ def test_changes_that_change_nothing(form, kind):
     check("split rows", split(columns, rng))
     idle = columns_of(form, kind, rng) | {"weights": np.zeros(N), "cluster": N + np.arange(N)}
     check("rows of weight 0", joined(columns, some(idle, slice(9))))
-    powers = {"time": 1, "entry": 1, "upper": 1, "background": -1}
+    powers = {"time": 1, "entry": 1, "upper": 1, "truncation": 1, "background": -1}
     check(
         "unit of time",
         {name: v * unit ** powers[name] if name in powers else v for name, v in columns.items()},
@@ -109,5 +123,5 @@ def test_changes_that_change_nothing(form, kind):
         "shifted covariate", columns | {"u": columns["u"] + shift}, [expected[0][:, ~level], expected[1]], shift=shift
     )
     counts = 1 + (rng.random(N) < 0.15)
-    alone = {name: column for name, column in columns.items() if name != "cluster"}
+    alone = {name: column for name, column in columns.items() if name != "cluster" or form == "frailty"}
     check("counts", alone | {"counts": counts}, figures(form, some(alone, np.repeat(np.arange(N), counts))))

@@ -1,4 +1,4 @@
-"""A parametric form whose events are seen indirectly: within intervals, or mixed with a background hazard."""
+"""A parametric form whose events are seen indirectly: within intervals, up to a truncation, or with a background."""
 
 import dataclasses
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Selection
-from jaxsurv.forms.form import Effort, Form, Refined
+from jaxsurv.forms.form import Effort, Form, Refined, needs_grid
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import DEPTH
@@ -22,28 +22,32 @@ from jaxsurv.support.runtime import Array, Floats, namespace
 MOST_EXTENSIONS = 10
 
 
+# What Cox's model and a time weight lack with each such column.
+_REASONS = {
+    "upper": ("needs to know in which order the events came", "each event's time, which an interval does not give"),
+    "background": (
+        "has no hazard that a background could be added to",
+        "the background hazard at all times at risk, but it is known only at each row's end",
+    ),
+    "truncation": (
+        "needs everyone at risk, but right truncation leaves some out",
+        "everyone at risk, but right truncation leaves some out",
+    ),
+}
+
+
 def check_indirect(form: Form, data: Data, time_weight: object) -> None:
     """Refuse the models and options that have no meaning for such data."""
-    if data.upper is None and data.background is None:
-        return
-    intervals = data.upper is not None
-    if not isinstance(form, ParametricForm):
-        reason = (
-            "needs to know in which order the events came"
-            if intervals
-            else "has no hazard that a background could be added to"
-        )
-        raise ModelError(
-            f"Cox's partial likelihood {reason}. Use a flexible baseline, such as "
-            "ProportionalHazards(families.spline())."
-        )
-    if time_weight is not None:
-        raise ModelError(
-            "A time weight needs each event's time, which an interval does not give. Leave it out."
-            if intervals
-            else "A time weight needs the background hazard at all times at risk, but it is known only at each "
-            "row's end. Leave it out."
-        )
+    for column, (for_cox, for_weight) in _REASONS.items():
+        if getattr(data, column) is not None and not needs_grid(form):
+            raise ModelError(
+                f"Cox's partial likelihood {for_cox}. Use a flexible baseline, such as "
+                "ProportionalHazards(families.spline())."
+            )
+        if getattr(data, column) is not None and time_weight is not None:
+            raise ModelError(f"A time weight needs {for_weight}. Leave it out.")
+    if data.truncation is not None and data.background is not None:
+        raise ModelError(f"Right truncation needs {_REASONS['background'][1]}. Leave one of them out.")
 
 
 def _known_alive(rows: Rows) -> Rows:
@@ -51,6 +55,19 @@ def _known_alive(rows: Rows) -> Rows:
     time = rows.time if rows.lower is None else rows.lower
     plain = rows.event & ~rows.in_interval if rows.background is None else rows.event & False
     return dataclasses.replace(rows, background=None).ending_at(time, plain, rows.live)
+
+
+def _stretches(rows: Rows) -> list[tuple[Selection, int]]:
+    """Rows whose event is known to lie in (lower, upper], and the sign of that chance in the log-likelihood."""
+    found = [] if rows.upper is None else [(rows.select(rows.in_interval), 1)]
+    if rows.truncation is not None:
+        xp, limited = namespace(rows.time), rows.live & (rows.truncation < np.inf)
+        upper = xp.where(limited, rows.truncation, rows.time)
+        # A censored row's event is still to come by its truncation. All is given that it comes after the entry.
+        for lower, chosen, sign in ((rows.time, limited & ~rows.event, 1), (rows.start, limited, -1)):
+            if xp is not np or chosen.any():
+                found.append((dataclasses.replace(rows, lower=lower, upper=upper).select(chosen), sign))
+    return found
 
 
 def _intervals(form: ParametricForm, rows: Rows, edges: Array) -> Intervals:
@@ -62,9 +79,8 @@ def indirect_likelihood(form: ParametricForm, rows: Rows, grid: Grid) -> Joint:
     """The form's own likelihood up to the last sign of life, and a term for each kind of indirect event."""
     alive = Selection.whole(_known_alive(rows))
     terms = [Term(form.likelihood(alive.rows, grid), alive)]
-    if rows.upper is not None:
-        chosen = rows.select(rows.in_interval)
-        terms.append(Term(_intervals(form, chosen.rows, grid.edges), chosen))
+    for chosen, sign in _stretches(rows):
+        terms.append(Term(dataclasses.replace(_intervals(form, chosen.rows, grid.edges), sign=sign), chosen))
     if rows.background is not None:
         chosen = rows.select(rows.event & ~rows.in_interval)
         terms.append(Term(Events(form, chosen.rows, *by_row(chosen.rows, 1)), chosen))
@@ -118,16 +134,21 @@ def _reach(form: ParametricForm, x: Floats, rows: Rows, chosen: Rows) -> float:
 
 def indirect_refined(form: ParametricForm, x: Floats, rows: Rows, grid: Grid | None, effort: Effort) -> Refined:
     """`Form.refined`, for the likelihood above."""
-    if rows.upper is None or rows.lower is None:
-        return form.refined(x, _known_alive(rows), grid, effort)
+    alive, stretches = _known_alive(rows), [chosen for chosen, _ in _stretches(rows)]
+    if not stretches:
+        return form.refined(x, alive, grid, effort)
     # The curves are probed for spikes and jumps over the intervals too.
-    alive, chosen = _known_alive(rows), rows.select(rows.in_interval).rows
-    spanned = rows.ending_at(np.minimum(rows.upper, _reach(form, x, rows, chosen)), alive.event, rows.live)
-    finer, jumpy, onset = form.refined(x, spanned, grid, effort)
+    ends = (rows.time if rows.lower is None else rows.lower).copy()
+    for chosen in stretches:
+        reached = np.minimum(np.asarray(chosen.rows.upper), _reach(form, x, rows, chosen.rows))
+        np.maximum.at(ends, chosen.row, reached * chosen.real)
+    spanned = dataclasses.replace(rows, lower=rows.time if rows.lower is None else rows.lower)
+    finer, jumpy, onset = form.refined(x, spanned.ending_at(ends, alive.event, rows.live), grid, effort)
     assert finer is not None
-    finer = _for_intervals(form, x, chosen, finer, effort)
-    if not form.is_proportional and alive.live.any():
-        # Such a form lays its rows on the grid in a way that depends on which rows they are.
+    for chosen in stretches:
+        finer = _for_intervals(form, x, chosen.rows, finer, effort)
+    if (not form.is_proportional or rows.truncation is not None) and alive.live.any():
+        # The grid must suit these rows' own events, and in some forms how they lie on it depends on which they are.
         own = form.refined(x, alive, finer, effort._replace(afresh=False)).grid
         assert own is not None
         finer = Grid.union([finer, own])

@@ -1,0 +1,124 @@
+"""A parametric form whose hazard has a frailty as a further factor."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsurv.data.histories import on_own_clock
+from jaxsurv.data.rows import Rows
+from jaxsurv.data.times import starts_new_time
+from jaxsurv.forms.form import Component, Effort, Form, Refined
+from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.grid.grid import Grid
+from jaxsurv.likelihoods.frailty_laws import Law
+from jaxsurv.likelihoods.joint import Joint, Term
+from jaxsurv.likelihoods.lifetime_terms import Events
+from jaxsurv.likelihoods.shared_frailty import SharedFrailty, Weighed
+from jaxsurv.likelihoods.termwise import by_row
+from jaxsurv.likelihoods.weighting import Weight
+from jaxsurv.support.arrays import sum_by, take
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.jets import constant
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+
+
+def _fresh_entries(rows: Rows, repeats: Array) -> Array:
+    """The share of each row's entry that continues no row of its cluster."""
+    xp, n = namespace(rows.time), len(rows.time)
+    if rows.units.cluster is None:
+        return xp.ones(n, rows.time.dtype)
+    times, cluster = constant(xp.concatenate([rows.start, rows.time])), xp.tile(rows.units.cluster, 2)
+    order = xp.lexsort((times, cluster))
+    new = starts_new_time(take(times, order)) | (take(cluster, order) != xp.roll(take(cluster, order), 1))
+    moment = take(xp.cumsum(new) - 1, xp.argsort(order))
+    entering, leaving = (take(sum_by(repeats, own, 2 * n), moment[:n]) for own in (moment[:n], moment[n:]))
+    return xp.maximum(entering - leaving, 0) / xp.where(entering > 0, entering, 1)
+
+
+@pytree
+class FrailForm(Form):
+    """The parameters are those given the frailty, and then its variance."""
+
+    inner: ParametricForm
+    law: Law = static()
+    # Which entries the frailty is conditional on: "all", those that are "fresh", or "none".
+    entries: str = static()
+    resets: bool = static()  # whether the clock starts again at each event
+
+    @property
+    def ratio(self) -> str:  # type: ignore[override]
+        """What exp(coefficient) is called."""
+        return self.inner.ratio
+
+    @property
+    def conditional(self) -> ParametricForm:
+        return self.inner
+
+    @property
+    def is_effect(self) -> np.ndarray:
+        return np.append(self.inner.is_effect, False)
+
+    def _on_clock(self, rows: Rows) -> Rows:
+        if not self.resets or rows.entry is None:
+            return rows
+        times = namespace(rows.time).stack([rows.start, rows.time])
+        entry, time = on_own_clock(times, rows.stay_starts, self.inner.baselines.breaks)
+        return dataclasses.replace(rows, entry=entry).ending_at(time, rows.event, rows.live)
+
+    def _repeats(self, rows: Rows) -> Array:
+        """How often each row counts within its cluster."""
+        units = rows.units
+        if units.cluster is None:
+            return rows.live.astype(rows.time.dtype)
+        # Traced rows of weight 0 are live. They are left out of their cluster, unless that has no others.
+        weighty = take(sum_by(units.case_weights, units.cluster, len(units.cluster)), units.cluster) > 0
+        return constant(units.counts) * (rows.live & ((units.weights > 0) | ~weighty))
+
+    def delays(self, rows: Rows) -> Array | None:
+        """How often the frailty is conditional on survival to each row's entry; or None if it never is."""
+        if rows.entry is None or self.entries == "none":
+            return None
+        repeats = self._repeats(rows)
+        found = repeats * (rows.entry > 0) * (_fresh_entries(rows, repeats) if self.entries == "fresh" else 1)
+        return None if namespace(found) is np and not found.any() else found
+
+    def _exposed(self, rows: Rows) -> list[tuple[Rows, Array]]:
+        """The rows without their events, and any times before their entries, with the repeats of each."""
+        own, delays, none = self._on_clock(rows), self.delays(rows), rows.event & False
+        found = [(dataclasses.replace(own, event=none), self._repeats(rows))]
+        if delays is not None:
+            ends = namespace(delays).where(delays > 0, rows.start, rows.time)
+            found.append((dataclasses.replace(rows, entry=None).ending_at(ends, none, rows.live), delays))
+        return found
+
+    def parts(self, rows: Rows) -> list[Component]:
+        places, before = np.arange(len(self.inner.parameters.names)), [own for own, _ in self._exposed(rows)[1:]]
+        return [Component(self.inner, places, own) for own in (self._on_clock(rows), *before)]
+
+    def simpler(self, rows: Rows) -> Component:
+        return Component(self.inner, np.arange(len(self.inner.parameters.names)), self._on_clock(rows))
+
+    def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> SharedFrailty:
+        _refuse_weight(weight)
+        exposures = tuple(Weighed(self.inner.likelihood(own, grid), repeats) for own, repeats in self._exposed(rows))
+        chosen = self._on_clock(rows).select(rows.event)
+        events = Joint((Term(Events(self.inner, chosen.rows, *by_row(chosen.rows, 1)), chosen),))
+        return SharedFrailty.of(events, exposures, rows, self.law)
+
+    def refined(
+        self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
+    ) -> Refined:
+        _refuse_weight(weight)
+        (own, *before), effort = self.parts(rows), effort.among(slice(-1))
+        found = self.inner.refined(x[:-1], own.rows, grid, effort)
+        for part in before:
+            finer = self.inner.refined(x[:-1], part.rows, found.grid, effort._replace(afresh=False)).grid
+            found = found._replace(grid=Grid.union([found.grid, finer]))  # type: ignore[list-item]
+        return found
+
+
+def _refuse_weight(weight: Weight | None) -> None:
+    if weight is not None:
+        raise ModelError(
+            "With a frailty the likelihood is no integral over time, so it takes no time weight. Leave it out."
+        )
