@@ -103,6 +103,8 @@ def wald_by_term(fit: Fitted, kind: str | None) -> Table:
         if fit.free[own].any() and not fit.lost[own].any()
     }
     columns = {"χ²": [t.statistic for t in tests.values()], "df": [t.df for t in tests.values()]}
+    if kind == "corrected":  # The statistic is then Hotelling's T².
+        columns["error df"] = [test.error_df for test in tests.values()]
     lost = [f"{term} has no finite estimate." for term, own in fit.terms.items() if fit.lost[own].any()]
     return Table(
         {"term": list(tests), **columns, "p": [t.p for t in tests.values()]}, [f"Wald tests, with {kind} errors"], lost

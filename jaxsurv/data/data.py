@@ -7,10 +7,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxsurv.data import columns
+from jaxsurv.data import columns, episodes
 from jaxsurv.data.columns import covariate_matrix, default_names
 from jaxsurv.data.encoding import Encoding
-from jaxsurv.data.episodes import episodes, extensions
 from jaxsurv.data.from_frame import one_row_for_each_stay, read_frame
 from jaxsurv.data.histories import check_histories, read_states, without_label
 from jaxsurv.data.labels import by_first_appearance, in_users_order, warn_of_slips
@@ -75,6 +74,7 @@ class Data:
     strata_labels: tuple[Any, ...] | None = None
     cluster_labels: Array | None = None
     frame_rows: Array | None = None
+    continues: Array | None = None  # which rows were cut from the end of another
     dropped: int = 0
     encoding: Encoding | None = None
     _is_checked = True
@@ -270,42 +270,20 @@ class Data:
         whole[()] = self
         return whole
 
-    def _repeated(self, source: Array, **fields: Any) -> Self:
-        """These rows with other fields, and with each row of the data still one unit."""
-        people = self if self.cluster is not None else self.unchecked(cluster=np.arange(len(self)), cluster_labels=None)
-        return people.rows_at(source).unchecked(**fields)
-
-    def _one_by_one(self, what: str) -> Self:
-        """Ready to be cut up: with a row for each unit, and no event at 0."""
-        data = self.on_host()
-        at_zero = data.event & (data.typical_times == 0)
-        columns.refuse("event", at_zero, f"is at time 0, which {what} cannot keep,", NO_TIME_AT_RISK)
-        if data.counts is None or data.cluster is not None:
-            return data
-        return data.rows_at(np.repeat(np.arange(len(data)), data.counts.astype(int))).unchecked(counts=None)
+    @property
+    def start(self) -> Array:
+        """When each row comes at risk: its entry, or -1 for a row that is at risk at time 0 itself."""
+        if self.entry is None:
+            return np.full(len(self), -1.0)
+        return np.where((self.entry == 0) & (self.continues is None or ~self.continues), -1, self.entry)
 
     def split(self, cuts: Any) -> Self:
         """Each row cut at these times, for effects that change with time. Each person is still one unit."""
-        data = self._one_by_one("split")
-        start = np.zeros(len(data)) if data.entry is None else data.entry
-        source, entry, time, last = episodes(start, data.time, np.unique(columns.non_negative("cuts", np.ravel(cuts))))
-        fields = {"entry": entry, "time": time, "event": data.event[source] & last}
-        for name, final, earlier in (("upper", data.upper, time), ("to", data.to, data.origin)):
-            if final is not None:
-                fields[name] = np.where(last, final[source], earlier if name == "upper" else earlier[source])  # type: ignore[index]
-        return data._repeated(source, **fields)
+        return episodes.split(self.on_host(), np.unique(columns.non_negative("cuts", np.ravel(cuts))))
 
     def subdistribution(self, cause: Any) -> Self:
         """Fine and Gray's rows for one of competing risks, as R's `finegray` makes them. Fit `Cox` to them."""
-        data = self._one_by_one("subdistribution")
-        wanted, start = data.ends_in(cause), np.zeros(len(data)) if data.entry is None else data.entry
-        counts, strata = np.ones(len(data)) if data.counts is None else data.counts, data.strata
-        source, entry, time, factor = extensions(start, data.time, data.event, wanted, counts, strata)
-        source, own = np.append(np.arange(len(data)), source), np.ones(len(data))
-        weights = np.append(own, factor) * (1 if data.weights is None else data.weights[source])
-        fields = {"entry": np.append(start, entry), "time": np.append(data.time, time), "weights": weights}
-        fields["event"] = np.append(wanted, np.zeros(len(time), bool))
-        return data._repeated(source, **fields, origin=None, to=None, state_labels=None)
+        return episodes.subdistribution(self.on_host(), cause)
 
     def ends_in(self, cause: Any) -> Array:
         """Which rows of competing risks end in this cause."""
@@ -415,9 +393,9 @@ class Data:
         if self.cluster is not None:
             labels = fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
             fields["cluster"], fields["cluster_labels"] = by_first_appearance("cluster", labels, len(labels))
-        return self.unchecked(
-            **fields, frame_rows=None if self.frame_rows is None else self.frame_rows[rows], dropped=0
-        )
+        for name in ("frame_rows", "continues"):
+            fields[name] = None if getattr(self, name) is None else getattr(self, name)[rows]
+        return self.unchecked(**fields, dropped=0)
 
     def encode(self, frame: Any) -> Array:
         """The covariates of new rows, as (rows, names), with the levels and transforms of `from_frame`."""

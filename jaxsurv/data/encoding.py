@@ -118,7 +118,12 @@ class Encoding:
             labels[k] = next((label for label in (labels[k], *options) if label in known), labels[k])
         if not known and len(set(labels)) < len(labels):
             raise DataError(f"Different values of {listed(self.strata)} read alike as text. Pass one column of codes.")
-        return np.array(labels, object)[group]
+        if known or not any(hasattr(table[name], "cat") for name in table):
+            return np.array(labels, object)[group]
+        import pandas as pd
+
+        order = distinct.reset_index(drop=True).sort_values(list(table)).index
+        return pd.Categorical.from_codes(group, labels).reorder_categories([labels[k] for k in order])
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

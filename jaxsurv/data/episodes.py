@@ -1,5 +1,7 @@
 """Cutting rows into episodes: at given times, and past a competing event as Fine and Gray (1999) do."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsurv.data.times import TIE
@@ -15,7 +17,7 @@ def _ranges(first: Array, stop: Array, what: str) -> tuple[Array, Array]:
     return source, np.arange(len(source)) + (first + count - np.cumsum(count))[source]
 
 
-def episodes(start: Floats, end: Floats, cuts: Floats) -> tuple[Array, Floats, Floats, Array]:
+def _episodes(start: Floats, end: Floats, cuts: Floats) -> tuple[Array, Floats, Floats, Array]:
     """Each episode's row, its entry, its end, and whether it is the row's last."""
     first = np.searchsorted(cuts, start * (1 + TIE), side="right")
     last = np.maximum(np.searchsorted(cuts, end * (1 - TIE)), first)
@@ -39,7 +41,7 @@ def at_risk(start: Floats, end: Floats, weights: Floats, times: Floats) -> Float
     return from_here(end) - from_here(np.where(start > 0, start, -1))
 
 
-def extensions(
+def _extensions(
     start: Floats, end: Floats, event: Array, wanted: Array, counts: Floats, strata: Array | None
 ) -> list[Array]:
     """The rows that keep those with a competing event at risk: their sources, entries, ends and weights.
@@ -63,3 +65,42 @@ def extensions(
             (own[others][source], entry, times[closing[k]], observed[closing[k]] / observed[place[others]][source])
         )
     return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+
+def _one_by_one(data: Any) -> Any:
+    """With a label for each unit, which its episodes keep."""
+    if data.cluster is not None:
+        return data
+    if data.counts is not None:
+        data = data.rows_at(np.repeat(np.arange(len(data)), data.counts.astype(int))).unchecked(counts=None)
+    return data.unchecked(cluster=np.arange(len(data)), cluster_labels=None)
+
+
+def _pieces(data: Any, source: Array, is_later: Array, **fields: Any) -> Any:
+    earlier = False if data.continues is None else data.continues[source]
+    return data.rows_at(source).unchecked(**fields, continues=is_later | earlier)
+
+
+def split(data: Any, cuts: Floats) -> Any:
+    """See `Data.split`."""
+    data = _one_by_one(data)
+    source, entry, time, last = _episodes(data.start.clip(0), data.time, cuts)
+    fields = {"entry": entry, "time": time, "event": data.event[source] & last}
+    if data.upper is not None:
+        fields["upper"] = np.where(last, data.upper[source], time)
+    if data.to is not None:
+        fields["to"] = np.where(last, data.to[source], data.origin[source])
+    return _pieces(data, source, ~np.roll(last, 1), **fields)
+
+
+def subdistribution(data: Any, cause: Any) -> Any:
+    """See `Data.subdistribution`."""
+    data = _one_by_one(data)
+    wanted, start, ones = data.ends_in(cause), data.start.clip(0), np.ones(len(data))
+    counts = ones if data.counts is None else data.counts
+    source, entry, time, factor = _extensions(start, data.time, data.event, wanted, counts, data.strata)
+    source = np.append(np.arange(len(data)), source)
+    fields = {"entry": np.append(start, entry), "time": np.append(data.time, time)}
+    fields["weights"] = np.append(ones, factor) * (1 if data.weights is None else data.weights[source])
+    fields["event"] = np.append(wanted, np.zeros(len(time), bool))
+    return _pieces(data, source, np.arange(len(source)) >= len(data), **fields, origin=None, to=None, state_labels=None)

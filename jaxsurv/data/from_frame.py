@@ -129,7 +129,12 @@ def one_row_for_each_stay(frame: Any, roles: Mapping[str, str], others: Mapping[
     read = (
         _columns_read(covariates, available, others.get("context") or {}) if isinstance(covariates, str) else covariates
     )
-    named = [name for role in ("weights", "counts", "offset", "strata") for name in np.ravel(others.get(role) or [])]
+    given = [others[role] for role in ("weights", "counts", "offset", "strata") if others.get(role) is not None]
+    named = [name for own in given for name in np.ravel(own)]
+    if not all(isinstance(name, str) for name in named):
+        raise DataError(
+            "from_long keeps one row of each stay, so it takes names and not values. Add them to the frame."
+        )
     table, keys = (
         select(frame, [*roles.values(), *read, *map(str, named)]),
         [roles[k] for k in ("cluster", "origin", "entry")],

@@ -71,7 +71,7 @@ class Ordering:
         return running_sum(values[..., ::-1], None if self.stratum is None else self.stratum[::-1])[..., ::-1]
 
 
-def _continued(rows: Rows) -> Array:
+def is_continued(rows: Rows) -> Array:
     """Which rows are followed at once by another of their cluster, and so do not end in a censoring."""
     xp, n = namespace(rows.time), len(rows.time)
     if rows.entry is None or rows.units.cluster is None:
@@ -105,7 +105,7 @@ class RiskSets:
     def of(cls, rows: Rows, ordering: Ordering | None = None, by_stratum: bool = True) -> Self:
         """Sort these rows, unless they are sorted already."""
         ordering = Ordering.of(rows, by_stratum) if ordering is None else ordering
-        is_censoring = (ordering.sign > 0) & ~ordering.is_event & ~take(_continued(rows), ordering.row)
+        is_censoring = (ordering.sign > 0) & ~ordering.is_event & ~take(is_continued(rows), ordering.row)
         return cls(ordering, is_censoring)
 
     def counts(self, weights: Array) -> Counts:

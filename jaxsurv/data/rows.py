@@ -18,6 +18,7 @@ from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 # Up to so many distinct rows of covariates, each has a curve on the shared grid.
 MOST_GROUPS = 64
+BEFORE_ZERO = -1e-300
 
 
 @pytree
@@ -115,7 +116,7 @@ class Rows:
     @property
     def beginning(self) -> float:
         """When a row without a delayed entry comes at risk."""
-        return -1e-300 if self.includes_zero else 0.0
+        return BEFORE_ZERO if self.includes_zero else 0.0
 
     @property
     def is_indirect(self) -> bool:
@@ -279,7 +280,10 @@ def padded_rows(data: Data, horizon: float | None = None) -> Rows:
         remedy = "It is not known whether those events came before it. Choose a horizon that no interval spans."
         refuse("The horizon", straddles(data.time, data.upper, horizon), "lies inside the interval", remedy)
     live = data.case_weights > 0
-    rows = _rows(data, horizon, live, bool(events_at_zero(data, live).any()))
+    includes_zero = bool(events_at_zero(data, live).any())
+    if includes_zero and data.entry is not None:
+        data = data.unchecked(entry=data.start.clip(BEFORE_ZERO))
+    rows = _rows(data, horizon, live, includes_zero)
     size, model_row = capacity("rows", len(data), spare=64), np.argmax(rows.live)
     rows = jax.tree.map(lambda column: pad(column, size, column[model_row]), rows)
     for column in (rows.live, rows.event, rows.units.counts):

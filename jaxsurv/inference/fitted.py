@@ -289,7 +289,12 @@ class Fitted:
         if names is None:
             return list(range(len(self.names)))
         wanted = [names] if isinstance(names, str) else names
-        return [j for name in wanted for j in self.terms.get(str(name)) or self.parameters.select(name)]
+        wanted = [self.labels.index(name) if isinstance(name, str) and name in self.labels else name for name in wanted]
+        return [
+            j
+            for name in wanted
+            for j in (isinstance(name, str) and self.terms.get(name)) or self.parameters.select(name)
+        ]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Traced programs cannot be pickled, so the model is traced again.

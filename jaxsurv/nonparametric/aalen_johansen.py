@@ -9,6 +9,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, padded_rows
 from jaxsurv.data.times import TIE
+from jaxsurv.nonparametric.jumps import follow_up
 from jaxsurv.support.arrays import sum_by
 from jaxsurv.support.derived import Derived, Shown, log_limits
 from jaxsurv.support.errors import DataError, listed
@@ -95,4 +96,6 @@ def aalen_johansen(data: Data, at: Any = None, *, states: Any = None, level: flo
     names = {"time": times.reshape(*np.shape(at), 1), "state": np.fromiter(wanted, object)}
     if data.strata_labels is not None:
         names = {"stratum": np.array(data.strata_labels).reshape(-1, *[1] * (len(shape) - 1))} | names
-    return Derived(value, se, np.exp(-most), np.exp(-least), names, shows=Shown("occupation", steps=True))
+    return Derived(
+        value, se, np.exp(-most), np.exp(-least), names, shows=Shown("occupation", True, None, follow_up(data, None))
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.episodes import at_risk
+from jaxsurv.data.risk_sets import is_continued
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TIE
 from jaxsurv.nonparametric.jumps import Jumps, checked_rows, cumulative_jumps, follow_up, jumps_of
@@ -57,6 +58,11 @@ class KaplanMeier(Derived):
     _of: str
     _level: float
     _scale: str
+
+    def whole(self) -> "KaplanMeier":
+        """The same curves at all their jumps."""
+        is_whole = self.shows is not None and self.shows.ends
+        return self if is_whole else kaplan_meier(self.data, of=self._of, level=self._level, scale=self._scale)
 
     def _by_group(self, figures: Array, name: str, values: Floats) -> Derived:
         """From (groups, figures, values)."""
@@ -108,6 +114,8 @@ class KaplanMeier(Derived):
             checked_rows(self.data),
             self.data.strata_labels,
         )
+        if not len(times):
+            raise DataError("time is empty. Give at least one value.")
         if versus is not None and versus not in (groups or ()):
             raise DataError(
                 f"There is no group {versus!r}. The groups are {listed(map(repr, groups or ())) or 'none'}."
@@ -134,7 +142,7 @@ class KaplanMeier(Derived):
     def _printed(self) -> Table:
         data, median = self.data, self.quantile(0.5)
         rows, groups = checked_rows(data), data.strata_labels
-        stratum, weights = rows.subjects.stratum, rows.units.case_weights
+        stratum, weights = rows.subjects.stratum, rows.units.case_weights * ~is_continued(rows)
         lines: dict[str, Any] = {
             "group": list(groups or ["all"]),
             "n": _counted(np.bincount(stratum, weights, rows.strata)),

@@ -1,5 +1,7 @@
 """Comparing groups without a model: the log-rank test, and Gray's test for a competing risk."""
 
+import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ def _groups(data: Data, groups: Any, rho: float) -> tuple[Array, Array]:
     codes, labels = in_users_order("groups", groups, len(data))
     if len(np.unique(codes[data.case_weights > 0])) < 2:
         raise DataError(f"There is one group only ({listed(labels[:1])}), so there is nothing to compare it with.")
-    if not np.isfinite(rho):
+    if not (isinstance(rho, numbers.Real) and np.isfinite(float(rho))):
         raise DataError(f"rho must be a finite number, such as 0 or 1, not {rho!r}.")
     check_memory(f"Comparing {len(labels):,} groups", 60 * len(labels) * (len(data) + len(labels)), "Use fewer.")
     return codes, labels
@@ -35,11 +37,12 @@ def _strata(data: Data) -> list[Array]:
 class _Tally:
     """The weights at risk in each group at each time of an event, as (times, groups), for some rows."""
 
-    def __init__(self, data: Data, own: Array, codes: Array, count: int) -> None:
-        self._codes, self._count, self._weights = codes[own], count, data.case_weights[own]
+    def __init__(self, data: Data, start: Floats, weights: Floats, own: Array, codes: Array, count: int) -> None:
+        self._codes, self._count, self._weights = codes[own], count, weights[own]
         times = np.unique(data.time[own][data.event[own] & (self._weights > 0)])
-        start = np.full(len(own), -1) if data.entry is None else data.entry[own]
-        self.entered, self.left = (np.searchsorted(times, limit, side="right") for limit in (start, data.time[own]))
+        self.entered, self.left = (
+            np.searchsorted(times, limit, side="right") for limit in (start[own], data.time[own])
+        )
         self._size = len(times) + 1
         self.at_risk = np.cumsum((self._at(self.left, 1) - self._at(self.entered, 1))[::-1], axis=0)[::-1]
 
@@ -52,8 +55,19 @@ class _Tally:
         return self._at(self.left, chosen)
 
 
-def _result(title: str, labels: Array, sizes: Floats, observed: Floats, score: Floats, cov: Floats) -> ChiSquared:
-    statistic, df = quadratic_form(score, cov, np.diag(cov), 1e-9)
+def _tallies(data: Data, codes: Array, count: int) -> Iterator[tuple[Array, _Tally]]:
+    """The rows of each stratum that has events, with their tally."""
+    start, weights = data.start, data.case_weights
+    for own in _strata(data):
+        if (data.event[own] * weights[own]).any():
+            yield own, _Tally(data, start, weights, own, codes, count)
+
+
+def _result(
+    title: str, labels: Array, sizes: Floats, unit: float, observed: Floats, score: Floats, cov: Floats
+) -> ChiSquared:
+    # Beside the expected events, a variance that is only rounding is seen to be none.
+    statistic, df = quadratic_form(score, cov, np.maximum(np.diag(cov), unit * (observed - score)), 1e-10)
     if not df:
         raise DataError(
             "No event happens while two of the groups are at risk in one stratum, so they cannot be compared."
@@ -77,8 +91,7 @@ def log_rank(data: Data, groups: Any, *, rho: float = 0) -> ChiSquared:
     data.require_plain("The log-rank test")
     k, robust = len(labels), data.weights is not None or data.cluster is not None
     observed, score, cov, residuals = np.zeros(k), np.zeros(k), np.zeros((k, k)), np.zeros((len(data) * robust, k))
-    for own in _strata(data):
-        tally = _Tally(data, own, codes, k)
+    for own, tally in _tallies(data, codes, k):
         events, Y = tally.ending(data.event[own]), tally.at_risk.sum(axis=1)
         d, shares = events.sum(axis=1), tally.at_risk / Y[:, None]
         weight = np.append(1, np.cumprod((1 - d / Y).clip(0)))[:-1] ** rho
@@ -98,7 +111,8 @@ def log_rank(data: Data, groups: Any, *, rho: float = 0) -> ChiSquared:
         units = Units(weights, counts, data.cluster)
         cov = outer_sum(units.totals(residuals), units.multiplicity)
     title = "Log-rank test" + f", rho = {rho:g}" * bool(rho) + ", with a robust variance" * robust
-    return _result(title, labels, np.bincount(codes, data.counts, k).astype(int), observed, score, cov)
+    unit = 1.0 if data.weights is None else float(data.weights.mean())
+    return _result(title, labels, np.bincount(codes, data.counts, k).astype(int), unit, observed, score, cov)
 
 
 def _gray(Y: Floats, own: Floats, other: Floats, rho: float) -> tuple[Floats, Floats, Floats]:
@@ -149,13 +163,9 @@ def gray_test(data: Data, groups: Any, cause: Any, *, rho: float = 0) -> ChiSqua
             "Gray's test is for independent rows from time 0, without sampling weights. Fit Cox() to "
             "data.subdistribution(cause), and use its wald()."
         )
-    tallies = [
-        (own, _Tally(data, own, codes, len(labels)))
-        for own in _strata(data)
-        if (data.event * data.case_weights)[own].any()
-    ]
+    tallies = _tallies(data, codes, len(labels))
     found = [
         _gray(t.at_risk, t.ending(wanted[own]), t.ending(data.event[own] & ~wanted[own]), rho) for own, t in tallies
     ]
     sums = (np.sum(parts, axis=0) for parts in zip(*found, strict=True))
-    return _result(f"Gray's test for {cause}", labels, np.bincount(codes, data.counts).astype(int), *sums)
+    return _result(f"Gray's test for {cause}", labels, np.bincount(codes, data.counts).astype(int), 1.0, *sums)

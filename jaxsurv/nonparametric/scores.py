@@ -10,7 +10,7 @@ from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TIE
 from jaxsurv.nonparametric.jumps import checked_rows, jumps_of
 from jaxsurv.support.derived import Derived, critical_value
-from jaxsurv.support.errors import DataError
+from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, Floats, in_float64
 
 
@@ -61,6 +61,12 @@ def concordance(data: Data, risk: Any, *, level: float = 0.95) -> Derived:
         risk: A number for each row, such as a linear predictor of proportional hazards.
     """
     rows = checked_rows(data)
+    if (
+        isinstance(risk, Derived)
+        and risk.shows is not None
+        and risk.shows.quantity in ("survival", "quantile", "rmst", "mean")
+    ):
+        raise DataError(f"A higher {risk.shows.quantity} means a later event, so it is no risk. Pass minus its value.")
     risk = columns.numeric("risk", risk.value if isinstance(risk, Derived) else risk, len(data))
     live, weights, stratum = np.flatnonzero(rows.live), rows.units.case_weights, rows.subjects.stratum.astype(np.int64)
     delayed = live[rows.start[live] > 0]
@@ -88,6 +94,13 @@ def concordance(data: Data, risk: Any, *, level: float = 0.95) -> Derived:
 def chances(data: Data, survival: Any, at: Any) -> tuple[Floats, Floats]:
     """Predicted survival as (rows, times), and the times, checked."""
     times = columns.non_negative("at", np.ravel(at))
+    if isinstance(survival, Derived) and survival.shows is not None:
+        own = np.ravel(survival.labels.get("time", []))
+        if survival.shows.quantity != "survival" or own.shape != times.shape or not np.allclose(own, times, TIE, 0):
+            raise DataError(
+                f"The prediction is of the {survival.shows.quantity.replace('_', ' ')} at the times {listed(own)}. "
+                f"Pass one of survival, at {listed(times)}."
+            )
     values = np.asarray(survival.value if isinstance(survival, Derived) else survival)
     if values.shape not in ((len(data), len(times)), *[(len(data),)] * (len(times) == 1)):
         raise DataError(

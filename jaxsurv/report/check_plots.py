@@ -43,6 +43,20 @@ def schoenfeld(fit: Fit, name: str | None = None, *, ax: Any = None) -> Any:
     ax.scatter(times, values, s=8, color="0.65", linewidths=0, rasterized=len(times) > 2000)
     ax.axhline(fit.coef[chosen[0]], color=GREY, linewidth=0.8, linestyle=":")
     draw_band(ax, times, Derived(smooth, None, smooth - half, smooth + half), ..., "")
+    # The axis is even in the ranks too, so that the events are spread along it.
+    places, first = np.unique(times, return_index=True)
+    if len(places) > 1:
+        places, ranks = (
+            np.pad(places, 1, "reflect", reflect_type="odd"),
+            np.pad(u[first], 1, "reflect", reflect_type="odd"),
+        )
+        ax.set_xscale(
+            "function", functions=(lambda t: np.interp(t, places, ranks), lambda r: np.interp(r, ranks, places))
+        )
+        ax.set_xticks(
+            ticks := [float(f"{t:.2g}") for t in np.quantile(times, np.arange(0.1, 1, 0.2))], [f"{t:g}" for t in ticks]
+        )
+        ax.set_xlim(places[0], places[-1])
     return finish(ax, "Time", f"Coefficient of {text(fitted.labels[chosen[0]])}")
 
 

@@ -25,6 +25,7 @@ from jaxsurv.support.runtime import Floats
 POINTS = 200
 MOST_CURVES = 12
 MOST_AVERAGED = 5000
+_STYLES = ("-", "--", ":", "-.")
 _STARTS = {"survival": 1.0, "cumulative_hazard": 0.0, "hazard": np.nan}
 
 
@@ -143,7 +144,10 @@ def _draw(
     for g, (name, population, observed) in enumerate(groups):
         own = {"given": first or None} | options
         if observed is not None:
-            population = population.rows_at(np.arange(0, len(population), len(population) // MOST_AVERAGED + 1))
+            people = (
+                np.arange(len(population)) if population.continues is None else np.flatnonzero(~population.continues)
+            )
+            population = population.rows_at(people[:: len(people) // MOST_AVERAGED + 1])
             own["average"] = True
         found = result.predict(quantity, times, population, **own)
         rows = [...] if found.value.ndim == 1 else range(len(found.value))
@@ -248,6 +252,7 @@ def survival(
     """
     if (censoring or at_risk is not False) and not isinstance(result, KaplanMeier):
         raise ModelError("Marks and numbers at risk belong to a result of kaplan_meier. Plot that on the same Axes.")
+    result = result.whole() if isinstance(result, KaplanMeier) else result
     earlier = len((ax := axes(ax)).get_lines())
     _draw(result, "survival", covariates, ax, label, options, _steps(kaplan_meier, "Kaplan-Meier", 1))
     if isinstance(result, KaplanMeier):
@@ -311,10 +316,15 @@ def _states_alone(curve: Derived, ax: Any) -> Any:
     ):
         raise ModelError("This is not the occupation of states over time. Pass the result of aalen_johansen, or a fit.")
     times, strata = curve.labels["time"].ravel(), curve.labels.get("stratum", np.array([None])).ravel()
+    states = curve.labels["state"].ravel()
     for g, stratum in enumerate(strata):
-        for k, state in enumerate(curve.labels["state"].ravel()):
-            entry = (..., k) if stratum is None else (g, ..., k)
-            draw_band(ax, times, curve, entry, state if stratum is None else f"{stratum}: {state}", curve.shows.steps)
+        own, style = np.flatnonzero(times <= curve.shows.ends.get(stratum, np.inf)), _STYLES[g % len(_STYLES)]
+        for k, state in enumerate(states):
+            entry = (own, k) if stratum is None else (g, own, k)
+            draw_band(ax, times[own], curve, entry, "" if g else state, curve.shows.steps, f"state {state}")
+            ax.get_lines()[-1].set_linestyle(style)
+        if stratum is not None:
+            ax.plot([], [], linestyle=style, color=GREY, label=text(stratum))
     ax.set(xlim=(0, None), ylim=(0, 1.02))
     return finish(ax, "Time", "Chance of being in the state")
 

@@ -115,7 +115,9 @@ def _unpack_encoding(
 
 def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
     """A header and arrays."""
-    arrays = {name: getattr(data, name) for name in (*COLUMNS, "frame_rows") if getattr(data, name) is not None}
+    arrays = {
+        name: getattr(data, name) for name in (*COLUMNS, "frame_rows", "continues") if getattr(data, name) is not None
+    }
     header: dict[str, Any] = {"covariate_names": data.covariate_names, "dropped": data.dropped}
     for name in ("strata_labels", "state_labels"):
         if (labels := getattr(data, name)) is not None:
@@ -134,7 +136,7 @@ def unpack_data(
 ) -> Data:
     """The inverse of `pack_data`."""
     arrays = {name.removeprefix("data."): values for name, values in arrays.items() if name.startswith("data.")}
-    fields = {name: arrays[name] for name in (*COLUMNS, "frame_rows", "cluster_labels") if name in arrays}
+    fields = {name: arrays[name] for name in (*COLUMNS, "frame_rows", "continues", "cluster_labels") if name in arrays}
     for values in fields.values():
         values.flags.writeable = False
     for name in ("covariate_names", "strata_labels", "state_labels"):

@@ -60,3 +60,20 @@ def test_a_covariate_interacts_with_the_strata():
     found = fit.predict("linear_predictor", covariates={"age": 60, "sex": [1, 2]})
     assert_allclose(found.value, 60 * np.cumsum(fit.coef))
     assert_allclose(found.se[0], 60 * fit.se()[0])
+
+
+def test_episodes_count_each_person_once_and_keep_events_at_0(tmp_path):
+    g = gbsg()
+    data = js.Data(g.month - 1, g.status | (g.month == 1), covariates=g[["nodes"]])
+    whole, cut = (js.fit(js.Cox(), own) for own in (data, data.split([0, 12, 24]).split([6])))
+    assert_same_fit(whole, cut)
+    js.save(cut, tmp_path / "fit.npz")
+    assert_allclose(
+        *(f.predict("survival", [0, 30], average=True).value for f in (whole, js.load(tmp_path / "fit.npz")))
+    )
+    assert repr(js.kaplan_meier(cut.data)).split()[:9] == repr(js.kaplan_meier(data)).split()[:9]
+    assert_allclose(*(js.log_rank(f.data, f.data.covariates[:, 0] > 3).details["expected"] for f in (whole, cut)))
+    risks = competing(covariates="age")
+    early, late = (js.fit(js.Cox(), own.subdistribution(2)) for own in (risks.unchecked(time=risks.time - 1), risks))
+    assert_same_fit(early, late)
+    assert_allclose(*(late.predict("survival", 99, own, average=True).value for own in (None, risks.covariates)))

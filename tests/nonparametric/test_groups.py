@@ -108,3 +108,15 @@ def test_grays_test():
 def test_bad_input(call, words):
     with pytest.raises(js.DataError, match=words):
         call(js.Data([1, 2, 3], [1, 1, 0]))
+
+
+def test_a_group_that_is_alone_in_its_stratum_adds_no_degree_of_freedom():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        group = rng.integers(0, 3, 150)
+        time = np.ceil(10 * rng.exponential(1 + group))
+        found = js.log_rank(js.Data(time, strata=group == 2), group)
+        assert found.df == 1
+        assert_allclose(found.statistic, js.log_rank(js.Data(time[group < 2]), group[group < 2]).statistic)
+        with pytest.raises(js.DataError, match="cannot be compared"):
+            js.log_rank(js.Data(time, strata=group), group)

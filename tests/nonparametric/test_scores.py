@@ -1,6 +1,7 @@
 """The concordance against R, and the Brier score against its definition."""
 
 import numpy as np
+import pytest
 from helpers import from_r, gbsg, gbsg_data
 from numpy.testing import assert_allclose
 
@@ -31,3 +32,12 @@ def test_the_brier_score_written_out():
     assert_allclose(js.brier_score(data, survival, times).value, expected)
     assert_allclose(js.brier_score(data, survival.value[:, 1], 24).value, expected[1])
     assert_allclose(js.integrated_brier_score(data, survival, times).value, np.trapezoid(expected, times) / 38.5)
+
+
+def test_a_prediction_of_something_else_is_refused():
+    fit = js.fit(js.Cox(), data := gbsg_data())
+    for quantity, at in (("survival", [24, 12]), ("cumulative_incidence", [12, 24])):
+        with pytest.raises(js.DataError, match="Pass one of survival"):
+            js.brier_score(data, fit.predict(quantity, at, data), [12, 24])
+    with pytest.raises(js.DataError, match="no risk"):
+        js.concordance(data, fit.predict("survival", 12, data))
