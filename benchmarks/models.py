@@ -45,12 +45,14 @@ def speed():
     from lifelines import CoxPHFitter
 
     columns = families(np.random.default_rng(0), 100_000, 5, 4)
-    plain, frail = (
-        median_time(lambda model=model: js.fit(model, js.Data(**columns)).se(), 7)
-        for model in (WEIBULL, js.Frailty(WEIBULL))
-    )
-    print(f"Gamma frailty: {frail:.3f} s over {plain:.3f} s without it: {frail / plain:.1f}")
-    del columns["cluster"]
+    alone = columns | {"cluster": None}
+    for name, own in (("shared", columns), ("individual", alone)):
+        plain, frail = (
+            median_time(lambda model=model, own=own: js.fit(model, js.Data(**own)).se(), 7)
+            for model in (WEIBULL, js.Frailty(WEIBULL))
+        )
+        print(f"Gamma frailty, {name}: {frail:.3f} s over {plain:.3f} s without it: {frail / plain:.1f}")
+    columns = alone
     frame = pd.DataFrame(columns["covariates"]).add_prefix("z").assign(t=columns["time"], d=columns["event"])
     spline, peer = js.families.royston_parmar(k=2), CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=4)
     theirs = median_time(lambda: peer.fit(frame, "t", "d"), 1)
@@ -58,6 +60,8 @@ def speed():
         np.testing.assert_allclose(js.fit(model, js.Data(**columns)).coef[4:], peer.params_["beta_"][:5], atol=2e-3)
         ours = median_time(lambda model=model: js.fit(model, js.Data(**columns)).se(), 5)
         print(f"{model.title}: {ours:.3f} s, lifelines {theirs:.1f} s: {theirs / ours:.0f}")
+    odds = js.Regression(js.families.royston_parmar(scale="odds"), {"gamma0": frame.columns[:5]})
+    print(f"{odds.title}: {median_time(lambda: js.fit(odds, js.Data(**columns)).se(), 5):.3f} s")
     one, both = (
         float(subprocess.check_output([sys.executable, "-c", COLD.format(n)])) for n in (["mu"], ["mu", "sigma"])
     )

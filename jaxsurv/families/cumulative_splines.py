@@ -52,6 +52,7 @@ def _placed(scale: str, knots: Floats) -> Hazard:
         functools.partial(_law, places, scale),
         {f"gamma{j}": float(j == 1) for j in range(len(places))},
         functools.partial(_starts, len(places), scale),
+        level="gamma0" if scale == "hazard" else None,
         breaks=np.exp(knots),
     )
 

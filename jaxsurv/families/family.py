@@ -67,10 +67,11 @@ class Family(Hazard):
         log_hazard: Callable[..., Array],
         init: PyTree,
         starts: Callable[[Data], list[Any]],
+        level: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(log_hazard, init, log=True, **options)
-        self._name, self._made_by, self._start_rule = title, recipe, starts
+        self._name, self._made_by, self._start_rule, self.level = title, recipe, starts, level
 
     def starts(self, data: Data) -> list[Array]:
         xp = namespace(data.time, data.case_weights)

@@ -138,5 +138,6 @@ def spline(knots: Iterable[float] | None = None, *, k: int | None = None) -> Haz
         functools.partial(_spline, times),
         {f"gamma{j}": 0.0 for j in range(len(times))},
         functools.partial(_spline_starts, len(times)),
+        level="gamma0",
         breaks=times,
     )

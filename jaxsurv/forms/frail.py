@@ -10,6 +10,8 @@ from jaxsurv.data.times import starts_new_time
 from jaxsurv.forms.form import Component, Effort, Form, Refined
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
+from jaxsurv.likelihoods.collapsed import mean_subjects
+from jaxsurv.likelihoods.collapsed_on_host import HostCollapsed
 from jaxsurv.likelihoods.frailty_laws import Law
 from jaxsurv.likelihoods.joint import Joint, Term
 from jaxsurv.likelihoods.lifetime_terms import Events
@@ -100,10 +102,14 @@ class FrailForm(Form):
 
     def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> SharedFrailty:
         _refuse_weight(weight)
-        exposures = tuple(Weighed(self.inner.likelihood(own, grid), repeats) for own, repeats in self._exposed(rows))
-        chosen = self._on_clock(rows).select(rows.event)
+        own, (first, *others) = self._on_clock(rows), self._exposed(rows)
+        quick = namespace(rows.time) is np and self.inner.is_proportional and self.inner.baselines.is_light(0)
+        collapsed = HostCollapsed.of(self.inner, mean_subjects(own), own, grid) if quick and grid else None
+        exposure = self.inner.likelihood(first[0], grid) if collapsed is None else collapsed.without_events()
+        before = (Weighed(self.inner.likelihood(part, grid), repeats) for part, repeats in others)
+        chosen = own.select(rows.event)
         events = Joint((Term(Events(self.inner, chosen.rows, *by_row(chosen.rows, 1)), chosen),))
-        return SharedFrailty.of(events, exposures, rows, self.law)
+        return SharedFrailty.of(events, (Weighed(exposure, first[1]), *before), rows, self.law, collapsed)
 
     def refined(
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None

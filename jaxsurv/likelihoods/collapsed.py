@@ -1,5 +1,6 @@
 """The likelihood of hazards α(s, θ) exp(η) on the shared grid. One population is the case η = 0."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -88,6 +89,17 @@ class Collapsed(Likelihood):
             z = gathered(own.z, marks.row, bases.z[0, : hazards.effects])
             risks = Risks(z, offset, take(rows.event, marks.row) & marks.is_exit)
         return cls(hazards, bases, own, collapse.place_nodes(rows, edges, marks), marks, direct, risks)
+
+    def without_events(self) -> Self:
+        """On the host: the same rows, all censored."""
+        marks, risks = self.marks, self.risks and dataclasses.replace(self.risks, is_event=self.risks.is_event & False)
+        group = marks.group + (marks.group % marks.shape[2] == collapse.EVENT) * np.int32(
+            collapse.EXIT - collapse.EVENT
+        )
+        nodes = dataclasses.replace(self.nodes, has_events=self.nodes.has_events & False)
+        return dataclasses.replace(
+            self, marks=dataclasses.replace(marks, group=group), nodes=nodes, risks=risks, direct=None
+        )
 
     @property
     def width(self) -> int:

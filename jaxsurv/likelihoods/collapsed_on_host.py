@@ -164,6 +164,18 @@ class HostCollapsed(Collapsed):
             curvature[first:, first:] += (square + square.T) / 2
         return Local(value, gradient, curvature, self._error(curves))
 
+    def events_local(self, x: Floats, totals: Totals) -> Local:
+        """`local` for Σ δ log α alone, which needs no pass over the rows."""
+        curves = self._curves(x)
+        parts = (curves.parts * totals.events).sum(axis=(2, 3))
+        if self.direct is not None:
+            parts += sum_by((self._direct(x) * np.asarray(totals.direct)).T, self.direct.curve, parts.shape[1]).T
+        value, gradient, curvature = self._coordinates.sums(parts, self.bases)
+        if self.risks is not None:
+            value += totals.z @ self.beta(x) + totals.offset
+            gradient[len(x) - self.hazards.effects :] += totals.z
+        return Local(np.float64(-np.inf) if curves.impossible else value, gradient, curvature, self._error(curves))
+
     def scores(self, x: Array, units: Units) -> Array:
         return self._by_row(x, len(units.counts), 1)[1:].T if self.on_host(x) else super().scores(x, units)
 

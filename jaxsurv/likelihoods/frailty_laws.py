@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxsurv.support.arrays import take
+from jaxsurv.support import jets
 from jaxsurv.support.elementary import LOG_ROOT_TWO_PI, stirling_series
 from jaxsurv.support.jets import constant
 from jaxsurv.support.runtime import Array, namespace, repeated
@@ -27,8 +27,6 @@ def _log1p_over(y: Array) -> Array:
 def _rising(events: Array, variance: Array) -> Array:
     """Σ log(1 + k × variance) over k = 0, ..., events − 1."""
     xp = namespace(events, variance)
-    if xp is np and np.ndim(events) == 1 and len(events) > 64 and len(kinds := np.unique(events)) <= 64:
-        return take(_rising(kinds, variance), np.searchsorted(kinds, events))
     first = sum(xp.log1p(k * variance) * (events > k) for k in range(1, EXPLICIT))
     rest, step = xp.maximum(events - EXPLICIT, 0), variance / (1 + EXPLICIT * variance)
     reach = rest * step
@@ -45,6 +43,15 @@ class Law(ABC):
     @abstractmethod
     def log_integral(self, events: Array, exposure: Array, variance: Array) -> Array:
         """That of this file's title."""
+
+    def expanded(self, events: Array, exposure: Array, log_variance: Array) -> Array:
+        """The parts of its jet in the exposure and the log variance."""
+        xp = namespace(exposure)
+
+        def moved(step: Array) -> Array:
+            return self.log_integral(events, exposure + step[0], xp.exp(log_variance + step[1]))
+
+        return jets.expansion(moved, xp.zeros(2), order=2)
 
     def error(self, events: Array, exposure: Array, variance: Array) -> Array:
         """Its estimated error."""
@@ -69,6 +76,19 @@ class Gamma(Law):
 
     def gain(self, exposure: Array, variance: Array) -> Array:
         return exposure * _log1p_over(variance * exposure)
+
+    def expanded(self, events: Array, exposure: Array, log_variance: Array) -> Array:
+        """On the host, written out: jets of the formula would be half of a fit with a frailty in each row."""
+        variance, few = np.exp(log_variance), events.max() < 256
+        kinds, which = (
+            (np.arange(events.max() + 1), events.astype(int)) if few else np.unique(events, return_inverse=True)
+        )
+        rising = jets.expansion(lambda u: _rising(kinds, np.exp(u[0])), np.array([log_variance]), 2).take(which, axis=1)
+        y, gain = variance * exposure, self.gain(exposure, variance)
+        q = 1 / (1 + y)
+        mean, mixed, lost = (1 + events * variance) * q, variance * (exposure - events) * q * q, gain - exposure * q
+        value, slope = rising[0] - events * np.log1p(y) - gain, rising[1] - events * y * q + lost
+        return np.array([value, -mean, slope, mean * variance * q, mixed, rising[2] + exposure * mixed - lost])
 
 
 @dataclasses.dataclass(frozen=True)

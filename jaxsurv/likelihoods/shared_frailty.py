@@ -4,15 +4,17 @@ A cluster with D events and the cumulative hazard A adds Σ δ log α + log E[Z^
 from time 0, and the cluster is conditional on its survival to the entries. The variance is the last parameter.
 """
 
+import functools
+import itertools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Units
+from jaxsurv.likelihoods.collapsed_on_host import HostCollapsed
 from jaxsurv.likelihoods.frailty_laws import Law
 from jaxsurv.likelihoods.likelihood import Likelihood, Local, row_values
-from jaxsurv.support import jets
 from jaxsurv.support.arrays import capacity, sum_by, take
 from jaxsurv.support.programs import eagerly_if
 from jaxsurv.support.runtime import Array, Floats, PyTree, namespace, pytree, static
@@ -34,9 +36,8 @@ class Mixing:
     @eagerly_if(lambda self, *others: self.law.nodes == 1 or self.law.nodes * len(self.events) <= LIGHT)
     def expanded(self, exposure: Array, log_variance: Array) -> tuple[Array, Array]:
         """The parts of its jet in those two, and its error."""
-        xp = namespace(exposure)
-        parts = jets.expansion(lambda step: self(exposure + step[0], log_variance + step[1]), xp.zeros(2), order=2)
-        return parts, self.law.error(self.events, exposure, xp.exp(log_variance))
+        error = self.law.error(self.events, exposure, namespace(exposure).exp(log_variance))
+        return self.law.expanded(self.events, exposure, log_variance), error
 
 
 @pytree
@@ -58,7 +59,7 @@ class Weighed:
 class _Clusters(NamedTuple):
     """On the host, at one x."""
 
-    value: Floats  # of the law's integrals
+    value: Array  # of the law's integrals
     slopes: Floats  # their gradients, as (clusters, parameters)
     means: list[Floats]  # minus their derivatives in the cumulative hazard of each exposure
     bends: list[tuple[Floats, Floats]]  # for each integral its second derivatives, and its cumulative hazard's gradient
@@ -71,18 +72,22 @@ class SharedFrailty(Likelihood):
 
     events: Likelihood  # Σ δ log α
     exposures: tuple[Weighed, ...]  # the time at risk; and with delayed entry, the time before it
-    cluster: Array
+    cluster: Array | None
     sizes: Array  # the repeats in each cluster, or 1 where it has none
     mixing: Mixing
+    collapsed: HostCollapsed | None = None  # the rows with their events, where the host can sum those on the grid
 
     @classmethod
-    def of(cls, events: Likelihood, exposures: tuple[Weighed, ...], rows: Rows, law: Law) -> Self:
+    def of(
+        cls, events: Likelihood, exposures: tuple[Weighed, ...], rows: Rows, law: Law, collapsed: HostCollapsed | None
+    ) -> Self:
         """Without clusters each row has its own frailty."""
         xp, cluster, repeats = namespace(rows.time), rows.units.cluster, exposures[0].repeats
-        count = len(repeats) if cluster is None or xp is jnp else capacity("clusters", int(cluster.max()) + 1)
-        cluster = xp.arange(count) if cluster is None else cluster
-        sizes, seen = (sum_by(values, cluster, count) for values in (repeats, repeats * rows.event))
-        return cls(events, exposures, cluster, xp.where(sizes > 0, sizes, 1), Mixing(seen, law))
+        sizes, seen = repeats, repeats * rows.event
+        if cluster is not None:
+            count = len(repeats) if xp is jnp else capacity("clusters", int(cluster.max()) + 1)
+            sizes, seen = (sum_by(values, cluster, count) for values in (sizes, seen))
+        return cls(events, exposures, cluster, xp.where(sizes > 0, sizes, 1), Mixing(seen, law), collapsed)
 
     @property
     def width(self) -> int:
@@ -93,12 +98,16 @@ class SharedFrailty(Likelihood):
         )
 
     def _sums(self, values: Array) -> Array:
-        return sum_by(values, self.cluster, len(self.sizes))
+        return values if self.cluster is None else sum_by(values, self.cluster, len(self.sizes))
 
-    def collapse(self, units: Units) -> tuple[Array, PyTree]:
+    def _by_row(self, values: Array) -> Array:
+        return values if self.cluster is None else take(values, self.cluster)
+
+    def collapse(self, units: Units) -> PyTree:
         weights = self._sums(units.case_weights * (self.exposures[0].repeats > 0)) / self.sizes
-        own = take(weights, self.cluster) * self.exposures[0].repeats
-        return weights, Weighed(self.events, own).totals(own)
+        own = self._by_row(weights) * self.exposures[0].repeats
+        on_grid = None if self.collapsed is None or namespace(own) is jnp else Weighed(self.collapsed, own).totals(own)
+        return weights, Weighed(self.events, own).totals(own), on_grid
 
     def _before(self) -> Mixing:
         return Mixing(0 * self.mixing.events, self.mixing.law)
@@ -116,10 +125,10 @@ class SharedFrailty(Likelihood):
         whole, *before = self._cumulative(x)
         return self.mixing(whole, x[-1]) - sum(self._before()(own, x[-1]) for own in before)
 
-    def value(self, x: Array, totals: tuple[Array, PyTree]) -> Array:
+    def value(self, x: Array, totals: PyTree) -> Array:
         return self.events.value(x[:-1], totals[1]) + (totals[0] * self.cluster_values(x)).sum()
 
-    def error(self, x: Array, totals: tuple[Array, PyTree]) -> Array:
+    def error(self, x: Array, totals: PyTree) -> Array:
         errors = [own.likelihood.error(x[:-1], own.totals(own.repeats)) for own in self.exposures]
         mixed = self.mixing.law.error(self.mixing.events, self._cumulative(x)[0], jnp.exp(x[-1]))
         return jnp.stack([*errors, mixed.max()]).max()
@@ -128,13 +137,13 @@ class SharedFrailty(Likelihood):
         found = []
         for own in self.exposures:
             terms = own.likelihood.row_terms(x[:-1], own.units(own.repeats))
-            found.append(np.stack([-self._sums(np.where(own.repeats > 0, part, 0) * own.repeats) for part in terms]))
-        whole = np.sum(found, axis=0)
+            terms *= -own.repeats
+            found.append(terms if self.cluster is None else np.stack([*map(self._sums, terms)]))
+        whole = functools.reduce(np.add, found)
         parts, error = self.mixing.expanded(whole[0], x[-1])
         signed = [(parts, whole[1:]), *((-self._before().expanded(own[0], x[-1])[0], own[1:]) for own in found[1:])]
-        slopes = np.sum([np.vstack([own[1] * moves, own[2]]) for own, moves in signed], axis=0)
-        means = list(np.cumsum([-own[1] for own, _ in signed], axis=0))
-        value = np.sum([own[0] for own, _ in signed], axis=0)
+        slopes = functools.reduce(np.add, [np.vstack([own[1] * moves, own[2]]) for own, moves in signed])
+        means, value = [*itertools.accumulate(-own[1] for own, _ in signed)], sum(own[0] for own, _ in signed)
         return _Clusters(value, slopes.T, means, [(own[3:], moves) for own, moves in signed], error.max())
 
     def frailties(self, x: Floats) -> Floats:
@@ -144,14 +153,16 @@ class SharedFrailty(Likelihood):
     def slope(self, x: Array, totals: PyTree) -> tuple[Array, Array]:
         return self.local(x, totals)[:2] if namespace(x) is np else super().slope(x, totals)
 
-    def local(self, x: Array, totals: tuple[Array, PyTree]) -> Local:
+    def local(self, x: Array, totals: PyTree) -> Local:
         if namespace(x) is not np:
             return super().local(x, totals)
-        (weights, own), found = totals, self._clusters(x)
-        events = self.events.local(x[:-1], own)
+        (weights, own, on_grid), found = totals, self._clusters(x)
+        events = (
+            self.events.local(x[:-1], own) if self.collapsed is None else self.collapsed.events_local(x[:-1], on_grid)
+        )
         # Given its posterior mean as a weight, a row's time at risk adds the curvature that it has without a frailty.
         exposed = [
-            part.likelihood.local(x[:-1], part.totals(take(weights * mean, self.cluster) * part.repeats))
+            part.likelihood.local(x[:-1], part.totals(self._by_row(weights * mean) * part.repeats))
             for part, mean in zip(self.exposures, found.means, strict=True)
         ]
         curvature = np.pad(events.curvature + sum(part.curvature for part in exposed), (0, 1))
@@ -160,7 +171,7 @@ class SharedFrailty(Likelihood):
             curvature -= np.block([[(moves * (weights * twice)) @ moves.T, cross], [cross.T, weights @ last]])
         gradient, error = (
             np.append(events.gradient, 0) + weights @ found.slopes,
-            max(found.error, *(e.error for e in exposed)),
+            max(found.error, events.error, *(e.error for e in exposed)),
         )
         return Local(events.value + weights @ found.value, gradient, (curvature + curvature.T) / 2, np.float64(error))
 
@@ -168,5 +179,6 @@ class SharedFrailty(Likelihood):
         if namespace(x) is not np:
             return super().scores(x, units)
         repeats, slopes = self.exposures[0].repeats, self._clusters(x).slopes
-        slopes[:, :-1] += np.column_stack([self._sums(own * repeats) for own in self.events.scores(x[:-1], units).T])
-        return take(slopes / self.sizes[:, None], self.cluster) * (repeats > 0)[:, None]
+        for column, own in zip(slopes.T, self.events.scores(x[:-1], units).T, strict=False):
+            column += self._sums(own * repeats)
+        return self._by_row(slopes / self.sizes[:, None]) * (repeats > 0)[:, None]

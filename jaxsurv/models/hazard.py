@@ -50,6 +50,8 @@ class Hazard(Model):
 
     trusted = False
     kind = "Hazard"
+    # The parameter, if one is known, whose free coordinate is a term of log α and no more.
+    level: str | None = None
 
     def __init__(
         self,

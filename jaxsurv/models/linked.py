@@ -64,6 +64,8 @@ class Regression(Model):
         parameters = lay_out(hazard.parameters, data.strata_labels, tuple(links))[0]
         starts = namespace(plain.starts).pad(plain.starts, ((0, 0), (0, len(links))))
         reads, moves = (tuple(link[k] for link in links.values()) for k in (0, 1))
+        if reads == tuple(range(len(data.names))) and {hazard.names[j] for j in moves} == {hazard.level}:
+            return ProportionalForm(starts, parameters, len(links), plain.baselines, False)
         return LinkedForm(
             starts, parameters, 0, plain.baselines, hazard.has_closed_form, plain.parameters, reads, moves
         )

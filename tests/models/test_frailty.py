@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import jaxsurv as js
+from jaxsurv.likelihoods.frailty_laws import Gamma, Law
 
 MODEL = js.ProportionalHazards(weibull())
 
@@ -160,3 +161,8 @@ def test_the_bootstrap_solve_and_saving(law, tmp_path):
 def test_what_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call(js.Data(**families()))
+
+
+def test_the_written_out_derivatives_of_the_gamma_law():
+    arguments = np.array([0.0, 1, 3, 40]), np.array([1e-6, 0.7, 90, 30]), np.float64(-0.4)
+    assert_allclose(Gamma().expanded(*arguments), Law.expanded(Gamma(), *arguments), rtol=1e-10, atol=1e-15)
