@@ -2,12 +2,13 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import jaxsurv
 
 ORDER = """support archive threads special data datasets nonparametric tracing grid likelihoods forms models families
-time_weights estimation inference prediction checks fitting resampling report plot __init__""".split()  # noqa: SIM905
+time_weights estimation inference prediction checks fitting resampling report plot sklearn __init__""".split()  # noqa: SIM905
 ROOT = Path(jaxsurv.__file__).parent
 
 
@@ -28,3 +29,9 @@ def test_imports_point_only_up_the_list_and_never_in_a_circle():
     graph = {path: set(imports(path)) for path in ROOT.rglob("*.py")}
     assert [(path, other) for path in graph for other in graph[path] if layer(other) > layer(path)] == []
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_one_file_relies_on_jax_extend():
+    assert [path.name for path in ROOT.rglob("*.py") if re.search(r"jax\.(extend|_src)", path.read_text("utf-8"))] == [
+        "jaxprs.py"
+    ]

@@ -31,7 +31,8 @@ from jaxsurv.prediction.steps import Baseline, baseline
 from jaxsurv.support.chi_squared import ChiSquared
 from jaxsurv.support.derived import Derived, critical_value, widening
 from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, ModelError, listed, warn
-from jaxsurv.support.runtime import Floats, PyTree, in_float64, nodes_of, on_host, to_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Floats, PyTree, in_float64, nodes_of, to_host
 from jaxsurv.support.tables import Summarised, Table
 from jaxsurv.threads import one_blas_thread
 

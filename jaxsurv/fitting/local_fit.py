@@ -30,8 +30,8 @@ from jaxsurv.support.derived import Derived, Shown, log_limits
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError, listed, warn
 from jaxsurv.support.kernels import Kernel, kernel_named
 from jaxsurv.support.linear_algebra import inverse, outer_sum
-from jaxsurv.support.programs import Tuning, compiled, eagerly_if
-from jaxsurv.support.runtime import Array, Floats, on_host, to_host
+from jaxsurv.support.programs import Tuning, compiled, eagerly_if, on_host
+from jaxsurv.support.runtime import Array, Floats, to_host
 from jaxsurv.support.tables import Summarised, Table
 from jaxsurv.tracing.table import Baselines
 

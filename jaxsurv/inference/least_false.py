@@ -33,7 +33,8 @@ from jaxsurv.support.derived import critical_value
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn
 from jaxsurv.support.limits import check_memory
 from jaxsurv.support.linear_algebra import inverse
-from jaxsurv.support.runtime import Array, Floats, PyTree, on_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Array, Floats, PyTree
 from jaxsurv.support.tables import Summarised, Table
 
 

@@ -25,9 +25,10 @@ from jaxsurv.grid.refine import refine
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import capacity, pad
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn
+from jaxsurv.support.jaxprs import under_transformation
 from jaxsurv.support.jets import constant
 from jaxsurv.support.programs import eagerly_if
-from jaxsurv.support.runtime import Array, PyTree, in_float64, is_traced, namespace, under_transformation
+from jaxsurv.support.runtime import Array, PyTree, in_float64, is_traced, namespace
 
 # From the names and the number of the covariates to the model for one subject.
 Single: TypeAlias = Callable[[tuple[str, ...] | None, int], ParametricForm]

@@ -16,7 +16,8 @@ from jaxsurv.models.model import Model
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import Cox
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError
-from jaxsurv.support.runtime import Array, on_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Array
 from jaxsurv.support.tables import Table
 
 FIGURES = ("parameters", "effective", "loglik", "AIC", "BIC", "robust AIC")

@@ -14,8 +14,8 @@ from jaxsurv.report.compare import refuse_unlike
 from jaxsurv.support.arrays import rows_of, sum_by
 from jaxsurv.support.chi_squared import ChiSquared
 from jaxsurv.support.errors import DataError, ModelError, listed, one_of
-from jaxsurv.support.programs import eagerly_if, quick_if_small
-from jaxsurv.support.runtime import Array, Floats, nodes_of, on_host
+from jaxsurv.support.programs import eagerly_if, on_host, quick_if_small
+from jaxsurv.support.runtime import Array, Floats, nodes_of
 
 # How closely the larger model must reproduce the smaller one's log hazards.
 AGREEMENT = 1e-6

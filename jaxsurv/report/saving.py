@@ -25,7 +25,8 @@ from jaxsurv.resampling.checkpoint import fingerprint
 from jaxsurv.resampling.options import Recipe, warn_of_old_law
 from jaxsurv.resampling.refits import Refits
 from jaxsurv.support.errors import DataError, ModelError, listed
-from jaxsurv.support.runtime import Array, PyTree, on_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Array, PyTree
 
 # Marks an option that was a function, and must be passed again.
 FUNCTION = "function"

@@ -19,7 +19,8 @@ from jaxsurv.resampling.refits import Refits
 from jaxsurv.resampling.run import run
 from jaxsurv.support.derived import Derived
 from jaxsurv.support.errors import AccuracyWarning, ConvergenceWarning, warn, whole_number
-from jaxsurv.support.runtime import Array, Floats, PyTree, in_float64, on_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Array, Floats, PyTree, in_float64
 from jaxsurv.support.tables import Summarised, Table, forwarded
 
 

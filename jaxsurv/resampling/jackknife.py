@@ -11,7 +11,8 @@ from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.resampling.run import run
 from jaxsurv.resampling.weights import LeaveOneOut
 from jaxsurv.support.errors import ConvergenceWarning, listed, warn
-from jaxsurv.support.runtime import Floats, in_float64, on_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Floats, in_float64
 from jaxsurv.support.tables import Summarised, Table
 
 

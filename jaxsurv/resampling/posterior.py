@@ -25,7 +25,8 @@ from jaxsurv.support.derived import tail_probability
 from jaxsurv.support.errors import AccuracyWarning, ModelError, warn, whole_number
 from jaxsurv.support.limits import check_memory
 from jaxsurv.support.linear_algebra import inverse_root
-from jaxsurv.support.runtime import Array, Floats, PyTree, float_type, on_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Array, Floats, PyTree, float_type
 from jaxsurv.support.tables import Summarised, Table
 from jaxsurv.tracing import user_functions
 from jaxsurv.tracing.parameters import Parameters

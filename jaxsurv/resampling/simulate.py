@@ -21,7 +21,8 @@ from jaxsurv.resampling.simulated import Simulation
 from jaxsurv.support.arrays import pad
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, warn, whole_number
 from jaxsurv.support.limits import check_memory
-from jaxsurv.support.runtime import Floats, PyTree, on_host
+from jaxsurv.support.programs import on_host
+from jaxsurv.support.runtime import Floats, PyTree
 
 
 def fitted_lifetimes(form: Form, x: Floats, rows: Rows, ceiling: float) -> tuple[Lifetimes, bool, float]:

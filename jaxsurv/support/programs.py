@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.support.runtime import Array, P, PyTree, T, is_traced, to_host, under_transformation
+from jaxsurv.support.errors import ModelError
+from jaxsurv.support.jaxprs import under_transformation
+from jaxsurv.support.runtime import Array, P, PyTree, T, in_float64, is_traced, to_host
 
 MOST_PROGRAMS = 96
 
@@ -91,6 +93,22 @@ def eagerly_if(
         return call
 
     return decorate
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """`in_float64` for a public verb, which refuses to be traced."""
+    scoped = in_float64(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if under_transformation():
+            raise ModelError(
+                f"{function.__name__} works on the host, so it cannot run inside jit, grad or vmap. "
+                "Use solve(model, data, grid) or log_likelihood there."
+            )
+        return scoped(*args, **kwargs)
+
+    return call
 
 
 def quick_if_small(*arguments: PyTree) -> Tuning:

@@ -7,12 +7,10 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.support.errors import ModelError
 from jaxsurv.support.jets import Jet
 
 # Much of the code runs on NumPy arrays on the host and on JAX arrays under a trace.
@@ -50,13 +48,6 @@ def is_traced(tree: PyTree) -> bool:
     return not isinstance(tree, _ON_HOST) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def under_transformation() -> bool:
-    """Whether the caller runs inside `jit`, `grad` or `vmap`."""
-    with jax.core.eval_context():
-        outermost = jax.extend.core.find_top_trace(())
-    return jax.extend.core.find_top_trace(()) is not outermost
-
-
 def float_type() -> np.dtype:
     """The caller's precision."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
@@ -71,22 +62,6 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return scoped
-
-
-def on_host(function: Callable[P, T]) -> Callable[P, T]:
-    """`in_float64` for a public verb, which refuses to be traced."""
-    scoped = in_float64(function)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if under_transformation():
-            raise ModelError(
-                f"{function.__name__} works on the host, so it cannot run inside jit, grad or vmap. "
-                "Use solve(model, data, grid) or log_likelihood there."
-            )
-        return scoped(*args, **kwargs)
-
-    return call
 
 
 def to_host(tree: T) -> T:

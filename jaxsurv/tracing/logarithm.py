@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.support.jaxprs import alone, is_literal
 from jaxsurv.support.runtime import Array
-from jaxsurv.tracing.jaxprs import alone, is_literal
 
 _PRODUCTS = {"mul", "div"}
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2.0, "integer_pow": None, "pow": None}

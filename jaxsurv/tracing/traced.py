@@ -11,10 +11,10 @@ from typing import Any, Protocol, Self
 import jax
 import numpy as np
 
+from jaxsurv.support import jaxprs
+from jaxsurv.support.jaxprs import Program
 from jaxsurv.support.programs import MOST_PROGRAMS
 from jaxsurv.support.runtime import Array, float_type, pytree, static
-from jaxsurv.tracing import jaxprs
-from jaxsurv.tracing.jaxprs import Program
 from jaxsurv.tracing.logarithm import Reading
 
 

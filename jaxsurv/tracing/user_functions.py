@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsurv.support.errors import ModelError, listed
+from jaxsurv.support.jaxprs import Program, shapes
 from jaxsurv.support.programs import MOST_PROGRAMS
 from jaxsurv.support.runtime import Array, float_type
-from jaxsurv.tracing.jaxprs import Program, shapes
 
 _BRANCH = (
     "branches on a value, with `if`, `and`, `or`, `min` or `max`. Write jnp.where(s < 2, a, b), `&`, `|`, "

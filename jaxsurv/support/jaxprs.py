@@ -2,6 +2,8 @@
 
 A jaxpr refers to the NumPy arrays that its function read, and to Python functions for its custom derivatives.
 Either can change afterwards, and its printed form shows neither.
+
+This is the one file that uses `jax.extend`, which promises no stability.
 """
 
 import copy
@@ -25,6 +27,13 @@ _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _JAX = os.path.dirname(jax.__file__) + os.sep
 # Under a new value of this context none of JAX's traces is reused, which is too slow for every call.
 _afresh, _traces = jax.make_user_context(), itertools.count()
+
+
+def under_transformation() -> bool:
+    """Whether the caller runs inside `jit`, `grad` or `vmap`."""
+    with jax.core.eval_context():
+        outermost = core.find_top_trace(())
+    return core.find_top_trace(()) is not outermost
 
 
 class Program:
