@@ -118,14 +118,16 @@ def transitions():
     return f"{one:.0f} ms, apart {three:.0f} ms, a ratio of {one / three:.2f}"
 
 
-def gradient():
+def gradient(predicted=False):
     """Proportional hazards, 10,000 rows, 5 covariates. The gradient is in every covariate, weight and time."""
     time, event, z = draw(10_000, 5)
     model, grid = js.ProportionalHazards(WEIBULL), js.Grid.between(0, 12)
 
     def loss(inputs):
-        data = js.Data(inputs[2], event, covariates=inputs[0], weights=inputs[1])
-        return (js.solve(model, data, grid).coef ** 2).sum()
+        solution = js.solve(model, js.Data(inputs[2], event, covariates=inputs[0], weights=inputs[1]), grid)
+        if predicted:
+            return js.predict(model, solution.theta, "survival", np.arange(1.0, 11), inputs[0][:1000], grid=grid).mean()
+        return (solution.coef**2).sum()
 
     with jax.enable_x64(True):
         inputs, times = (jnp.asarray(z), jnp.ones(len(z)), jnp.asarray(time)), []
@@ -133,7 +135,7 @@ def gradient():
             jax.block_until_ready(program(inputs))
             times.append(median_seconds(lambda run, program=program: jax.block_until_ready(program(inputs)), 15))
     plain, both = 1000 * np.array(times)
-    return f"solve {plain:.1f} ms, with its gradient {both:.1f} ms, a ratio of {both / plain:.2f}"
+    return f"the value {plain:.1f} ms, with its gradient {both:.1f} ms, a ratio of {both / plain:.2f}"
 
 
 if __name__ == "__main__":
@@ -145,6 +147,7 @@ if __name__ == "__main__":
             "loop-constants": functools.partial(loop, 1000, True),
             "parametric": parametric,
             "gradient": gradient,
+            "gradient-prediction": functools.partial(gradient, predicted=True),
             "local": local,
             "transitions": transitions,
             "population": population,

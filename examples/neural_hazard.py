@@ -1,4 +1,4 @@
-"""A neural hazard, trained on minibatches with optax and judged on patients that it has not seen."""
+"""A neural hazard, trained on minibatches with optax and judged beside Cox's model on held-out patients."""
 
 import jax
 import jax.numpy as jnp
@@ -40,3 +40,13 @@ state, before = optimiser.init(theta), loss(theta, held_out)
 for _ in range(300):
     theta, state = step(theta, state, rng.choice(training, 64, replace=False))
 print(f"Held-out loss for each patient: {before:.3f} before training, {loss(theta, held_out):.3f} after.")
+
+everyone, years = js.Data(columns[0], columns[1], covariates=columns[2]), np.linspace(0.5, 5, 10)
+cox, unseen = js.fit(js.Cox(), everyone[training]), everyone[held_out]
+curves = {
+    "network": np.asarray(js.predict(model, theta, "survival", years, unseen, grid=grid)),
+    "Cox": cox.predict("survival", years, unseen).value,
+}
+scores = {name: js.integrated_brier_score(unseen, survival, years).value for name, survival in curves.items()}
+for name, survival in curves.items():
+    print(f"{name}: concordance {js.concordance(unseen, -survival[:, 5]).value:.3f}, Brier score {scores[name]:.3f}")

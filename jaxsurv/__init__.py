@@ -18,6 +18,7 @@ from jaxsurv.nonparametric.jumps import nelson_aalen, smoothed_hazard
 from jaxsurv.nonparametric.kaplan_meier import kaplan_meier
 from jaxsurv.nonparametric.log_rank import gray_test, log_rank
 from jaxsurv.nonparametric.scores import brier_score, concordance, integrated_brier_score
+from jaxsurv.prediction.pure import predict, sample
 from jaxsurv.report.compare import compare
 from jaxsurv.report.likelihood_ratio import likelihood_ratio
 from jaxsurv.report.saving import load, save
@@ -78,6 +79,8 @@ __all__ = [
     "nelson_aalen",
     "plot",
     "posterior",
+    "predict",
+    "sample",
     "save",
     "simulate",
     "smoothed_hazard",

@@ -47,6 +47,15 @@ def test_hazard_ratios():
 def test_neural_hazard():
     found = run("neural_hazard")
     assert found["loss"](found["theta"], found["held_out"]) < found["before"] - 0.03
+    assert found["scores"]["network"] < found["scores"]["Cox"] + 0.01 < 0.2
+
+
+@pytest.mark.usefixtures("optimised")
+def test_follow_up():
+    found = run("follow_up")
+    assert found["last"] < found["first"] - 1
+    loss, step = found["loss"], np.float32(0.05)
+    assert_allclose(loss(2 + 0 * step)[1], (loss(2 + step)[0] - loss(2 - step)[0]) / (2 * step), rtol=0.02)
 
 
 def test_learned_penalty():
@@ -111,7 +120,7 @@ def test_the_manual_names_everything_public_and_its_links_lead_somewhere():
     for page in (ROOT / "README.md", *PAGES):
         for target, section in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
-            assert (
-                not section or f"# {section.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()
+            assert not section or f"# {section}\n" in re.sub(
+                r"(?<!#) ", "-", (page.parent / target).read_text("utf-8").lower()
             )
     assert all(f"docs/{page.name}" in (ROOT / "README.md").read_text("utf-8") for page in PAGES)

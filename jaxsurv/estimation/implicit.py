@@ -12,7 +12,7 @@ from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.linear_algebra import inverse
 from jaxsurv.support.programs import compiled
-from jaxsurv.support.runtime import Array, PyTree
+from jaxsurv.support.runtime import Array, PyTree, full_precision
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=[0])
@@ -55,6 +55,7 @@ def _score(likelihood: Likelihood, totals: PyTree, x: Array) -> Array:
     return equations.score(likelihood, x, totals)
 
 
+@full_precision()
 def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (likelihood, totals, _, jacobian), x = primals, implicit(*primals)
     pull = _change(_score, (likelihood, totals, x), tangents[:2])

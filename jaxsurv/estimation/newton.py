@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     size: Array  # the number of rows, with their counts
     max_steps: Array
     can_refine: Array  # stop when the grid is in the way, so that the host can refine it
+    eps: Array  # the relative rounding error of the hazard
 
 
 class Point(NamedTuple):
@@ -170,9 +171,9 @@ def _first(*cases: tuple[Array, int]) -> Array:
 def _verdict(old: Point, new: Point, full: Array, drift: Array, settings: Settings) -> tuple[Array, Array]:
     """The status after an accepted step, and the count of drifting steps."""
     xp, least = namespace(new.eigenvalues), new.eigenvalues[0]
-    if xp is np and new.decrement > 0.01 + _eps(new.x.dtype) * settings.size:
+    if xp is np and new.decrement > 0.01 + settings.eps * settings.size:
         return np.int32(RUNNING), 0 * drift
-    eps, threshold = _eps(new.x.dtype), singular(new.x.dtype)
+    eps, threshold = settings.eps, singular(new.x.dtype)
     rounding = (30 * eps) ** 2 * (settings.size / xp.maximum(least, threshold) + ((new.x * new.scale) ** 2).sum())
     small = new.decrement < 1e-14 + rounding
     steady = (abs(xp.log(new.scale / old.scale)).max() < 0.02) & (abs(least - old.eigenvalues[0]) <= 0.1 * least)
@@ -212,7 +213,7 @@ def _advance(evaluate: Callable[[Array], Local], settings: Settings, strides: Ar
 
     gain, slope = new.value - old.value, old.gradient @ step
     expected = slope - step @ old.curvature @ step / 2
-    noise = 30 * _eps(real) * (abs(old.value) + settings.size)
+    noise = 30 * settings.eps * (abs(old.value) + settings.size)
     # Near the maximum the gain is lost in rounding, but the decrement is not.
     closer = (old.decrement < 1e-4 + noise) & (new.decrement < old.decrement) & (gain > -1e-4 - noise)
     better = xp.isfinite(new.value) & (first | closer | (gain >= 1e-4 * slope - noise))

@@ -22,7 +22,7 @@ from jaxsurv.support.errors import DataError, ModelError, whole_number
 from jaxsurv.support.limits import FEWER_ROWS, check_memory
 from jaxsurv.support.runtime import PyTree, float_type, is_traced
 from jaxsurv.tracing import user_functions
-from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.tracing.parameters import Parameters, check_parameter_count
 from jaxsurv.tracing.traced import Traced
 
 # The default is Newton's method up to so many parameters in the hazard itself, and so many with the coefficients.
@@ -94,6 +94,7 @@ class Options:
                 cause = "Those there are have a weight of 0" + " or lie beyond the horizon" * (self.horizon is not None)
             raise DataError(f"The data have no events, so no hazard can be estimated. {cause}.")
         form = model.bind(data)
+        check_parameter_count(form.parameters)
         check_events(form, rows)
         check_indirect(form, data, self.time_weight)
         p = len(form.parameters.names)
@@ -101,16 +102,16 @@ class Options:
         optimizer = "newton" if not p else self.optimizer or ("newton" if few else "lbfgs")
         if optimizer == "newton":
             check_memory(f"Newton's method for {p:,} parameters", 100 * p * p, 'Pass optimizer="lbfgs".')
-        return Problem(
+        problem = Problem(
             form,
             rows,
             bind_weight(self.time_weight, form, data),
             trace_penalty(self.penalty, form.parameters),
             fixing=Fixing.of(self.fixed, form.parameters),
-            tolerance=float(self.tolerance),
             max_steps=int(self.max_steps or (MAX_STEPS if optimizer == "newton" else MAX_FIRST_ORDER_STEPS)),
             optimizer=None if optimizer == "newton" else optimizer,
         )
+        return problem.replace(tolerance=max(float(self.tolerance), problem.attainable))
 
     def __getstate__(self) -> dict[str, Any]:
         # An optax optimiser cannot be pickled, and has done its work.

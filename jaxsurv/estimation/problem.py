@@ -90,6 +90,16 @@ class Problem:
         return {baselines.trusted for baselines in nodes_of(self.form, Baselines)} == {True}
 
     @property
+    def rounding(self) -> float:
+        """That of a hazard which works in shorter floats than it is given, or 0."""
+        return max((part.functions.program.rounding for part in nodes_of(self.form, Baselines)), default=0.0)
+
+    @property
+    def attainable(self) -> float:
+        """The least tolerance that such a hazard can meet."""
+        return min(200 * self.rounding, 1e-2)
+
+    @property
     def is_plain(self) -> bool:
         """Whether this is the ordinary likelihood of exact times."""
         return self.weight is None and self.penalty is None and not self.rows.is_indirect
@@ -125,7 +135,8 @@ class Problem:
     def settings(self, origin: Array, can_refine: bool) -> Settings:
         """For the solver."""
         form, units, limits = self.form, self.rows.units, (np.int32(self.max_steps), np.bool_(can_refine))
-        return Settings(origin, form.is_effect, self.strides, units.mean_weight, units.counts.sum(), *limits)
+        eps = origin.dtype.type(max(np.finfo(origin.dtype).eps, self.rounding))
+        return Settings(origin, form.is_effect, self.strides, units.mean_weight, units.counts.sum(), *limits, eps)
 
     def with_data(self, data: Data, horizon: float | None) -> Self:
         """For other data with the same columns."""

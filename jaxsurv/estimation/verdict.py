@@ -54,7 +54,7 @@ def _destinations(parameters: Parameters, heading: Array) -> str:
     words = {np.inf: "infinity", -np.inf: "minus infinity"}
     return listed(
         f"{parameters.names[j]} runs to {words.get(limits[j], f'its bound {limits[j]:g}')}"
-        for j in np.flatnonzero(heading)
+        for j in np.flatnonzero(heading).tolist()
     )
 
 
@@ -116,7 +116,7 @@ def _without_limit(problem: Problem, path: list[Floats], status: Status, heading
 
 def _message(problem: Problem, status: Status, heading: Array, x: Floats, error: float, cause: str) -> str:
     form, rows, parameters = problem.form, problem.rows, problem.form.parameters
-    names = [parameters.names[j] for j in np.flatnonzero(heading)]
+    names = [parameters.names[j] for j in np.flatnonzero(heading).tolist()]
     if status in (Status.AT_BOUND, Status.AT_INFINITY):
         detail = _destinations(parameters, heading)
     elif status == Status.UNIDENTIFIED:

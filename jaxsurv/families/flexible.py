@@ -60,7 +60,7 @@ def _piecewise(breaks: tuple[float, ...], s: Array, theta: PyTree) -> Array:
 
 def _piecewise_cumulative(breaks: tuple[float, ...], t: Array, theta: PyTree) -> Array:
     left, right = jnp.array((0.0, *breaks)), jnp.array((*breaks, np.inf))
-    return theta["rate"] @ jnp.where(t > left, jnp.where(t > right, right, t) - left, 0)
+    return (theta["rate"] * jnp.where(t > left, jnp.where(t > right, right, t) - left, 0)).sum()
 
 
 def _piecewise_starts(pieces: int, data: Data) -> list[Any]:
@@ -95,7 +95,8 @@ def piecewise(breaks: Iterable[float] | None = None, *, pieces: int | None = Non
 
 def natural_spline(log_knots: Array, u: Array, theta: PyTree) -> Array:
     """Royston and Parmar's (2002) basis at a log time, times the parameters gamma0, gamma1 and so on."""
-    places = np.asarray(log_knots, u.dtype)
+    # As one array they are an input of the program, so other knots compile nothing.
+    places = jnp.asarray(np.asarray(log_knots, u.dtype))
     first, inner, last = places[0], places[1:-1], places[-1]
     # Beyond the last knot the cubic terms cancel, so the tangent there is used instead.
     within = jnp.where(u > last, last, u)

@@ -223,13 +223,13 @@ def _warn_of_trouble(result: Fitted) -> None:
         if estimate.centred_loglik is not None:
             reason = "It cannot absorb the distance to 0, and the model that it would be there does not suit the data."
         warn(f"{note} {reason}", AccuracyWarning)
-    if estimate.error > result.options.tolerance:
+    if estimate.error > result.problem.tolerance:
         remedy = "Declare the hazard's breaks, or give its cumulative."
         if estimate.grid is None:
             remedy = "It is rounding in risk sets whose relative risks differ hugely. Look for extreme covariates."
         warn(
             f"The integration error left is {estimate.error:.1e}, above the tolerance of "
-            f"{result.options.tolerance:.0e}. {remedy}",
+            f"{result.problem.tolerance:.0e}. {remedy}",
             AccuracyWarning,
         )
     coef = result.coef
@@ -278,7 +278,8 @@ def fit(
         optimizer: `"newton"`, `"lbfgs"` or an optax optimiser. By default Newton's method up to 400
             parameters in the hazard and 2,000 with the coefficients, and beyond that L-BFGS, which forms no
             p × p matrix.
-        tolerance: The relative error to which the hazard is integrated.
+        tolerance: The relative error to which the hazard is integrated. For one that works in float32 it is at
+            least 2e-5.
         max_steps: The most steps that the solver may take. By default 500 for Newton, otherwise 5,000.
 
     >>> from jaxsurv import Hazard

@@ -17,6 +17,7 @@ from jaxsurv.support.linear_algebra import irregular
 from jaxsurv.support.programs import Tuning, compiled
 from jaxsurv.support.runtime import Array, Floats, namespace
 from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.tracing.user_functions import check_forward_mode
 
 # Up to this many parameters, each entry of ψ is brought to a common scale before they are mixed.
 MOST_SCALED = 32
@@ -56,6 +57,7 @@ def _evaluate(hazards: Hazards, x: Floats, subjects: Subjects, direction: Floats
 
 def integrand_of(hazards: Hazards, x: Floats, curves: Curves, direction: Floats | None = None) -> Integrand:
     """These curves at x, with the slope of log α in a direction."""
+    check_forward_mode(hazards.baselines.functions.program)
     evaluate = functools.partial(_evaluate, hazards, x, curves.subjects, 0 * x if direction is None else direction)
     # The library's own hazards hide no jumps, and their spikes are wide.
     thinning = 8 if hazards.baselines.trusted else 1

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,20 @@ from jaxsurv.tracing.parameters import Parameters
 @functools.lru_cache(maxsize=32)
 def lay_out(
     baseline: Parameters, strata: tuple[Any, ...] | None, covariates: tuple[str, ...]
-) -> tuple[Parameters, tuple[tuple[int, ...], ...]]:
+) -> tuple[Parameters, tuple[Sequence[int], ...]]:
     """All the parameters, and where each stratum's lie among them, as (strata, parameters).
 
     With strata, each leaf of θ gains a first axis. Coefficients join a dict θ under their own names; any
     other θ is then put under the key "theta".
     """
     own = len(baseline.names)
+    if strata is None and not covariates:
+        return baseline, (range(own),)
     names, limits, index = list(baseline.names), list(baseline.limits), np.arange(own)[None]
     theta = baseline.unflatten(np.zeros(own))
     if strata is not None:
         check_count("parameters", own * len(strata), MOST_PARAMETERS, "Use fewer strata, or Cox.")
-        theta = baseline.map(lambda leaf: np.zeros((len(strata), *leaf.shape)), theta)
+        theta = baseline.from_leaves(np.zeros((len(strata), *shape)) for _, shape in baseline.leaves)
         parts, start = [], 0
         for _, shape in baseline.leaves:
             size = math.prod(shape)

@@ -78,9 +78,9 @@ class ParametricForm(Form):
 
     def bases(self, subjects: Subjects) -> Subjects:
         """Subjects whose curves, scaled, give those of these: the mean one in each stratum."""
-        strata = len(self.baselines.places)
-        offset = None if subjects.offset is None else np.full(strata, subjects.offset.mean())
-        return Subjects(np.tile(subjects.z.mean(axis=0), (strata, 1)), offset, np.arange(strata, dtype=np.int32))
+        xp, strata = namespace(subjects.z, subjects.offset), len(self.baselines.places)
+        offset = None if subjects.offset is None else xp.full(strata, subjects.offset.mean())
+        return Subjects(xp.tile(subjects.z.mean(axis=0), (strata, 1)), offset, np.arange(strata, dtype=np.int32))
 
     @abstractmethod
     def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:

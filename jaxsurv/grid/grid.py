@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.columns import plain_times
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.support.arrays import capacity, pad, take
+from jaxsurv.support.arrays import capacity, count_below, pad, take
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 
 TOLERANCE = 1e-9
@@ -123,6 +124,28 @@ class Grid:
         for side in (panel, panel + 1):
             needed |= take(self.at_break, side) & (abs(times - take(self.edges, side)) <= near * times)
         return needed
+
+    def with_breaks(self, breaks: Iterable[float]) -> Self:
+        """With an edge on each of these that lies within it. A traced grid gains a panel for each, empty or not."""
+        times, xp = np.unique(np.array([*breaks], float)), namespace(self.edges)
+        if xp is np:
+            times = times[(times > self.edges[0]) & (times <= self.edges[-1]) & ~np.isin(times, self.breaks)]
+        if not len(times):
+            return self
+        if xp is np:
+            edges: Array = np.union1d(self.edges, times)
+        else:
+            edges = jnp.sort(
+                jnp.append(
+                    self.edges, jnp.where((times > self.edges[0]) & (times < self.edges[-1]), times, self.edges[-1])
+                )
+            )
+        place = count_below(self.edges, edges)
+        at_break = (take(self.at_break, place) & (take(self.edges, place) == edges)) | xp.isin(
+            edges, xp.asarray(times, edges.dtype)
+        )
+        rough = take(self.rough, xp.maximum(place[1:] - 1, 0))
+        return dataclasses.replace(self, edges=edges, at_break=at_break, rough=rough, evaluates_events=True)
 
     def with_margin(self, breaks: Iterable[float] = ()) -> Self:
         """The grid, extended so that it also serves other samples from the same population."""

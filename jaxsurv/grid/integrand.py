@@ -120,8 +120,8 @@ def _steps(integrand: Integrand, times: Floats) -> Floats:
     return (abs(change - typical) * integrand.within(times[:, 1:])).max(axis=(0, 1))
 
 
-def find_jumps(integrand: Integrand, left: Floats, right: Floats) -> Floats:
-    """At most one jump in each interval, located to the last bits.
+def find_jumps(integrand: Integrand, left: Floats, right: Floats, least: float) -> Floats:
+    """At most one jump of the least size in each interval, located to the last bits.
 
     Each pass keeps the piece that stands out most. On a smooth stretch what stands out shrinks with the
     interval, and the search is dropped. At a jump it stays the same.
@@ -133,7 +133,7 @@ def find_jumps(integrand: Integrand, left: Floats, right: Floats) -> Floats:
         times[:, -1] = right
         steps = _steps(integrand, times)
         piece, each = steps.argmax(axis=1), np.arange(len(left))
-        stays = steps[each, piece] > np.maximum(size / 4, LEAST_JUMP)
+        stays = steps[each, piece] > np.maximum(size / 4, max(least, LEAST_JUMP))
         left, right, size = times[each, piece], times[each, piece + 1], steps[each, piece]
         located = right - left <= 4 * np.spacing(right)
         found.append(left[stays & located])

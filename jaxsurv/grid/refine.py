@@ -166,7 +166,9 @@ def refine(
         if not (len(failing) or deeper) or turn == MOST_ROUNDS - 1:
             break
         suspects = failing[worst[failing] > (1e-4 if turn < 3 else 0)]
-        jumps = find_jumps(integrand, edges[suspects] * (1 + ON_BREAK), edges[suspects + 1] * (1 - ON_BREAK))
+        jumps = find_jumps(
+            integrand, edges[suspects] * (1 + ON_BREAK), edges[suspects + 1] * (1 - ON_BREAK), tolerance / 10
+        )
         breaks += list(jumps)
         new = [_split(edges, worst, np.setdiff1d(failing, np.searchsorted(edges, jumps) - 1)), jumps]
         if deeper:

@@ -20,8 +20,10 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.verdict import bound_or_infinity
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.indirect import check_indirect
+from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.sandwich import sandwich
+from jaxsurv.inference.step_baseline import Steps
 from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.equations import has_pilot, with_pilot
 from jaxsurv.likelihoods.fixed import Fixing
@@ -31,8 +33,9 @@ from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import inverse, unknown_covariance
 from jaxsurv.support.programs import compiled, without_derivatives
-from jaxsurv.support.runtime import Array, PyTree, float_type, pytree, static
-from jaxsurv.tracing.parameters import Parameters
+from jaxsurv.support.runtime import Array, PyTree, float_type, full_precision, nodes_of, pytree, static
+from jaxsurv.tracing.parameters import Parameters, check_parameter_count
+from jaxsurv.tracing.table import Baselines
 
 
 @pytree
@@ -58,6 +61,7 @@ class Solution:
     status: Array
     integration_error: Array
     names: tuple[str, ...] = static()
+    _steps: Steps | None = None
 
     @property
     def converged(self) -> Array:
@@ -67,6 +71,14 @@ class Solution:
     def se(self) -> Array:
         """The robust standard errors."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def baseline(self, at: Any = None) -> Any:
+        """Cox's cumulative hazard at covariates of 0, at some times; or without them its `time` and `increment` too."""
+        if self._steps is None:
+            raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
+        if self._steps.time.ndim > 1 and at is not None:
+            return jax.vmap(lambda own: own.baseline(at))(self)
+        return self._steps if at is None else self._steps.at(at)
 
 
 def _unbound_problem(
@@ -84,6 +96,12 @@ def _unbound_problem(
     weight = bind_weight(time_weight, form, data)
     penalised, fixing = trace_penalty(penalty, form.parameters), Fixing.of(fixed, form.parameters)
     return Problem(form, None, weight, penalised, fixing=fixing)  # type: ignore[arg-type]
+
+
+def _with_breaks(grid: Grid | None, problem: Problem) -> Grid | None:
+    """Under accelerated time the baseline's breaks move, and the likelihood places them itself."""
+    breaks = [time for part in nodes_of(problem.form, Baselines) if not part.in_log_time for time in part.breaks]
+    return grid and grid.with_breaks([*breaks, *(() if problem.weight is None else problem.weight.breaks)])
 
 
 def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
@@ -112,7 +130,7 @@ def _value(likelihood: Likelihood, x: Array, totals: PyTree) -> Array:
 
 
 def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Array]:
-    """The estimates, both covariances and the log-likelihood, with their derivatives."""
+    """The estimates, both covariances, the log-likelihood and any step baseline, with their derivatives."""
     # A failed solve has a derivative of 0, so it cannot spoil a gradient that is summed over a vmap.
     converged, parameters = found.status == Status.CONVERGED, problem.form.parameters
     likelihood, units, penalty = only_if(converged, (likelihood, problem.rows.units, problem.penalty))
@@ -126,7 +144,8 @@ def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Ar
     parts = sandwich(units, bread, likelihood.scores(x, units), likelihood.variance_at_model(x, units))
     slope, unknown = parameters.slope(x) * ~problem.is_fixed, unknown_covariance(len(x), x.dtype)
     covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
-    return only_if(converged, [problem.coef(x), *covs, loglik])
+    steps = Steps.of(likelihood, x, problem.rows) if isinstance(problem.form, CoxForm) else None
+    return only_if(converged, [problem.coef(x), *covs, loglik, steps])
 
 
 def _solve(
@@ -151,6 +170,7 @@ def _solve(
 
 # A derivative lays the rows out again, so that an eager one has no forward pass to compile.
 @functools.partial(jax.checkpoint, prevent_cse=False)
+@full_precision()
 def _moving(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, found: _Found) -> list[Array]:
     problem = problem.replace(rows=_checked_rows(problem, data, grid, horizon)[0])
     return _figures(problem, problem.likelihood(grid), found)
@@ -161,6 +181,7 @@ def _leaves(coef: Array, *, parameters: Parameters) -> list[Array]:
     return parameters.unbounded().leaves_at(coef)
 
 
+@full_precision()
 def solve(
     model: Model,
     data: Data,
@@ -188,29 +209,41 @@ def solve(
             1e-3 in float32.
     """
     problem = _unbound_problem(model, data, grid, time_weight, penalty, fixed)
+    check_parameter_count(problem.form.parameters)
+    grid = _with_breaks(grid, problem)
     x = problem.form.starts[0] if start is None else problem.form.parameters.checked_start(start)
     if tolerance is None:
-        tolerance = 1e-6 if float_type() == np.float64 else 1e-3
+        tolerance = max(1e-6 if float_type() == np.float64 else 1e-3, problem.attainable)
     found, figures = without_derivatives(_solve, problem, data, grid, horizon, x, (max_steps, tolerance))
-    coef, cov, model_cov, loglik = known(_moving, figures, problem, data, grid, horizon, found)
+    coef, cov, model_cov, loglik, steps = known(_moving, figures, problem, data, grid, horizon, found)
     parameters = problem.form.parameters
     theta = parameters.from_leaves(_leaves(coef, parameters=parameters))
-    return Solution(theta, coef, cov, model_cov, loglik, found.status, found.error, parameters.names)
+    return Solution(theta, coef, cov, model_cov, loglik, found.status, found.error, tuple(parameters.names), steps)
 
 
 @compiled
-def traced_log_likelihood(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, coef: Array) -> Array:
+def traced_log_likelihood(
+    problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, coef: Array, *, pointwise: bool = False
+) -> Array:
     """`log_likelihood`, for a model that is traced already."""
     rows, status = _checked_rows(problem, data, grid, horizon)
     x = problem.form.parameters.free(coef)
     likelihood = with_pilot(problem.replace(rows=rows).likelihood(grid), jax.lax.stop_gradient(x))
-    value = likelihood.value(x, likelihood.collapse(rows.units))
+    value = likelihood.pointwise(x, rows.units) if pointwise else likelihood.value(x, likelihood.collapse(rows.units))
     # A product, so that the gradient is NaN too.
     return value * jnp.where((status == Status.CONVERGED) | (status == Status.NO_EVENTS), 1, np.nan).astype(value.dtype)
 
 
+@full_precision()
 def log_likelihood(
-    model: Model, theta: PyTree, data: Data, grid: Grid | None = None, *, time_weight: Any = None, horizon: Any = None
+    model: Model,
+    theta: PyTree,
+    data: Data,
+    grid: Grid | None = None,
+    *,
+    time_weight: Any = None,
+    horizon: Any = None,
+    pointwise: bool = False,
 ) -> Array:
     """The log-likelihood at θ, summed over the rows, as a pure function. For `Cox` it is the partial one.
 
@@ -220,6 +253,11 @@ def log_likelihood(
     Args:
         theta: Shaped like `model.start(data)`, or like a fit's `theta`.
         grid: As for `solve`, as are the other arguments.
+        pointwise: Give each row's term, with its weight, in place of their sum. Under a shared frailty the rows of
+            a cluster have equal parts of its term.
     """
     problem = _unbound_problem(model, data, grid, time_weight, None)
-    return traced_log_likelihood(problem, data, grid, horizon, problem.form.parameters.flatten(theta))
+    if pointwise and problem.weight is not None and (problem.weight.estimated or nodes_of(problem.form, CoxForm)):
+        raise ModelError("With this time weight a row has no term of its own. Leave out the weight, or pointwise.")
+    coef = problem.form.parameters.flatten(theta)
+    return traced_log_likelihood(problem, data, _with_breaks(grid, problem), horizon, coef, pointwise=bool(pointwise))

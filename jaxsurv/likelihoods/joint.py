@@ -1,6 +1,5 @@
 """A sum of likelihoods, each of some of the rows and some of the parameters."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Self
 
@@ -38,11 +37,15 @@ class Term:
         values = xp.concatenate([values, xp.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)[..., places]
         return values if axes == 1 else self.placed(values.T, size).T
 
+    def in_rows(self, values: Array, whole: Units) -> Array:
+        """A matrix with its rows spread over all."""
+        if (chosen := self.chosen) is None:
+            return values
+        return sum_by(namespace(values).where(chosen.real[:, None], values, 0), chosen.row, len(whole.counts))
+
     def by_row(self, values: Array, whole: Units, size: int) -> Array:
         """From (its rows, its parameters) to all of both."""
-        if (chosen := self.chosen) is not None:
-            values = sum_by(namespace(values).where(chosen.real[:, None], values, 0), chosen.row, len(whole.counts))
-        return self.placed(values, size)
+        return self.placed(self.in_rows(values, whole), size)
 
 
 @pytree
@@ -98,9 +101,13 @@ class Joint(Likelihood):
     def scores(self, x: Array, units: Units) -> Array:
         return sum(t.by_row(t.likelihood.scores(t.own(x), t.units(units)), units, len(x)) for t in self.terms)
 
+    def pointwise(self, x: Array, units: Units) -> Array:
+        found = [(term, term.likelihood.pointwise(term.own(x), term.units(units))) for term in self.terms]
+        return sum(term.in_rows(own[:, None], units)[:, 0] for term, own in found)
+
     def row_terms(self, x: Array, units: Units) -> Array:
         found = [(term, term.likelihood.row_terms(term.own(x), term.units(units)).T) for term in self.terms]
-        values = sum(dataclasses.replace(term, index=None).by_row(own[:, :1], units, 1) for term, own in found)
+        values = sum(term.in_rows(own[:, :1], units) for term, own in found)
         return namespace(x).hstack([values, sum(term.by_row(own[:, 1:], units, len(x)) for term, own in found)]).T
 
     def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:

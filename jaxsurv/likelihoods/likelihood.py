@@ -71,6 +71,10 @@ class Likelihood(ABC):
         """`row_values`, and below them the scores, as (1 + parameters, rows)."""
         return jnp.vstack([row_values(self, x, units), self.scores(x, units).T])
 
+    def pointwise(self, x: Array, units: Units) -> Array:
+        """For traced code: each row's part of the value, with its case weight."""
+        return units.case_weights * row_values(self, x, units)
+
     def variance_at_model(self, x: Array, units: Units) -> Array | None:
         """The variance of the score if the model is right. None where that is n J."""
         return None

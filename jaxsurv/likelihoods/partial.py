@@ -1,7 +1,9 @@
 """Cox's partial likelihood, in running sums over the sorted rows. Its scores are the L̂_i of Theorem 6.2."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -13,7 +15,8 @@ from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.arrays import capacity, gathered, pad, running_sum, sum_by, take
 from jaxsurv.support.elementary import stirling_series
-from jaxsurv.support.runtime import Array, namespace, pytree, static
+from jaxsurv.support.jets import constant
+from jaxsurv.support.runtime import Array, PyTree, namespace, pytree, static
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.
 EXPLICIT = 8
@@ -40,6 +43,14 @@ def _traced_efron_sum(step: Array, deaths: Array) -> Array:
 def _efron_sum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value, slope = jax.jvp(lambda step: efron_sum(step, primals[1]), primals[:1], (jnp.ones_like(primals[0]),))
     return value, slope * tangents[0]
+
+
+def _highest(earlier: PyTree, later: PyTree) -> PyTree:
+    return earlier[0] & later[0], jnp.where(later[0], jnp.maximum(earlier[1], later[1]), later[1])
+
+
+def _decayed(earlier: PyTree, later: PyTree) -> PyTree:
+    return earlier[0] * later[0], earlier[1] * later[0] + later[1]
 
 
 @pytree
@@ -145,20 +156,33 @@ class Partial(Likelihood):
         """Each end's linear predictor."""
         return x @ self.z if self.offset is None else x @ self.z + self.offset
 
-    def _risks(self, x: Array, totals: Totals) -> Array:
-        return totals.weights * jnp.exp(jnp.where(self.ordering.sign == 0, 0, self.eta(x)))
+    def _risks(self, x: Array, totals: Totals) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """The ends' risks, each over exp of its own shift; the shifts; and running sums in those same units."""
+        ordering, eta = self.ordering, jnp.where(self.ordering.sign == 0, 0, self.eta(x))
+        if eta.dtype == np.float64:
+            sums = functools.partial(running_sum, segment=ordering.stratum, longest=ordering.longest)
+            return totals.weights * jnp.exp(eta), 0.0, sums
+        # In float32 each risk set is taken relative to the largest risk so far, or it would leave the range.
+        joins = np.arange(len(eta)) > 0
+        joins = joins if ordering.stratum is None else joins & (ordering.stratum == jnp.roll(ordering.stratum, 1))
+        counted = jnp.where((totals.weights > 0) & (ordering.sign != 0), constant(eta), -1e30)
+        shift = jax.lax.associative_scan(_highest, (jnp.asarray(joins), counted))[1]
+        shift = take(jnp.where(shift > -1e30, shift, 0), ordering.closing)
+        decay = jnp.where(joins, jnp.exp(jnp.minimum(jnp.roll(shift, 1) - shift, 0)), 0)
+        risks = totals.weights * jnp.exp(jnp.minimum(eta - shift, 60))
+        return risks, shift, lambda values: jax.lax.associative_scan(_decayed, (decay, values))[1]
 
-    def _sums(self, x: Array, totals: Totals) -> tuple[Array, Array | None]:
-        """Σ exp(η) over each risk set, and over its events. Both are harmless where there is no event."""
-        risks = self._risks(x, totals)
-        at_risk = self.ordering.at_risk(risks)
+    def _sums(self, x: Array, totals: Totals) -> tuple[Array, Array | None, Array]:
+        """Σ exp(η − shift) over each risk set and over its events, harmless where there is none; and the shift."""
+        risks, shift, sums = self._risks(x, totals)
+        at_risk = sums(risks * self.ordering.sign)
         # A risk set also counts where its events have a weight of 0, for the derivative in that weight.
         at_risk = jnp.where((totals.events > 0) | (self.scored & (at_risk > 0)), at_risk, 1)
-        return at_risk, None if self.ties is None else self.ties.sums(risks)
+        return at_risk, None if self.ties is None else self.ties.sums(risks), shift
 
-    def _penalties(self, at_risk: Array, dying: Array | None, totals: Totals) -> Array:
+    def _penalties(self, at_risk: Array, dying: Array | None, shift: Array, totals: Totals) -> Array:
         """What each group's risk set takes from the log-likelihood."""
-        penalties = totals.events * jnp.log(at_risk)
+        penalties = totals.events * (jnp.log(at_risk) + shift)
         if self.ties is None or totals.deaths is None:
             return penalties
         return penalties.at[self.ties.closings].add(self._corrections(at_risk, dying, totals))
@@ -173,8 +197,8 @@ class Partial(Likelihood):
         )
 
     def value(self, x: Array, totals: Totals) -> Array:
-        at_risk, dying = self._sums(x, totals)
-        plain = totals.z @ x + totals.offset - (totals.events * jnp.log(at_risk)).sum()
+        at_risk, dying, shift = self._sums(x, totals)
+        plain = totals.z @ x + totals.offset - (totals.events * (jnp.log(at_risk) + shift)).sum()
         return plain if self.ties is None else plain - self._corrections(at_risk, dying, totals).sum()
 
     def terms(self, x: Array, totals: Totals) -> Array:
@@ -182,21 +206,28 @@ class Partial(Likelihood):
         events = totals.weights * self.ordering.is_event
         return events * self.eta(x) - self._group_penalties(x, totals)
 
-    def rounding(self, risks: Array, at_risk: Array, totals: Totals) -> Array:
-        """The rounding error of the risk sets, from which late entries are subtracted."""
-        xp = namespace(risks)
+    def pointwise(self, x: Array, units: Units) -> Array:
+        """Tied events share their group's part by their weights."""
+        totals, ordering = self.collapse(units), self.ordering
+        each = self._group_penalties(x, totals) / jnp.where(totals.events > 0, totals.events, 1)
+        own = totals.weights * ordering.is_event * (self.eta(x) - take(each, ordering.closing))
+        return sum_by(own, ordering.row, len(units.counts))
+
+    def rounding(self, gross: Callable[[], Array], at_risk: Array, totals: Totals) -> Array:
+        """The rounding error of the risk sets, given their sums before late entries are subtracted."""
+        xp = namespace(at_risk)
         if not self.delayed:
-            return xp.zeros((), risks.dtype)[()]
-        gross = running_sum(risks * abs(self.ordering.sign), self.ordering.stratum)
-        return np.finfo(risks.dtype).eps * xp.where(totals.events > 0, gross / abs(at_risk), 0).max()
+            return xp.zeros((), at_risk.dtype)[()]
+        return np.finfo(at_risk.dtype).eps * xp.where(totals.events > 0, gross() / abs(at_risk), 0).max()
 
     def error(self, x: Array, totals: Totals) -> Array:
-        return self.rounding(self._risks(x, totals), self._sums(x, totals)[0], totals)
+        risks, _, sums = self._risks(x, totals)
+        return self.rounding(lambda: sums(risks * abs(self.ordering.sign)), self._sums(x, totals)[0], totals)
 
     def _group_penalties(self, x: Array, totals: Totals) -> Array:
         return self._penalties(*self._sums(x, totals), totals)
 
     def jumps(self, x: Array, totals: Totals) -> Array:
         """Those of each stratum's cumulative hazard at its `centre`."""
-        at_risk, dying = self._sums(x, totals)
-        return jax.grad(lambda at_risk: self._penalties(at_risk, dying, totals).sum())(at_risk)
+        at_risk, dying, shift = self._sums(x, totals)
+        return jax.grad(lambda at_risk: self._penalties(at_risk, dying, shift, totals).sum())(at_risk) * jnp.exp(-shift)

@@ -147,7 +147,8 @@ class HostPartial(Partial):
         sums, events = RiskSums(self, x, totals), totals.events
         logs = events[events > 0] @ np.log(sums.at_risk[events > 0]) + events[sums.closings] @ sums.log
         gradient = totals.z - self.z @ (sums.expected * totals.weights)
-        error = self.rounding(sums.risks * totals.weights, sums.at_risk, totals)
+        risks, ordering = sums.risks * totals.weights, self.ordering
+        error = self.rounding(lambda: running_sum(risks * abs(ordering.sign), ordering.stratum), sums.at_risk, totals)
         return Local(np.float64(totals.z @ x + totals.offset - logs), gradient, sums.information(), error)
 
     def scores(self, x: Array, units: Units) -> Array:

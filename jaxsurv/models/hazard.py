@@ -71,7 +71,7 @@ class Hazard(Model):
             user_functions.check_signature("cumulative", cumulative, arguments)
         self._fn, self._cumulative, self._log, self.takes_covariates = fn, cumulative, log, covariates
         self.parameters = Parameters.like(init).bounded(positive, bounds)
-        if not self.names:
+        if not len(self.parameters.names):
             raise ModelError("init holds no parameters. Give at least one starting value.")
         self._init = self.parameters.flatten(init)
         self.parameters.check(self._init, "The starting value")
@@ -94,7 +94,7 @@ class Hazard(Model):
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the parameters, flat and in the order in which they were written."""
-        return self.parameters.names
+        return tuple(self.parameters.names)
 
     @property
     def init(self) -> PyTree:
@@ -152,7 +152,7 @@ class Hazard(Model):
         if self.takes_covariates != bool(width):
             raise ModelError("Pass z, one row of covariates, if and only if the hazard has covariates=True.")
         parameters = self.parameters.unbounded()
-        baselines = self._baselines(parameters, (tuple(range(len(self.names))),), names or width or None)
+        baselines = self._baselines(parameters, (range(len(self._init)),), names or width or None)
         return GeneralForm(self._init[None], parameters, 0, baselines, self.has_closed_form)
 
     def cumulative_inside(self, t: Array, theta: PyTree) -> Array:
@@ -181,7 +181,7 @@ class Hazard(Model):
         reads = (data.covariate_names or len(data.names)) if self.takes_covariates else None
         baselines = self._baselines(self.parameters, index, reads, kind.in_log_time)
         own = [self.parameters.free(start) for start in self.starts(data)]
-        xp, places = namespace(*own), np.argsort(index, axis=None) % len(self.names)
+        xp, places = namespace(*own), slice(None) if len(index) == 1 else np.argsort(index, axis=None) % len(self._init)
         start = xp.concatenate([xp.stack(own)[:, places], xp.zeros((len(own), len(effects)))], axis=1)
         return kind(start, parameters, len(effects), baselines, exact and self.has_closed_form)
 

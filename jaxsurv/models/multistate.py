@@ -103,6 +103,11 @@ class MultiState(Model):
         """In the order in which they were first written, which is that of predictions."""
         return tuple(dict.fromkeys(state for move in self.transitions for state in move))
 
+    @property
+    def moves(self) -> tuple[tuple[int, int], ...]:
+        """The numbers of the two states of each transition."""
+        return tuple((self.states.index(a), self.states.index(b)) for a, b in self.transitions)
+
     def _codes(self, data: Data, move: Move) -> tuple[int, int]:
         labels = data.state_labels or self.states
         origin, to = (labels.index(state) if state in labels else -1 for state in move)

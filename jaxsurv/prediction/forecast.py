@@ -7,12 +7,18 @@ import jax
 import numpy as np
 
 from jaxsurv.prediction.smooth import SmoothLives, area_under
-from jaxsurv.prediction.subject_blocks import HUGE, Lives, People, pool
+from jaxsurv.prediction.subject_blocks import Lives, People, huge, pool
 from jaxsurv.support.jets import constant
-from jaxsurv.support.runtime import Array, PyTree, mapped, namespace, pytree, repeated, static
+from jaxsurv.support.runtime import Array, PyTree, mapped, namespace, pytree, repeated, static, tiny
 
 QUANTITIES = ("survival", "hazard", "cumulative_hazard", "density", "quantile", "rmst", "mean")
 BISECTIONS = 62
+
+
+def _log(values: Array) -> Array:
+    """With a derivative of 0, and not NaN, at 0."""
+    xp, vanishes = namespace(values), values == 0
+    return xp.where(vanishes, -np.inf, xp.log(xp.where(vanishes, 1, values)))
 
 
 class _Individuals:
@@ -111,12 +117,12 @@ class Forecast:
         if self.as_one:
             return xp.log(self._pooled_area(x)[0])
         if self.quantity in ("rmst", "mean"):
-            return xp.log(curves.average(lambda block: block.area(times) if self.quantity == "rmst" else block.mean()))
+            return _log(curves.average(lambda block: block.area(times) if self.quantity == "rmst" else block.mean()))
         gain = curves.gain(times)
-        gain = xp.where(gain > HUGE * 1e-30, np.inf, gain)
+        gain = xp.where(gain > huge(gain) ** 0.9, np.inf, gain)
         if self.quantity == "density":
             return xp.where(gain < np.inf, curves.log_hazard(times) - gain, -np.inf)
-        return -gain if self.quantity == "survival" else xp.log(gain)
+        return -gain if self.quantity == "survival" else _log(gain)
 
     def _pooled_area(self, x: Array) -> tuple[Array, Array]:
         lives, curves = self.lives, self.curves(x)
@@ -138,7 +144,8 @@ class Forecast:
 
     def _quantile(self, x: Array) -> Array:
         xp, fixed = namespace(x), self.curves(constant(x))
-        first, last = (xp.log(limit.clip(1e-300)) + 0 * self.at for limit in fixed.limits())
+        first, last = (xp.log(constant(limit).clip(tiny(limit))) + 0 * constant(self.at) for limit in fixed.limits())
+        beyond = last + max(1e-9, 64 * float(np.finfo(last.dtype).eps))
 
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
@@ -147,11 +154,12 @@ class Forecast:
             return xp.where(reached, low, middle), xp.where(reached, middle, high)
 
         # The bracket is closed just past the end, so a root that stays there was never reached.
-        root = repeated(BISECTIONS, halve, (first, last + 1e-9))[1]
+        root = repeated(BISECTIONS, halve, (first, beyond))[1]
         times = xp.exp(root)
         if (jumps := self.lives.jump_at(times)) is not None:
-            return xp.where(root < last + 1e-9, xp.log(jumps), np.inf)
+            return xp.where(root < beyond, xp.log(jumps), np.inf)
         # A Newton step of no length carries the derivative.
-        step = self.curves(x).gain(times) / xp.exp(root + fixed.log_hazard(times))
-        step = xp.where(xp.isfinite(step), step, 0)
-        return xp.where(root < last + 1e-9, root + constant(step) - step, np.inf)
+        times = xp.where(root < beyond, times, xp.exp(last))
+        pace = xp.exp(-constant(root + fixed.log_hazard(times)))
+        step = (self.curves(x).gain(times) - self.at) * xp.where(xp.isfinite(pace), pace, 0)
+        return xp.where(root < beyond, root + (constant(step) - step), np.inf)

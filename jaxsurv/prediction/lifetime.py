@@ -110,8 +110,7 @@ def step_quantiles(fit: Fitted, question: Question, level: float, kind: str) -> 
     request = lifetime_request(fit, question)
     if request.contrast is not None:
         raise ModelError("Cox's quantiles have no derivative, so compare them on a bootstrap: boot.predict(...).")
-    point = request.basis.point
-    value = np.concatenate([request.at_estimate(p, [p.sides[0](point, 1)], slopes=False)[0] for p in request.parts])
+    value = request.values().reshape(-1, question.values().size)
     jumps = np.unique(fit.rows.event_times)
     times = np.unique(jumps[np.linspace(0, len(jumps) - 1, MOST_BAND_TIMES).round().astype(int)])
     curve, targets = (

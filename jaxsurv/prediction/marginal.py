@@ -10,7 +10,7 @@ from jaxsurv.forms.frail import FrailForm
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.likelihoods.frailty_laws import Law
 from jaxsurv.prediction.smooth import SmoothBlock, SmoothLives
-from jaxsurv.prediction.subject_blocks import HUGE, Block, People
+from jaxsurv.prediction.subject_blocks import Block, People, huge
 from jaxsurv.support.runtime import Array, Floats, pytree, static
 
 
@@ -44,12 +44,12 @@ class MarginalBlock(SmoothBlock):
 
     def _exposure(self, read: Callable[[Array | None, Array], Array], start: Array, times: Array) -> Array:
         found = super()._gained(lambda _, end: read(None, end), start, times)
-        return self.xp.minimum(self.xp.maximum(found, 0), 1e-20 * HUGE)
+        return self.xp.minimum(self.xp.maximum(found, 0), huge(found) ** 0.93)
 
     def _gained(self, read: Callable[[Array | None, Array], Array], start: Array, end: Array) -> Array:
         before, after = (self._exposure(read, start, times) for times in (start, end))
         found = self.law.gain(after, self.variance) - self.law.gain(before, self.variance)
-        return self.xp.where(after < 1e-30 * HUGE, found, HUGE)
+        return self.xp.where(after < huge(found) ** 0.9, found, huge(found))
 
     def pooled_gain(self, times: Array) -> Array:
         return Block.pooled_gain(self, times)

@@ -30,6 +30,15 @@ from jaxsurv.support.runtime import Array, Floats
 PATHS = 100_000
 
 
+def origins_of(model: MultiState, question: Question) -> tuple[int, ...]:
+    """The numbers of the states that the histories start in."""
+    if question.origin is None:
+        return tuple(range(len(model.states))) if question.quantity == "transition_probability" else (0,)
+    if question.origin not in model.states:
+        raise DataError(f"There is no state {question.origin!r}. The states are {listed(map(repr, model.states), 12)}.")
+    return (model.states.index(question.origin),)
+
+
 def history_request(fit: Fitted, model: MultiState, question: Question) -> Request:
     """What `predict` computes for a `MultiState`."""
     quantity, form, states = question.quantity, fit.form, model.states
@@ -43,15 +52,11 @@ def history_request(fit: Fitted, model: MultiState, question: Question) -> Reque
         )
     if np.ndim(question.given):
         raise DataError("given must be one time: that at which the histories start.")
-    if question.origin is not None and question.origin not in states:
-        raise DataError(f"There is no state {question.origin!r}. The states are {listed(map(repr, states), 12)}.")
-    whole = quantity == "transition_probability" and question.origin is None
-    origins = range(len(states)) if whole else [0 if question.origin is None else states.index(question.origin)]
+    whole, origins = quantity == "transition_probability" and question.origin is None, origins_of(model, question)
     values = question.values()
     flat, audience = values.ravel(), question.audience(fit, values.size * len(states) * len(origins))
     given, at = audience.sides[0].given[0], pad(flat, capacity("at", len(flat), spare=4), flat[-1])
-    moves = tuple((states.index(a), states.index(b)) for a, b in model.transitions)
-    chain = Chain(form.transitions, given, at, moves, tuple(origins), len(states), quantity)
+    chain = Chain(form.transitions, given, at, model.moves, origins, len(states), quantity)
     simulated = any(move.resets for move in form.transitions)
 
     basis = chain_basis(fit, chain, audience) if any(stepped) else Basis(fit)

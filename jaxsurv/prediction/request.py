@@ -75,6 +75,11 @@ class Request:
         warn_of_error(max(badness))
         return self.combine([part.trim(v) for v in logs], [part.trim(j) if slopes else None for j in jacobians])
 
+    def values(self) -> Floats:
+        """The result without its errors."""
+        found = [self.at_estimate(p, [side(self.basis.point, 1) for side in p.sides], slopes=False) for p in self.parts]
+        return np.concatenate([own[0] for own in found]).reshape(self.shape)
+
     def valid_range(self, part: Part) -> tuple[Array, Array]:
         """The least and the greatest value that the result can have."""
         if self.contrast == "ratio":

@@ -9,13 +9,15 @@ import numpy as np
 from jaxsurv.forms.cumulative_hazards import Profiles
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid import legendre, quadrature
-from jaxsurv.prediction.subject_blocks import HUGE, Block, Lives, People, pool_proportional
+from jaxsurv.prediction.subject_blocks import Block, Lives, People, huge, pool_proportional
 from jaxsurv.support.arrays import take
 from jaxsurv.support.jets import constant
-from jaxsurv.support.runtime import Array, namespace, pytree, static
+from jaxsurv.support.runtime import Array, namespace, pytree, static, tiny
 
-# A time this little past the end of a curve is there by rounding.
-ROUNDING = 1e-9
+
+def past(times: Array) -> Array:
+    """A time that is past these, and not only by rounding."""
+    return times * (1 + max(1e-9, 8 * float(np.finfo(times.dtype).eps)))
 
 
 def area_under(
@@ -28,10 +30,7 @@ def area_under(
     xp, fixed = namespace(panels), constant(start)
     edges = xp.concatenate([xp.clip(panels[:-1], fixed, xp.maximum(last, fixed)), xp.maximum(last, fixed)], axis=1)
     log_survival, below = -gain(quadrature.nodes(edges)), xp.where(fixed == 0, edges[:, :1], 0)
-    (integrand, mass), within = (
-        quadrature.masses(edges, log_survival),
-        xp.where(times > last * (1 + ROUNDING), last, times),
-    )
+    (integrand, mass), within = (quadrature.masses(edges, log_survival), xp.where(times > past(last), last, times))
     panel = xp.clip((edges[:, None, :-1] < xp.minimum(constant(within), last)[..., None]).sum(axis=-1) - 1, 0, None)
     cell = np.arange(len(edges))[:, None] * mass.shape[1] + panel
     left, half = take(edges[:, :-1].ravel(), cell), take(quadrature.half_widths(edges).ravel(), cell)
@@ -41,7 +40,7 @@ def area_under(
     )
     area = xp.where(times > start, area + xp.minimum(below, times) - (start - fixed), 0)
     first, least = constant(log_survival)[..., 0], xp.where(times > start, constant(area), np.inf).min(axis=1)
-    scale = xp.maximum(xp.cumsum(constant(mass), axis=1), least[:, None]).clip(1e-300)
+    scale = xp.maximum(xp.cumsum(constant(mass), axis=1), least[:, None]).clip(tiny(panels))
     # Survival may also fall so fast that the first node already misses it.
     missed = (first < -0.5) & (edges[:, :-1] == fixed) & (edges[:, 1:] > fixed)
     errors = -below * xp.expm1(first[:, :1]) / scale[:, :1], quadrature.roughness(constant(integrand)) / scale + missed
@@ -94,9 +93,9 @@ class SmoothBlock(Block):
 
     def _read(self, start: Array | None, times: Array, curve: Array) -> Array:
         last = take(self.profiles.last, curve)
-        beyond = times > last * (1 + ROUNDING)
+        beyond = times > past(last)
         found = self.table.between(start, self.xp.where(beyond, last, times), curve)
-        return found if self.lives.holds else self.xp.where(beyond, HUGE, found)
+        return found if self.lives.holds else self.xp.where(beyond, huge(found), found)
 
     def _gained(self, read: Callable[[Array | None, Array], Array], start: Array, end: Array) -> Array:
         """Each person's cumulative hazard between two times of the base, which `read` gives the base's for."""
@@ -105,7 +104,7 @@ class SmoothBlock(Block):
     def gain(self, times: Array) -> Array:
         given, speed = self.people.given[:, None], self.speed[:, None]
         found = self._gained(functools.partial(self._read, curve=self.curve[:, None]), given * speed, times * speed)
-        return self.xp.where((times > given) & (found > 0), self.xp.minimum(found, HUGE), 0)
+        return self.xp.where((times > given) & (found > 0), self.xp.minimum(found, huge(found)), 0)
 
     def pooled_gain(self, times: Array) -> Array:
         if not self.lives.form.is_proportional:
@@ -121,8 +120,9 @@ class SmoothBlock(Block):
 
     def log_hazard(self, times: Array) -> Array:
         """At time 0 it is the limit from above."""
-        values = self._log_hazard(self.xp.maximum(times, 1e-250))
-        growth = self.xp.diff(constant(self._log_hazard(np.array([[1e-125, 1e-250]]))))
+        least = tiny(times) ** (5 / 6)
+        values = self._log_hazard(self.xp.maximum(times, least))
+        growth = self.xp.diff(constant(self._log_hazard(self.xp.array([[least**0.5, least]]))))
         values = self.xp.where((times == 0) & (abs(growth) > 1e-6), growth * np.inf, values)
         return self.xp.where(times >= self.people.given[:, None], values, -np.inf)
 
@@ -166,7 +166,7 @@ class SmoothBlock(Block):
     def badness(self, quantity: str, at: Array) -> Array:
         if self.lives.profiles is None:
             return self.xp.zeros(())
-        early = self.people.given * self.speed < take(self.profiles.first, self.curve) * (1 - ROUNDING)
+        early = past(self.people.given * self.speed) < take(self.profiles.first, self.curve)
         errors = [self.profiles.errors(self.x).max(), early.any() * 1.0]
         if quantity == "mean":
             errors.append(self._tail[2].max())
@@ -175,6 +175,5 @@ class SmoothBlock(Block):
             shortfall = self.xp.where(reached - earlier > 1e-9 * reached, at.max() / reached, 0).max()
             errors.append(self.xp.where(shortfall > 1, shortfall, 0))
         elif not self.lives.overflows:
-            excess = (at.max() / self.end).max()
-            errors.append(self.xp.where(excess > 1 + ROUNDING, excess, 0))
+            errors.append(self.xp.where(at.max() > past(self.end), at.max() / self.end, 0).max())
         return self.xp.stack(errors).max()

@@ -11,10 +11,12 @@ import numpy as np
 from jaxsurv.data.rows import Subjects
 from jaxsurv.support.arrays import in_chunks, power_above, sum_by, take
 from jaxsurv.support.jets import constant
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree, tiny
 
-# Stands for an infinite cumulative hazard, which could not be subtracted from itself.
-HUGE = 1e300
+
+def huge(values: Array) -> float:
+    """Stands for an infinite cumulative hazard, which could not be subtracted from itself."""
+    return 1 / tiny(values)
 
 
 @pytree
@@ -62,7 +64,7 @@ def _pooled(eta: Array, base: Array, begin: Array, curve: Array, weight: Array) 
 
 def _gains(eta: Array, base: Array, begin: Array, curve: Array) -> Array:
     xp, own = namespace(base), base if len(base) == 1 else take(base, curve)
-    return xp.minimum(xp.maximum(xp.exp(eta)[:, None] * (own - begin[:, None]), 0), HUGE)
+    return xp.minimum(xp.maximum(xp.exp(eta)[:, None] * (own - begin[:, None]), 0), huge(base))
 
 
 _pooled_with_rule = jax.custom_jvp(_pooled)

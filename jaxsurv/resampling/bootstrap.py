@@ -11,6 +11,7 @@ from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.inference.delta_method import trace_quantity
 from jaxsurv.prediction.predict import as_incidence, linear_predictor, request_for
 from jaxsurv.prediction.question import Question
+from jaxsurv.resampling.batches import Hardware
 from jaxsurv.resampling.checkpoint import Checkpoint, fingerprint, stored_law
 from jaxsurv.resampling.confidence_limits import spread
 from jaxsurv.resampling.options import SIMULATED, Recipe, warn_of_old_law
@@ -155,6 +156,8 @@ def bootstrap(
     bandwidth: float | None = None,
     checkpoint: FilePath | None = None,
     batch: int | None = None,
+    devices: Any = None,
+    threads: int | None = None,
     progress: bool | None = None,
     distributed: bool = True,
 ) -> Bootstrap:
@@ -177,14 +180,16 @@ def bootstrap(
         covariates: For new lifetimes, `"fixed"` or `"resampled"`.
         bandwidth: For `"smooth"`, in standard deviations of the covariates. By default Scott's rule.
         checkpoint: A file that keeps the finished replicates. The same call resumes from it.
-        batch: How many replicates share a `vmap`. By default chosen from the device and the data.
+        batch: How many replicates share a `vmap`. By default chosen from the device's memory and the data.
+        devices: Some of `jax.local_devices()`. By default all.
+        threads: The most batches to run at once. By default one for each core, or two for each accelerator.
         progress: Show a bar. By default only on a terminal or in a notebook.
         distributed: After `jax.distributed.initialize`, share the run among the processes. Each must then
             make the same call, and gets the whole result.
     """
     fitted = check_fit("bootstrap", fit)
     recipe = Recipe(scheme, seed, within, censoring, covariates, bandwidth, batch, stored_law(checkpoint))
-    count, source = whole_number("replicates", replicates, 1), recipe.replicates(fitted)
+    count, source = whole_number("replicates", replicates, 1), recipe.replicates(fitted, Hardware.of(devices, threads))
     file = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(source, scheme), recipe.law)
     if fitted.matched is not None and scheme not in SIMULATED:
         warn(

@@ -15,6 +15,7 @@ from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.resampling import censoring, relative_risk, weights
+from jaxsurv.resampling.batches import Hardware
 from jaxsurv.resampling.censoring import Censoring
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.resampling.scheme import Scheme
@@ -155,9 +156,9 @@ class Recipe:
             return dataclasses.replace(scheme, by_weight=bool((owner[stratum] == units.cluster).all()))
         return scheme
 
-    def replicates(self, fit: Fitted) -> Replicates:
+    def replicates(self, fit: Fitted, hardware: Hardware | None = None) -> Replicates:
         """Of this fit."""
-        return Replicates(fit, self._scheme(fit), self.seed, self.batch)
+        return Replicates(fit, self._scheme(fit), self.seed, self.batch, hardware)
 
 
 def warn_of_old_law(recipe: Recipe, what: str) -> None:

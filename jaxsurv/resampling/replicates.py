@@ -15,11 +15,11 @@ from jaxsurv.forms.transitions import check_events
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.equations import has_pilot
 from jaxsurv.likelihoods.likelihood import evaluator
-from jaxsurv.resampling.batches import Shape, run_chunks
+from jaxsurv.resampling.batches import Hardware, Shape, run_chunks
 from jaxsurv.resampling.plan import Plan, Refit
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.support.arrays import rows_of
-from jaxsurv.support.errors import DataError, ModelError
+from jaxsurv.support.errors import DataError, ModelError, TooLargeError
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 from jaxsurv.threads import one_blas_thread
@@ -54,8 +54,10 @@ def _by_newton(plan: Plan, settings: Settings, draw: PyTree, start: Array) -> tu
 class Replicates:
     """The replicates of one fit, scheme and seed."""
 
-    def __init__(self, fit: Fitted, scheme: Scheme, seed: int, batch: int | None) -> None:
-        self.fit, self.scheme, self.seed, self.batch = fit, scheme, seed, batch
+    def __init__(
+        self, fit: Fitted, scheme: Scheme, seed: int, batch: int | None, hardware: Hardware | None = None
+    ) -> None:
+        self.fit, self.scheme, self.seed, self.batch, self.hardware = fit, scheme, seed, batch, hardware or Hardware()
 
     @cached_property
     def plan(self) -> Plan:
@@ -70,13 +72,28 @@ class Replicates:
 
     def shape(self, factor: int = 1) -> Shape:
         """The batches for a task that needs `factor` times the memory of a refit."""
-        return Shape.of(self.width * factor, self.batch, jax.local_devices()[0].platform)
+        return Shape.of(self.width * factor, self.batch, self.hardware)
 
     def run(
         self, task: Callable[..., PyTree], extra: PyTree, indices: Array, inputs: PyTree, factor: int = 1
-    ) -> Iterator[tuple[slice, PyTree]]:
-        """`run_chunks`, for a task that needs `factor` times the memory of a refit."""
-        return run_chunks(task, self.plan, extra, indices, inputs, self.shape(factor))
+    ) -> Iterator[tuple[Array, PyTree]]:
+        """`run_chunks`, for a task that needs `factor` times the memory of a refit. Batches halve if that runs out."""
+        shape, pending = self.shape(factor), np.ones(len(indices), bool)
+        while len(left := np.flatnonzero(pending)):
+            try:
+                for part, result in run_chunks(
+                    task, self.plan, extra, indices[left], rows_of(inputs, left), shape, self.hardware.workers
+                ):
+                    pending[left[part]] = False
+                    yield left[part], result
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+                    raise
+                if shape.batch == 1:
+                    raise TooLargeError(
+                        "The device has no room for one replicate. Use a larger one, or fewer rows."
+                    ) from error
+                shape = shape._replace(batch=shape.batch // 2)
 
     def gather(
         self, task: Callable[..., Array], extra: PyTree, indices: Array, inputs: PyTree, out: Array, factor: int = 1
@@ -106,7 +123,7 @@ class Replicates:
 
     def _by_newton(self, indices: Array, starts: Floats) -> Iterator[tuple[Array, Result | None, bool]]:
         """Newton's result for each on the shared grid, if that can be had, and whether that grid covers it."""
-        on_host = len(indices) < FEW_DOUBTFUL and jax.local_devices()[0].platform == "cpu"
+        on_host = len(indices) < FEW_DOUBTFUL and self.hardware.on_cpu
         if has_pilot(self.fit.likelihood) or (on_host and not self.scheme.keeps_rows):
             yield from ((b, None, False) for b in indices)
         elif on_host:

@@ -11,7 +11,7 @@ import functools
 import itertools
 import os
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -51,15 +51,36 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self.key == other.key)
 
+    def _equations(self) -> Iterator[Any]:
+        """At any depth."""
+        pending = [self.jaxpr.jaxpr]
+        for jaxpr in pending:
+            yield from jaxpr.eqns
+            pending += core.subjaxprs(jaxpr)
+
     @functools.cached_property
     def operations(self) -> Counter[str]:
-        """How many numbers each of its primitives makes, at any depth."""
-        found, pending = Counter[str](), [self.jaxpr.jaxpr]
-        for jaxpr in pending:
-            for equation in jaxpr.eqns:
-                found[equation.primitive.name] += sum(variable.aval.size for variable in equation.outvars)
-            pending += core.subjaxprs(jaxpr)
+        """How many numbers each of its primitives makes."""
+        found = Counter[str]()
+        for equation in self._equations():
+            found[equation.primitive.name] += sum(variable.aval.size for variable in equation.outvars)
         return found
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """The relative spacing of the shortest floats that it rounds longer ones to, or 0."""
+        casts = [
+            (e.invars[0].aval.dtype, e.outvars[0].aval.dtype)
+            for e in self._equations()
+            if e.primitive.name == "convert_element_type"
+            and not (is_literal(e.invars[0]) or e.invars[0].aval.weak_type)
+        ]
+        floats = [
+            (jnp.finfo(a).eps, jnp.finfo(b).eps)
+            for a, b in casts
+            if jnp.issubdtype(a, np.floating) and jnp.issubdtype(b, np.floating)
+        ]
+        return float(max((new for old, new in floats if new > old), default=0))
 
 
 def is_literal(atom: Any) -> bool:
@@ -80,19 +101,21 @@ def alone(jaxpr: Any, equation: Any) -> Callable[..., list[Array]]:
     return core.jaxpr_as_fun(core.ClosedJaxpr(short, []))
 
 
-def _is_random_key(value: Array) -> bool:
+def is_random_key(value: Array) -> bool:
+    """Whether it is one of `jax.random.key`."""
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def own_copy(value: Array) -> Array:
     """A copy that nobody else can change or delete."""
-    return value if is_traced(value) or _is_random_key(value) else np.array(value)
+    return value if is_traced(value) or is_random_key(value) else np.array(value)
 
 
-def _contents(value: Array) -> Hashable:
+def contents(value: Array) -> Hashable:
+    """What tells an array from others of its shape and type."""
     if is_traced(value):
         return object()
-    if _is_random_key(value):
+    if is_random_key(value):
         with jax.ensure_compile_time_eval():
             value = jax.random.key_data(value)
     return np.asarray(value).tobytes()
@@ -135,7 +158,7 @@ def _with_fixed_rule(jaxpr: Any, equation: Any, order: int) -> tuple[dict[str, A
 def _owned_value(value: Any, order: int) -> tuple[Any, Hashable]:
     if isinstance(value, core.ClosedJaxpr):
         jaxpr, key = _owned(value.jaxpr, order)
-        return core.ClosedJaxpr(jaxpr, [*map(own_copy, value.consts)]), (key, *map(_contents, value.consts))
+        return core.ClosedJaxpr(jaxpr, [*map(own_copy, value.consts)]), (key, *map(contents, value.consts))
     if isinstance(value, core.Jaxpr):
         return _owned(value, order)
     if isinstance(value, tuple) and value:
@@ -154,7 +177,7 @@ def _owned(jaxpr: Any, order: int) -> tuple[Any, Hashable]:
 
     def use(atoms: Sequence[Any]) -> tuple[list[Any], Hashable]:
         copies = [core.Literal(copy.copy(atom.val), atom.aval) if is_literal(atom) else atom for atom in atoms]
-        return copies, tuple((a.aval, _contents(a.val)) if is_literal(a) else numbers[a] for a in atoms)
+        return copies, tuple((a.aval, contents(a.val)) if is_literal(a) else numbers[a] for a in atoms)
 
     key, equations = [define([*jaxpr.constvars, *jaxpr.invars])], []
     for equation in jaxpr.eqns:

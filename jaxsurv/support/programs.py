@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.jaxprs import under_transformation
-from jaxsurv.support.runtime import Array, P, PyTree, T, in_float64, is_traced, to_host
+from jaxsurv.support.runtime import Array, P, PyTree, T, full_precision, in_float64, is_traced, to_host
 
 MOST_PROGRAMS = 96
 
@@ -38,6 +38,7 @@ class Tuning(enum.Enum):
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _program(function: Callable[..., Any], structure: Any, options: tuple[Any, ...], tuning: Tuning) -> Any:
+    @full_precision()
     def program(*leaves: Array) -> Any:
         return function(*structure.unflatten(leaves), **dict(options))
 
@@ -87,7 +88,8 @@ def eagerly_if(
         @functools.wraps(function)
         def call(*args: P.args, **options: P.kwargs) -> T:
             if under_transformation():
-                return function(*jax.tree.map(jax.numpy.asarray, args), **options)
+                with full_precision():
+                    return function(*jax.tree.map(jax.numpy.asarray, args), **options)
             return function(*args, **options) if is_light(*args) else to_host(program(*args, **options))
 
         return call

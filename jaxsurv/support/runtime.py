@@ -1,9 +1,10 @@
 """How the library runs on JAX: pytrees, precision, and telling host code from traced code."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -51,6 +52,18 @@ def is_traced(tree: PyTree) -> bool:
 def float_type() -> np.dtype:
     """The caller's precision."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def tiny(values: Array) -> float:
+    """A positive number that is negligible in their precision, and still has a logarithm."""
+    return 1e-300 if values.dtype == np.float64 else 1e-36
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """While tracing. By default a GPU keeps only 10 bits of the factors in a float32 product."""
+    with contextlib.nullcontext() if float_type() == np.float64 else jax.default_matmul_precision("highest"):
+        yield
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:

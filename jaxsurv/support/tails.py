@@ -43,7 +43,9 @@ def _tail(
     grown = jnp.expm1(span * ((_NODES + 1) / 2).astype(zero.dtype))
     density = jnp.exp(-fall(side * bend * grown, w, *shape))
     # As a product with the weights, the sum is six times as fast under XLA.
-    log_ratio = jnp.log((density * (1 + grown)) @ _WEIGHTS.astype(zero.dtype)) + jnp.log(bend * span / 2)
+    log_ratio = jnp.log(jnp.dot(density * (1 + grown), _WEIGHTS.astype(zero.dtype), precision="highest")) + jnp.log(
+        bend * span / 2
+    )
     below = -jnp.log1p(-jnp.exp(jnp.where(w < 0, log_density + log_ratio, -1)))
     return jnp.where(w < 0, log_density + below, -log_ratio), jnp.where(w < 0, below, -log_density - log_ratio)
 

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import operator
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.support.errors import ModelError, listed
-from jaxsurv.support.limits import MOST_PARAMETERS, check_count
+from jaxsurv.support.limits import MOST_PARAMETERS, check_count, check_memory
 from jaxsurv.support.runtime import Array, Floats, PyTree, is_traced, namespace
+from jaxsurv.tracing.modules import Kept, are_parameters
 
 Limits = tuple[float | None, float | None]
 
@@ -40,20 +42,44 @@ def _name(path: tuple[Any, ...]) -> str:
     return name or "theta"
 
 
-def _leaves(tree: PyTree) -> tuple[dict[str, Array], Any]:
-    """The leaves by name, in the order in which they were written, and the structure."""
-    paths, structure = jax.tree_util.tree_flatten_with_path(_as(OrderedDict, tree))
-    leaves, count = {}, 0
-    for path, leaf in paths:
+def _leaves(tree: PyTree) -> tuple[dict[str, Array], Any, tuple[tuple[int, Kept], ...]]:
+    """The parameters by name, in the order in which they were written; the structure; and the other leaves."""
+    tree = _as(OrderedDict, tree)
+    (paths, structure), leaves, kept, count = jax.tree_util.tree_flatten_with_path(tree), {}, [], 0
+    for place, ((path, leaf), is_parameter) in enumerate(zip(paths, are_parameters(tree), strict=True)):
+        if not is_parameter:
+            kept.append((place, Kept(leaf)))
+            continue
         name, value = _name(path), leaf if is_traced(leaf) else np.asarray(leaf)
-        if value.dtype.kind not in "biuf":
+        if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, np.floating):
             raise ModelError(f"The parameter {name} is {leaf!r}, but must be a real number or an array of them.")
         if name in leaves:
             raise ModelError(f"Two parameters are both named {name}. Rename one.")
         count += value.size
-        check_count("parameters", count, MOST_PARAMETERS, "Use a smaller model, or fewer strata.")
+        check_memory(f"Holding {count:,} parameters", 100 * count, "Use a smaller model.")
         leaves[name] = value.astype(float)
-    return leaves, structure
+    return leaves, structure, tuple(kept)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Names(Sequence[str]):
+    """Those of the entries of some arrays. A large network's are only written out if they are asked for."""
+
+    leaves: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @cached_property
+    def written(self) -> tuple[str, ...]:
+        return tuple(
+            name + (f"[{','.join(map(str, index))}]" if index else "")
+            for name, shape in self.leaves
+            for index in np.ndindex(shape)
+        )
+
+    def __len__(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.leaves)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.written[index]
 
 
 def _bounded(x: Array, lower: Any, upper: Any) -> Array:
@@ -74,20 +100,27 @@ class Parameters:
 
     structure: Any
     leaves: tuple[tuple[str, tuple[int, ...]], ...]
-    names: tuple[str, ...]
+    names: Sequence[str]
     limits: tuple[tuple[float, float], ...]
+    kept: tuple[tuple[int, Kept], ...] = ()  # the leaves that are no parameters, with their places among all
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.structure, self.leaves, self.names, self.limits))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @classmethod
     def like(cls, theta: PyTree) -> Self:
         """Unbounded parameters shaped like `theta`."""
-        leaves, structure = _leaves(theta)
-        names = tuple(
-            name + (f"[{','.join(map(str, index))}]" if index else "")
-            for name, leaf in leaves.items()
-            for index in np.ndindex(leaf.shape)
-        )
-        shapes = tuple((name, leaf.shape) for name, leaf in leaves.items())
-        return cls(structure, shapes, names, ((-math.inf, math.inf),) * len(names))
+        leaves, structure, kept = _leaves(theta)
+        names = _Names(tuple((name, leaf.shape) for name, leaf in leaves.items()))
+        limits = ((-math.inf, math.inf),) * len(names)
+        return cls(structure, names.leaves, names if len(names) > 10_000 else names.written, limits, kept)
 
     def select(self, key: str | int) -> list[int]:
         """The positions of a parameter, or of all those under a name."""
@@ -100,13 +133,13 @@ class Parameters:
 
     def bounded(self, positive: Iterable[str | int] | str | bool, bounds: Mapping[Any, Limits] | Limits | None) -> Self:
         """With the bounds of `Hazard`."""
-        everything = list(range(len(self.names)))
+        everything = range(len(self.names))
         if isinstance(positive, bool):
-            rules = [(everything if positive else [], (0.0, None))]
+            rules: list[tuple[Sequence[int], Any]] = [(everything if positive else [], (0.0, None))]
         else:
             keys = [positive] if isinstance(positive, str) else positive
             rules = [(self.select(key), (0.0, None)) for key in keys]
-        wanted: list[tuple[list[int], Any]] = list(rules)
+        wanted = list(rules)
         if isinstance(bounds, Mapping):
             wanted += [(self.select(key), pair) for key, pair in bounds.items()]
         elif bounds is not None:
@@ -138,7 +171,7 @@ class Parameters:
         """Refuse values that are not strictly inside their bounds."""
         if is_traced(coef):
             return
-        for j in np.flatnonzero(~((self.lower < np.asarray(coef)) & (np.asarray(coef) < self.upper))):
+        for j in np.flatnonzero(~((self.lower < np.asarray(coef)) & (np.asarray(coef) < self.upper))).tolist():
             raise ModelError(
                 f"{what} {self.names[j]} = {coef[j]:g} must be finite and strictly inside its bounds "
                 f"({self.lower[j]:g}, {self.upper[j]:g}). Choose another."
@@ -153,12 +186,12 @@ class Parameters:
     @cached_property
     def lower(self) -> Floats:
         """The lower bounds."""
-        return np.array([pair[0] for pair in self.limits])
+        return np.fromiter(map(operator.itemgetter(0), self.limits), float)
 
     @cached_property
     def upper(self) -> Floats:
         """The upper bounds."""
-        return np.array([pair[1] for pair in self.limits])
+        return np.fromiter(map(operator.itemgetter(1), self.limits), float)
 
     @cached_property
     def is_bounded(self) -> np.ndarray:
@@ -167,7 +200,13 @@ class Parameters:
 
     def flatten(self, theta: PyTree) -> Array:
         """`coef` from θ."""
-        leaves, _ = _leaves(theta)
+        leaves, _, kept = _leaves(theta)
+        for (_, own), (_, other) in zip(self.kept, kept, strict=False):
+            if isinstance(other.leaf, bool | float) and own != other:
+                raise ModelError(
+                    f"theta has the setting {other.leaf} where the model has {own.leaf}. All but the parameters are "
+                    "taken from init: make the Hazard again from this module."
+                )
         if not leaves and not self.leaves:
             return np.zeros(0)
         if {name: leaf.shape for name, leaf in leaves.items()} != dict(self.leaves):
@@ -192,12 +231,10 @@ class Parameters:
 
     def from_leaves(self, leaves: Iterable[Array]) -> PyTree:
         """θ from its leaves, in the user's order."""
+        leaves = list(leaves)
+        for place, kept in self.kept:
+            leaves.insert(place, kept.leaf)
         return _as(dict, self.structure.unflatten(leaves))
-
-    @staticmethod
-    def map(function: Callable[[Array], Array], theta: PyTree) -> PyTree:
-        """`jax.tree.map`, keeping the order of dicts."""
-        return _as(dict, jax.tree.map(function, _as(OrderedDict, theta)))
 
     def theta(self, x: Array) -> PyTree:
         """θ from free coordinates."""
@@ -263,3 +300,9 @@ class Parameters:
     def describe(self, x: Floats) -> str:
         """The parameters' values, for a message."""
         return listed((f"{name} = {value:.6g}" for name, value in zip(self.names, self.coef(x), strict=True)), 12)
+
+
+def check_parameter_count(parameters: Parameters) -> None:
+    """Refuse more than the solvers take."""
+    remedy = "Use a smaller model, or train this one on log_likelihood."
+    check_count("parameters", len(parameters.names), MOST_PARAMETERS, remedy)

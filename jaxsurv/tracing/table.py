@@ -6,7 +6,7 @@ on by the chain rule. Compiled code makes the same call, and gets the traced fun
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -83,7 +83,7 @@ class Baselines:
     """A user's hazard, with a set of parameters for each stratum."""
 
     functions: Traced  # log α(s, x, z) in one stratum's free coordinates; and A(s, x, z), if there is a closed form
-    places: tuple[tuple[int, ...], ...] = static()  # where each stratum's parameters lie among all
+    places: tuple[Sequence[int], ...] = static()  # where each stratum's parameters lie among all
     breaks: tuple[float, ...] = static()  # the declared jumps and kinks
     trusted: bool = static()  # whether the hazard is the library's own, and so has no hidden jumps and needs no check
     in_log_time: bool = static()  # whether the functions take log s, which stays in range where a rescaled s does not

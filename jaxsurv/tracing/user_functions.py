@@ -26,12 +26,13 @@ _MATH = (
     "on (import jax.numpy as jnp)."
 )
 _INDEX = "indexes a list by a computed value. Write jnp.asarray(values)[index] instead."
+_ODE = "For an ODE, use diffrax with adjoint=diffrax.DirectAdjoint(), fixed steps and throw=False."
 _WITHOUT_DERIVATIVES = {
     "igamma": "JAX has no second derivative of gammainc or gammaincc in the shape. "
     "Use jaxsurv.special.log_gammaincc, or jaxsurv.families.gamma().",
     "regularized_incomplete_beta": "JAX has no derivative of betainc in a or b. "
     "Use jaxsurv.special.log_betainc, or jaxsurv.families.genf().",
-    "while": "Reverse-mode derivatives do not pass through lax.while_loop. Use lax.scan, or a fixed number of steps.",
+    "while": f"Derivatives do not pass both ways through lax.while_loop. Use lax.scan with a fixed length. {_ODE}",
     "pure_callback": "A callback has no derivative. Write the function with jax.numpy.",
 }
 
@@ -105,5 +106,18 @@ def check_derivatives(what: str, program: Program, argument: int) -> None:
         examples = shapes(program.jaxpr.jaxpr.invars)
         try:
             jax.eval_shape(jax.hessian(program.__call__, argument % len(examples)), *examples)
-        except (NotImplementedError, ValueError) as error:
+        except (NotImplementedError, ValueError, TypeError) as error:
             raise ModelError(f"{what} cannot be differentiated twice in theta. {' '.join(remedies)}") from error
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def check_forward_mode(program: Program) -> None:
+    """Refuse a hazard that has derivatives only in reverse mode, which serve `log_likelihood` but no grid."""
+    if "custom_vjp_call" in program.operations:
+        examples = shapes(program.jaxpr.jaxpr.invars)
+        try:
+            jax.eval_shape(jax.jacfwd(program.__call__, len(examples) - 2), *examples)
+        except TypeError as error:
+            raise ModelError(
+                f"A fit needs forward derivatives, which jax.custom_vjp lacks. Use jax.custom_jvp. {_ODE}"
+            ) from error

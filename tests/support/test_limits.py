@@ -17,7 +17,8 @@ from jaxsurv.support import limits, programs
     ("call", "message"),
     [
         (lambda: js.Data(np.broadcast_to(1.0, 10**9)), "1,000,000,000 rows are more than the limit of 500,000,000"),
-        (lambda: js.Hazard(constant_hazard, np.broadcast_to(1.0, 10**9)), "parameters are more than the limit"),
+        (lambda: js.Hazard(constant_hazard, np.broadcast_to(1.0, 10**11)), "parameters needs about"),
+        (lambda: js.fit(js.Hazard(lambda s, w: w[0], np.ones(10**6 + 1)), js.Data([1])), "parameters are more than"),
         (
             lambda: js.Hazard(constant_hazard, 1.0, breaks=np.arange(1, 200_000)),
             "199,999 breaks are more than the limit",
