@@ -100,7 +100,14 @@ def from_the_centre(
     except ModelError:
         return solver(problem, start)
     if centred.status in (Status.AT_BOUND, Status.AT_INFINITY, Status.UNIDENTIFIED):
-        # There is no maximum to follow, and far covariates would take the blame for that.
+        # There is no maximum to follow, and far covariates would take the blame for that. But a baseline that cannot
+        # absorb the move makes another model at 0, which may do better.
+        with contextlib.suppress(ModelError):
+            other, margin = solver(problem, start), 1e-3 * problem.rows.units.mean_weight
+            if other.loglik > centred.loglik + margin or (
+                other.status == Status.CONVERGED and other.loglik < centred.loglik - margin
+            ):
+                return dataclasses.replace(other, centred_loglik=centred.loglik)
         return centred
     if any(part.in_log_time and part.breaks for part in nodes_of(problem.form, Baselines)):
         # Knots are times on the data's scale, from which accelerated time at a far 0 would carry every row away.

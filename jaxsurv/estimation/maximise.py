@@ -109,7 +109,8 @@ def _maximum(problem: Problem, start: Floats) -> Estimate:
         return estimate
     closed, bends = problem.in_closed_form(), estimate.onset and not problem.is_exact
     if closed is not None and problem.weight is None and (bends or estimate.error > problem.tolerance):
-        return _from_users_start(closed, estimate.x)
+        with contextlib.suppress(Unusable):
+            return _attempt(closed, estimate.x)
     return _following_onset(estimate) if bends and problem.optimizer is None and not cut_short else estimate
 
 

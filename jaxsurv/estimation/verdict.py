@@ -8,12 +8,12 @@ import numpy as np
 from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.newton import Result, Settings
-from jaxsurv.estimation.problem import Problem
+from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import STRIDE, Refined, needs_grid
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.support.errors import listed
 from jaxsurv.support.programs import eagerly_if, quick_if_small
 from jaxsurv.support.runtime import Array, Floats, namespace
@@ -114,6 +114,19 @@ def _without_limit(problem: Problem, path: list[Floats], status: Status, heading
     return status, heading
 
 
+def _is_blocked(problem: Problem, search: Search) -> bool:
+    """Whether the likelihood is NaN a little way uphill, as it is where the hazard turns negative."""
+    if search.likelihood is None or search.result.curvature is None:
+        return False
+    evaluate = evaluator(search.likelihood, problem.rows.units)
+    _, gradient, curvature, _ = evaluate(search.result.x)
+    scale = np.sqrt(abs(curvature.diagonal())).clip(1e-300)
+    if not np.isfinite(scaled := curvature / scale / scale[:, None]).all():
+        return False
+    sizes, axes = np.linalg.eigh(scaled)
+    return bool(np.isnan(evaluate(search.result.x + 0.1 * axes @ (gradient / scale @ axes / abs(sizes)) / scale).value))
+
+
 def _message(problem: Problem, status: Status, heading: Array, x: Floats, error: float, cause: str) -> str:
     form, rows, parameters = problem.form, problem.rows, problem.form.parameters
     names = [parameters.names[j] for j in np.flatnonzero(heading).tolist()]
@@ -146,6 +159,11 @@ def conclude(problem: Problem, search: Search) -> Estimate:
         heading = result.heading * 1
         if problem.optimizer is None and problem.penalty is None:
             status, heading = _ridge_or_runaway(problem, search, status, heading)
+        if status == Status.OUT_OF_STEPS and search.steps >= MAX_STEPS and _is_blocked(problem, search):
+            status, cause = (
+                Status.STALLED,
+                "the hazard would have to turn negative, as a spline with too many knots may,",
+            )
         status, heading = _without_limit(problem, search.path, status, heading)
         status = Status(int(bound_or_infinity(problem.form.parameters, status, heading)))
         message = _message(problem, status, heading, result.x, error, cause)

@@ -23,6 +23,7 @@ from jaxsurv.estimation.verdict import Search
 from jaxsurv.forms.curves import Curves
 from jaxsurv.forms.form import Effort, Refined, known_breaks, needs_grid
 from jaxsurv.forms.parametric import SAMPLE, ParametricForm, refined_for
+from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.grid.grid import TOLERANCE, Grid
 from jaxsurv.inference.population import Calculus, Population, Truth
 from jaxsurv.likelihoods.equations import has_pilot
@@ -184,6 +185,8 @@ def least_false(
 
     data = _likeness(hazards, grid, frame)
     form = model.adapt(data).bind(data)
+    if not isinstance(form, ParametricForm | CoxForm):
+        raise ModelError("least_false takes one lifetime without a frailty. Write its marginal hazard as a Hazard.")
     problem = Problem(form, padded_rows(data))
     x = search(problem, form.starts).x if needs_grid(form) else form.starts[0]
     problem = problem.replace(weight=bind_weight(time_weight, form, data))

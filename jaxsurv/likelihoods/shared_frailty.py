@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Units
+from jaxsurv.grid.grid import TOLERANCE
 from jaxsurv.likelihoods.collapsed_on_host import HostCollapsed
 from jaxsurv.likelihoods.frailty_laws import Law
 from jaxsurv.likelihoods.likelihood import Likelihood, Local, row_values
@@ -64,6 +65,7 @@ class _Clusters(NamedTuple):
     means: list[Floats]  # minus their derivatives in the cumulative hazard of each exposure
     bends: list[tuple[Floats, Floats]]  # for each integral its second derivatives, and its cumulative hazard's gradient
     error: float
+    leverage: float  # about how much the terms magnify a relative error of the largest cumulative hazards
 
 
 @pytree
@@ -144,7 +146,14 @@ class SharedFrailty(Likelihood):
         signed = [(parts, whole[1:]), *((-self._before().expanded(own[0], x[-1])[0], own[1:]) for own in found[1:])]
         slopes = functools.reduce(np.add, [np.vstack([own[1] * moves, own[2]]) for own, moves in signed])
         means, value = [*itertools.accumulate(-own[1] for own, _ in signed)], sum(own[0] for own, _ in signed)
-        return _Clusters(value, slopes.T, means, [(own[3:], moves) for own, moves in signed], error.max())
+        return _Clusters(
+            value,
+            slopes.T,
+            means,
+            [(own[3:], moves) for own, moves in signed],
+            error.max(),
+            abs(whole[0]).max() * abs(means[0]).max() / 100,
+        )
 
     def frailties(self, x: Floats) -> Floats:
         """On the host: each cluster's posterior mean."""
@@ -169,10 +178,10 @@ class SharedFrailty(Likelihood):
         for (twice, mixed, last), moves in found.bends:
             cross = (moves @ (weights * mixed))[:, None]
             curvature -= np.block([[(moves * (weights * twice)) @ moves.T, cross], [cross.T, weights @ last]])
-        gradient, error = (
-            np.append(events.gradient, 0) + weights @ found.slopes,
-            max(found.error, events.error, *(e.error for e in exposed)),
-        )
+        gradient, error = np.append(events.gradient, 0) + weights @ found.slopes, max(own.error for own in exposed)
+        # A frailty lets cumulative hazards span many decades. A panel that is too wide then misses the small ones by
+        # far more than its relative error says.
+        error = max(error * max(min(found.leverage, (error / TOLERANCE) ** 2), 1), found.error, events.error)
         return Local(events.value + weights @ found.value, gradient, (curvature + curvature.T) / 2, np.float64(error))
 
     def scores(self, x: Array, units: Units) -> Array:

@@ -27,7 +27,7 @@ class Regression(Model):
 
     def __init__(self, hazard: Hazard, covariates: Mapping[str, Iterable[str] | str]) -> None:
         self.baseline = check_baseline("Regression", hazard)
-        if not isinstance(covariates, Mapping):
+        if not isinstance(covariates, Mapping) or not all(isinstance(own, Iterable) for own in covariates.values()):
             raise ModelError('Regression takes a dict from parameters to covariates, as in {"scale": ["age"]}.')
         self._covariates = {
             key: [names] if isinstance(names, str) else list(names) for key, names in covariates.items()

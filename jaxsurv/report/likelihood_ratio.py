@@ -10,6 +10,7 @@ from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.delta_method import with_jacobian
 from jaxsurv.inference.fitted import KINDS, Fitted
 from jaxsurv.inference.short_intervals import checked_kind
+from jaxsurv.likelihoods.fixed import AT_BOUND
 from jaxsurv.report.compare import refuse_unlike
 from jaxsurv.support.arrays import rows_of, sum_by
 from jaxsurv.support.chi_squared import ChiSquared
@@ -62,7 +63,8 @@ def _embedding(small: Fitted, large: Fitted) -> Array | None:
         if abs(slopes[kept] @ root @ steps[:, 0]).max() < AGREEMENT / 1000:
             left = np.column_stack([miss, wanted[kept] @ small.slopes.root]) - slopes[kept] @ root @ steps
             # At a bound the larger model's own parameter has no effect left, and the test another law.
-            inside = np.linalg.cond(slopes[kept] @ root) < 1e6
+            at_bound = large.parameters.is_bounded & large.free & np.isclose(abs(x), AT_BOUND)
+            inside = np.linalg.cond(slopes[kept] @ root) < 1e6 and not at_bound.any()
             return steps[:, 1:] if inside and abs(left).max() < AGREEMENT else None
         for share in 0.5 ** np.arange(20):
             found, slopes = _log_hazards(large, moved := x + share * root @ steps[:, 0])

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_maximum, assert_replicates_refit, assert_same_fit, central, weibull
+from helpers import assert_maximum, assert_replicates_refit, assert_same_fit, central, frame, weibull
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
@@ -166,3 +166,25 @@ def test_what_is_refused(call, words):
 def test_the_written_out_derivatives_of_the_gamma_law():
     arguments = np.array([0.0, 1, 3, 40]), np.array([1e-6, 0.7, 90, 30]), np.float64(-0.4)
     assert_allclose(Gamma().expanded(*arguments), Law.expanded(Gamma(), *arguments), rtol=1e-10, atol=1e-15)
+
+
+def test_a_large_variance_with_a_steep_hazard():
+    kidney = frame("survival/kidney")
+    data = js.Data(kidney.time, kidney.status, covariates=kidney.sex)
+    fit = js.fit(js.Frailty(js.ProportionalHazards(js.families.weibull())), data, fixed={"frailty_variance": 30})
+    assert fit.converged
+    assert_allclose(fit.loglik, terms(fit.coef, data).sum(), rtol=1e-8)
+    with pytest.raises(js.ModelError, match="inside their bounds"):
+        js.likelihood_ratio(js.fit(fit.model, data, fixed={"frailty_variance": 0}), js.fit(fit.model, data))
+
+
+def test_a_far_covariate_that_the_baseline_cannot_absorb():
+    veteran = frame("survival/veteran")
+    data = js.Data(veteran.time, veteran.status, covariates={"year": 1990 + veteran.age / 5, "karno": veteran.karno})
+    with pytest.warns(js.AccuracyWarning, match="cannot absorb"):
+        fit = js.fit(js.Frailty(MODEL), data, fixed={"scale": 100})
+    shape, scale, *beta, variance = fit.coef
+    plain = data.unchecked(covariates=data.covariates @ np.array(beta)[:, None])
+    assert_allclose(fit.loglik, terms([shape, scale, 1, variance], plain).sum())
+    assert fit.converged
+    assert variance > 0.5

@@ -129,3 +129,11 @@ def test_unknown_names_are_refused():
         js.Regression(weibull(), {"rate": "z0"})
     with pytest.raises(js.ModelError, match="no covariate or term 'age'"):
         js.fit(js.Regression(weibull(), {"scale": "age"}), js.Data(TIME, covariates=Z))
+
+
+@pytest.mark.parametrize("width", [0, 0.1])
+def test_a_spline_that_would_have_to_fall_says_so(width):
+    rng = np.random.default_rng(3)
+    time = np.append(rng.weibull(4, 150), 20 * rng.weibull(8, 150))
+    with pytest.warns(js.ConvergenceWarning, match="negative"):
+        js.fit(js.families.royston_parmar(k=2), js.Data.from_intervals((1 - width) * time, (1 + width) * time))
