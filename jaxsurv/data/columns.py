@@ -16,7 +16,7 @@ from jaxsurv.support.runtime import Array, is_traced, namespace
 
 FROM_TEXT = (
     "Convert text first. With decimal commas that is "
-    "`pd.to_numeric(pd.Series(column, dtype=str).str.replace(',', '.'))`; "
+    "`pd.to_numeric(pd.Series(list(column), dtype=str).str.replace(',', '.'))`; "
     "commas between thousands are replaced by '' instead."
 )
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)

@@ -101,7 +101,7 @@ def test_the_likelihood_ratio_for_covariates(model):
     small, large = (js.fit(model, js.Data(TIME, EVENT, covariates=own)) for own in (3 + 2 * z[:, 0], z))
     gain = 2 * (large.loglik - small.loglik)
     assert_allclose(js.likelihood_ratio(small, large, kind="model").p, stats.chi2.sf(gain, 2))
-    a, b = np.linalg.eigvals(np.linalg.solve(large.cov("model")[-2:, -2:], large.cov()[-2:, -2:]))
+    a, b = np.linalg.eigvals(np.linalg.solve(large.cov("model")[-2:, -2:], large.cov()[-2:, -2:])).real
     below = integrate.quad(
         lambda u: 2 * stats.norm.pdf(u) * stats.chi2.cdf((gain - a * u * u) / b, 1), 0, np.sqrt(gain / a)
     )
