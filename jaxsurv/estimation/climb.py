@@ -106,6 +106,7 @@ def _regridded(problem: Problem, search: Search, on_the_way: bool) -> Search:
     result, grid, rows = search.result, search.refined.grid, problem.rows
     # What a poor start needed is no use later, so a long grid is made anew.
     effort = Effort(problem.tolerance, afresh=on_the_way and grid is not None and len(grid.edges) > 24)
+    effort = effort._replace(is_met=bool(result.status == Status.CONVERGED and result.error <= problem.tolerance))
     if result.status == Status.CONVERGED and result.curvature is not None and problem.is_plain:
         # At a plain maximum, the curvature is about the sum of ψ² over the events.
         effort = effort._replace(psi=np.sqrt(result.curvature.diagonal() / (rows.units.case_weights @ rows.event)))

@@ -30,14 +30,14 @@ class _State(NamedTuple):
     converged: Array
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    # A sum of products fuses with its neighbours, where a small batched matrix product would not.
-    return (matrix * vector).sum(-1)
+def times(matrix: Array, vector: Array) -> Array:
+    """Their product. As a sum it fuses with its neighbours, which only pays while they are small."""
+    return (matrix * vector).sum(-1) if len(vector) <= 24 else matrix @ vector
 
 
 def updated(inverse: Array, step: Array, change: Array) -> Array:
     """The BFGS update of the inverse curvature, where the step met positive curvature."""
-    product, image = (step * change).sum(), _times(inverse, change)
+    product, image = (step * change).sum(), times(inverse, change)
     rho = (product > 0) / namespace(product).where(product > 0, product, 1)
     half = rho * ((1 + rho * (change * image).sum()) / 2 * step - image)
     return inverse + step[:, None] * half + half[:, None] * step
@@ -70,7 +70,7 @@ def bfgs(
 
         y, inverse = state.y + state.step, updated(state.inverse, state.step, state.gradient - gradient)
         tilt = jnp.where(abs(gradient + state.tilt).max() < TOLERANCE, 0, state.tilt)
-        step = _times(inverse, gradient + tilt)
+        step = times(inverse, gradient + tilt)
         longest = abs(step).max()
         rate = jnp.where(state.passes > 0, jnp.fmax(state.rate, longest / abs(state.step).max()), state.rate)
         # The step is still taken, so what it leaves is smaller than itself if all steps have shrunk fast.

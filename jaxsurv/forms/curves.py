@@ -35,6 +35,7 @@ class Curves(NamedTuple):
     breaks: tuple[float, ...]
     events: Floats = np.zeros(0)
     most_panels: int = MOST_PANELS
+    pooled: bool = False
 
 
 def _along(hazards: Hazards, x: Array, subjects: Subjects, direction: Array, times: Array) -> Array:
@@ -61,7 +62,7 @@ def integrand_of(hazards: Hazards, x: Floats, curves: Curves, direction: Floats 
     evaluate = functools.partial(_evaluate, hazards, x, curves.subjects, 0 * x if direction is None else direction)
     # The library's own hazards hide no jumps, and their spikes are wide.
     thinning = 8 if hazards.baselines.trusted else 1
-    return Integrand(evaluate, *curves[1:4], curves.events, curves.breaks, curves.most_panels, thinning)
+    return Integrand(evaluate, *curves[1:4], curves.events, curves.breaks, curves.most_panels, thinning, curves.pooled)
 
 
 def _mixture(size: int) -> Floats:

@@ -34,6 +34,7 @@ class Effort(NamedTuple):
     most_panels: int = MOST_PANELS
     psi: Floats | None = None  # the typical size of each entry of ψ, if that is known
     fixed: np.ndarray | None = None  # the parameters that never move
+    is_met: bool = False  # whether the likelihood has just found every row within the tolerance, on the grid so far
 
     def among(self, places: Array) -> "Effort":
         """For a model that has only some of the parameters."""

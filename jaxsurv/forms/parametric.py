@@ -97,9 +97,10 @@ class ParametricForm(Form):
     def refined(
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
     ) -> Refined:
+        suspect = None if effort.is_met else grid
         if weight is None or self.is_proportional:
-            return refined_for(self, x, self.curves(x, rows, grid), grid, effort, weight)
-        errors = None if grid is None else WeightedRows.of(self, rows, grid, weight).row_errors(x)
+            return refined_for(self, x, self.curves(x, rows, suspect), grid, effort, weight)
+        errors = None if suspect is None else WeightedRows.of(self, rows, suspect, weight).row_errors(x)
         return refined_for(self, x, sampled_curves(self, rows, errors), grid, effort, weight)
 
 

@@ -51,7 +51,8 @@ class GeneralForm(ParametricForm):
     def curves(self, x: Floats, rows: Rows, grid: Grid | None) -> Curves:
         if not self.exact and rows.groups is not None:
             return Curves(rows.groups[0], *rows.groups[1].spans, rows.lowest, self.baselines.breaks, rows.event_times)
-        return sampled_curves(self, rows, None if grid is None or self.exact else row_errors(self, x, rows, grid.edges))
+        errors = None if grid is None or self.exact else row_errors(self, x, rows, grid.edges)
+        return sampled_curves(self, rows, errors)._replace(pooled=not self.exact)
 
     def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Likelihood:
         assert grid is not None

@@ -14,6 +14,7 @@ from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 
 TOLERANCE = 1e-9
 MOST_PANELS = 4096
+MANY_CURVES = 8
 # An event this close to a break, relatively, is on it.
 ON_BREAK = 1e-12
 
@@ -95,14 +96,15 @@ class Grid:
         """All the times at which the hazard is evaluated."""
         return quadrature.nodes(self.edges).ravel()
 
-    def padded_edges(self, tight: bool = False) -> Array:
+    def padded_edges(self, tight: bool = False, curves: int = 1) -> Array:
         """The edges, with panels of no width added on the host to reach a size already compiled for.
 
-        `tight` adds fewer, for code whose cost is in proportion to their number.
+        `tight` adds fewer, for code whose cost is in proportion to their number; and next to none for many `curves`.
         """
         if namespace(self.edges) is not np:
             return self.edges
-        panels = capacity(("panels", tight), max(len(self.rough), 6), spare=2 if tight else 4)
+        least, spare = (1, 0) if curves > MANY_CURVES else (6, 2 if tight else 4)
+        panels = capacity(("panels", spare), max(len(self.rough), least), spare)
         return pad(self.edges, panels + 1, self.edges[-1])
 
     def padded(self) -> Self:

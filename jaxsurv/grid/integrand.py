@@ -37,6 +37,7 @@ class Integrand:
     breaks: tuple[float, ...] = ()  # known jumps and kinks
     most_panels: int = MOST_PANELS  # where refinement gives up
     thinning: int = 1  # one probe in so many is used
+    pooled: bool = False  # whether only the sum of the curves' integrals matters, and not each by itself
     _probed: list[tuple[Floats, Floats]] = dataclasses.field(default_factory=list, init=False)
 
     def __call__(self, times: Floats) -> Floats:

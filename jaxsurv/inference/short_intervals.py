@@ -18,8 +18,10 @@ WARNED, SHOWN = 1.5, 1.1
 GROSS = 3.0
 # For each, the share of one unit in a variance below which the correction cannot be so large.
 _SHARES = {WARNED: 0.12, SHOWN: 0.02}
+# And the same for its share of the information.
+_LEVERAGES = {WARNED: 0.15, SHOWN: 0.04}
 # Up to this n p², the correction itself is as quick as a closer look.
-QUICK = 2**20
+QUICK = 2**15
 MOST_LOOKS = 16
 
 
@@ -51,7 +53,7 @@ def may_be_short(fit: Fitted, gradients: Floats | None, factor: float) -> bool:
         gradients[np.unique(order[np.linspace(0, len(order) - 1, MOST_LOOKS).astype(int)])] @ fit.slopes.root
     ):
         direction = direction / np.linalg.norm(direction)
-        if (fit.slopes.along(direction) @ direction).max() > 2 * _SHARES[factor]:
+        if (fit.slopes.along(direction) @ direction).max() > _LEVERAGES[factor]:
             return True
     return False
 

@@ -73,13 +73,8 @@ class Collapsed(Likelihood):
     @classmethod
     def of(cls, hazards: Hazards, bases: Subjects, rows: Rows, grid: Grid) -> Self:
         """Lay these rows out on the grid."""
-        xp, edges, own, direct, risks = (
-            namespace(rows.time),
-            grid.padded_edges(tight=rows.strata > 2),
-            rows.subjects,
-            None,
-            None,
-        )
+        xp, own, direct, risks = namespace(rows.time), rows.subjects, None, None
+        edges = grid.padded_edges(tight=rows.strata > 2, curves=rows.strata)
         marks, chosen = collapse.place_marks(rows, grid, edges, once=not own.differ)
         if chosen is not None:
             row, real = collapse.chosen_rows(chosen, xp.argmax(rows.event))
@@ -130,11 +125,8 @@ class Collapsed(Likelihood):
         )
 
     def value(self, x: Array, totals: Totals) -> Array:
-        nodes, log_hazard, exposure = (
-            self.nodes,
-            self.hazards.log_hazard(x, self.nodes.times, self.bases),
-            totals.exposure,
-        )
+        nodes, exposure = self.nodes, totals.exposure
+        log_hazard = self.hazards.log_hazard(x, nodes.times, self.bases)
         result = self._events(x, log_hazard, totals)
         if self.risks is not None:
             exposure = collapse.exposure_weights(self.marks.moments(exposure * self.risks.of(self.beta(x))))

@@ -18,7 +18,7 @@ from jaxsurv.grid.pieces import NODES, WEIGHTS, Curve, Pieces, on_nodes
 from jaxsurv.likelihoods.collapsed import mean_subjects
 from jaxsurv.likelihoods.coordinates import Hazards, curve_of
 from jaxsurv.likelihoods.termwise import Terms, Termwise
-from jaxsurv.support.arrays import max_by, rows_of, sum_by, take
+from jaxsurv.support.arrays import capacity, max_by, pad, rows_of, sum_by, take
 from jaxsurv.support.jets import constant
 from jaxsurv.support.programs import eagerly_if, quick_if_small
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
@@ -27,7 +27,7 @@ from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 _LADDER = np.array([0.5, 1, 2, 4, 7, 12, 20, 40, 80, 160, 320, 1500.0])
 # With this cumulative hazard the event is certain, whatever the error of the integral.
 CERTAIN = 1e4
-# With more panels than this in all strata, a piece is quicker on nodes of its own.
+# With more panels in use than this in all strata, a piece is quicker on nodes of its own.
 MOST_CELLS = 32
 
 
@@ -49,17 +49,22 @@ class Intervals(Termwise):
         block = Terms(np.arange(len(rows.time)), rows.live, pieces)
         return cls(hazards, rows, jax.tree.map(lambda leaf: leaf[None], block), 10 * len(pieces.row), wide)
 
-    def _masses(self, x: Array, rows: Rows, pieces: Pieces) -> Array:
-        return pieces.masses(self._curve(x, rows, pieces))
+    def _gains(self, x: Array, rows: Rows, pieces: Pieces) -> Array:
+        """The integral over each row's interval."""
+        return self._by_row(rows, pieces, pieces.masses(self._curve(x, rows, pieces)))
 
-    def _mass_errors(self, x: Array, rows: Rows, pieces: Pieces) -> tuple[Array, Array, Array]:
-        return pieces.errors(self._curve(x, rows, pieces))
+    def _gain_errors(self, x: Array, rows: Rows, pieces: Pieces) -> tuple[Array, Array, Array]:
+        """The least that each of those can be; and the absolute errors of each piece and of any tail."""
+        mass, body, tail = pieces.errors(self._curve(x, rows, pieces))
+        return self._by_row(rows, pieces, namespace(x).maximum(mass - body, 0)), body, tail
 
     def _curve(self, x: Array, rows: Rows, pieces: Pieces) -> Curve:
         return curve_of(self.hazards, x, rows_of(rows.subjects, pieces.row))
 
     def _by_row(self, rows: Rows, pieces: Pieces, masses: Array) -> Array:
-        gain = sum_by(masses, pieces.row, len(rows.time))
+        return self._with_background(rows, sum_by(masses, pieces.row, len(rows.time)))
+
+    def _with_background(self, rows: Rows, gain: Array) -> Array:
         if rows.background is None:
             return gain
         return gain + namespace(gain).minimum(rows.background * (rows.upper - rows.lower), CERTAIN)  # type: ignore[operator]
@@ -68,7 +73,7 @@ class Intervals(Termwise):
         """Which rows' events are in any doubt, and the pieces with the others' emptied."""
         if not self.wide:
             return rows.live, pieces
-        xp, masses = namespace(x), constant(self._masses(x, rows, pieces))
+        xp, masses = namespace(x), constant(pieces.masses(self._curve(x, rows, pieces)))
         doubtful = rows.live & ~(self._by_row(rows, pieces, xp.where(xp.isnan(masses), 0, masses)) >= CERTAIN)
         kept = take(doubtful, pieces.row)[:, None]
         ends = xp.where(kept, pieces.ends, take(rows.time, pieces.row)[:, None])
@@ -76,14 +81,13 @@ class Intervals(Termwise):
 
     def terms(self, x: Array, rows: Rows, items: Pieces) -> Array:
         xp, (doubtful, pieces) = namespace(x), self._open(x, rows, items)
-        gain = xp.where(doubtful, self._by_row(rows, pieces, self._masses(x, rows, pieces)), 1)
+        gain = xp.where(doubtful, self._gains(x, rows, pieces), 1)
         return xp.where(doubtful, self.sign * xp.log(-xp.expm1(-gain)), 0)
 
     def _piece_errors(self, x: Array, rows: Rows, items: Pieces) -> Array:
         """The error that each piece leaves in its row's term; and that of the tail below it."""
         xp, (doubtful, pieces) = namespace(x), self._open(x, rows, items)
-        mass, body, tail = self._mass_errors(x, rows, pieces)
-        sure = self._by_row(rows, pieces, xp.maximum(mass - body, 0))
+        sure, body, tail = self._gain_errors(x, rows, pieces)
         slope, errors = take(xp.where(doubtful, 1 / xp.expm1(sure), 0), pieces.row), xp.stack([body, tail])
         return xp.nan_to_num(xp.where((errors == 0) | (slope == 0), 0, errors * slope), nan=np.inf)
 
@@ -101,53 +105,60 @@ class Intervals(Termwise):
 
 @pytree
 class ProportionalIntervals(Intervals):
-    """Under proportional hazards all pieces read the same few nodes, through one matrix."""
+    """Under proportional hazards all rows read the same few nodes, through one matrix."""
 
     bases: Subjects
     edges: Array
     times: Array  # the nodes, as (strata, panels, nodes)
-    weights: Array  # of s·α at each node in each piece's integral
-    shares: Array  # of each panel that each piece covers
+    cells: Array  # the panels of all strata that some interval reaches into
+    weights: Array  # of s·α at each of their nodes in each row's integral
+    cell: Array  # that of each piece
+    half: Array  # half of each piece's width in log time
+    opens: Array | None  # the rows whose interval starts at 0
 
     @classmethod
     def like(cls, plain: Intervals, edges: Floats) -> Intervals:
         """The same likelihood, which stays as it is if the matrix would be large."""
         rows, pieces = plain.rows, jax.tree.map(lambda leaf: leaf[0], plain.blocks.items)
         edges = Grid.of(np.unique(edges), (), False).padded_edges(tight=True)
-        cells, count = rows.strata * (len(edges) - 1), len(pieces.row)
-        if cells > MOST_CELLS or count * cells > 2**19:
+        panel, stratum, count = pieces.panel * pieces.real, rows.subjects.stratum[pieces.row], len(rows.time)
+        used, place = np.zeros((rows.strata, len(edges) - 1), bool), stratum * (len(edges) - 1) + panel
+        used.flat[place[pieces.real]] = True
+        cells = np.flatnonzero(used)
+        size = capacity("cells", max(len(cells), 4), spare=1)
+        if not 0 < len(cells) <= MOST_CELLS or count * size > 2**19:
             return plain
-        panel, (u, _, half) = pieces.panel * pieces.real, on_nodes(pieces.ends, lambda times: 0, NODES)
+        (u, _, half), cell = on_nodes(pieces.ends, lambda times: 0, NODES), np.searchsorted(cells, place) * pieces.real
         widths = quadrature.half_widths(edges)[panel]
         basis = legendre.basis(np.where(pieces.real, (u - np.log(edges[panel])) / widths - 1, 0))
-        weights, shares = np.zeros((count, cells, legendre.ORDER)), np.zeros((count, cells))
-        places = np.arange(count), rows.subjects.stratum[pieces.row] * (len(edges) - 1) + panel
-        weights[places], shares[places] = np.tensordot(WEIGHTS, basis, 1) @ legendre.SERIES.T * half[:, None], half
-        used = shares.any(axis=0).reshape(rows.strata, -1)
+        weights, own = np.zeros((count, size, legendre.ORDER)), np.tensordot(WEIGHTS, basis, 1) @ legendre.SERIES.T
+        weights[pieces.row[pieces.real], cell[pieces.real]] = (own * half[:, None])[pieces.real]
+        opens = None
         if pieces.opens is not None:
-            used[rows.subjects.stratum[pieces.row[pieces.opens]], 0] = True
+            opens, used[stratum[pieces.opens], 0] = sum_by(pieces.opens * 1.0, pieces.row, count) > 0, True
         times = quadrature.safe_nodes(edges, used, rows.spans[1])
-        shared = mean_subjects(rows), edges, times, weights.reshape(count, -1), shares
-        return cls(plain.hazards, rows, plain.blocks, 2 * count, False, *shared)
+        nodes = mean_subjects(rows), edges, times, pad(cells, size, cells[0]), weights.reshape(count, -1)
+        return cls(plain.hazards, rows, plain.blocks, 2 * count, False, *nodes, cell, half, opens)
 
-    def _at_nodes(self, x: Array, rows: Rows, pieces: Pieces) -> tuple[Array, Array, Array]:
-        """s·α at the nodes, each piece's relative risk, and its tail as `Pieces.tails` gives it."""
+    def _at_nodes(self, x: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """s·α at the cells' nodes, each row's relative risk, and its tail as `Pieces.tails` gives it."""
         xp, hazards, u = namespace(x), self.hazards, namespace(x).log(self.times)
         log_mass = hazards.log_hazard(x, self.times, self.bases) + u
         risks = xp.exp(hazards.eta(x, rows.subjects) - hazards.eta(x, self.bases)[0])
-        tails = [0.0, 0.0]
-        if pieces.opens is not None:
-            stratum = take(rows.subjects.stratum, pieces.row)
-            needed = sum_by(pieces.opens * 1.0, stratum, len(u)) > 0
+        tails, stratum = [0.0, 0.0], rows.subjects.stratum
+        if self.opens is not None:
+            needed = sum_by(self.opens * 1.0, stratum, len(u)) > 0
             lines = [(u[:, 0, 0], log_mass[:, 0, 0], u[:, 0, k], log_mass[:, 0, k]) for k in (-1, legendre.ORDER // 2)]
-            tails = [take(quadrature.below(self.edges[0], *line, needed), stratum) * pieces.opens for line in lines]
-        return xp.exp(log_mass), take(risks, pieces.row), tails
+            tails = [take(quadrature.below(self.edges[0], *line, needed), stratum) * self.opens for line in lines]
+        return xp.exp(take(log_mass.reshape(-1, legendre.ORDER), self.cells)), risks, tails
 
-    def _masses(self, x: Array, rows: Rows, pieces: Pieces) -> Array:
-        integrand, risks, tails = self._at_nodes(x, rows, pieces)
-        return (self.weights @ integrand.ravel() + tails[0]) * risks
+    def _gains(self, x: Array, rows: Rows, pieces: Pieces) -> Array:
+        integrand, risks, tails = self._at_nodes(x, rows)
+        return self._with_background(rows, (self.weights @ integrand.ravel() + tails[0]) * risks)
 
-    def _mass_errors(self, x: Array, rows: Rows, pieces: Pieces) -> tuple[Array, Array, Array]:
-        integrand, risks, (whole, part) = self._at_nodes(x, rows, pieces)
-        body = self.shares @ quadrature.roughness(integrand).ravel()
-        return self._masses(x, rows, pieces), body * risks, abs(whole - part) * risks
+    def _gain_errors(self, x: Array, rows: Rows, pieces: Pieces) -> tuple[Array, Array, Array]:
+        integrand, risks, (whole, part) = self._at_nodes(x, rows)
+        body = take(quadrature.roughness(integrand), self.cell) * self.half * take(risks, pieces.row)
+        tail = 0 * body if pieces.opens is None else take(abs(whole - part) * risks, pieces.row) * pieces.opens
+        sure = self._gains(x, rows, pieces) - sum_by(body, pieces.row, len(rows.time))
+        return namespace(x).maximum(sure, 0), body, tail

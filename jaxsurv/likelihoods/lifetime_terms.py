@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data.rows import Rows
-from jaxsurv.grid import pieces, quadrature
+from jaxsurv.grid import legendre, pieces, quadrature
 from jaxsurv.grid.pieces import Pieces
 from jaxsurv.likelihoods.coordinates import Hazards, curve_of
 from jaxsurv.likelihoods.joint import Joint
@@ -18,6 +18,8 @@ from jaxsurv.support.runtime import Array, Floats, mapped, namespace, pytree
 
 # So many stay in cache with their derivatives.
 PIECES_AT_ONCE = 512
+# For a piece's integral and for its error.
+SITES = len(pieces.NODES) + legendre.ORDER
 
 
 @pytree
@@ -78,9 +80,7 @@ class Exposure(Termwise):
 def exposures(hazards: Hazards, rows: Rows, edges: Array) -> list[Exposure]:
     """All of these rows' integrals."""
     sets = Pieces.in_blocks(edges, rows.start, rows.time, rows.live, PIECES_AT_ONCE)
-    return [
-        Exposure(hazards, rows, Terms(own.row, own.real, own), own.row.shape[1] * len(pieces.NODES)) for own in sets
-    ]
+    return [Exposure(hazards, rows, Terms(own.row, own.real, own), own.row.shape[1] * SITES) for own in sets]
 
 
 def row_errors(hazards: Hazards, x: Floats, rows: Rows, edges: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.data.rows import Units
 from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.problem import Problem
-from jaxsurv.estimation.quasi_newton import bfgs
+from jaxsurv.estimation.quasi_newton import bfgs, times
 from jaxsurv.estimation.root import find_root
 from jaxsurv.forms.form import Effort
 from jaxsurv.grid.grid import Grid
@@ -137,11 +137,11 @@ class Plan:
         totals = likelihood.collapse(units)
 
         def free(y: Array) -> Array:
-            return self.x + (self.root * y).sum(-1)
+            return self.x + times(self.root, y)
 
         def objective(y: Array) -> tuple[Array, Array]:
             value, gradient = likelihood.slope(free(y), totals)
-            return value / self.unit, (self.root.T * gradient).sum(-1) / self.unit
+            return value / self.unit, times(self.root.T, gradient) / self.unit
 
         if not len(self.x):
             x, converged = self.x, np.True_

@@ -30,7 +30,8 @@ class Tuning(enum.Enum):
         if self is Tuning.DEFAULT or jax.default_backend() != "cpu":
             return None
         if self is Tuning.ONE_CORE:
-            return {"xla_cpu_multi_thread_eigen": False}
+            # XLA leaves half of AVX-512 unused unless it is asked. Other processors ignore the wish.
+            return {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512}
         # JAX 0.10 has a second code generator, which is slower to compile. Later releases refuse the option.
         generator = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
         return generator | ({"xla_backend_optimization_level": 0} if self is Tuning.QUICK else {})
