@@ -59,15 +59,29 @@ def drawing_alone(fit):
     return median_seconds(job, 9)
 
 
-def compare(kind, n, q, shaped=False):
-    """A hazard that is `shaped` by the covariates is timed beside the peers' Weibull regression."""
+def workload(kind, n, q, shaped=False):
+    """The arrays, our model, the peers' model, and our job."""
     arrays, plain = draw(n, q, binary=shaped and q == 2), js.ProportionalHazards(WEIBULL) if q else WEIBULL
     plain = {"cox": js.Cox("breslow"), "lognormal": js.AcceleratedTime(js.families.lognormal())}.get(kind, plain)
-    model, intervals = general(q) if shaped else plain, kind == "interval"
+    model = general(q) if shaped else plain
 
     def ours(run):
-        return js.bootstrap(fitted(model, *arrays, intervals), REPLICATES, seed=run).se()
+        return js.bootstrap(fitted(model, *arrays, kind == "interval"), REPLICATES, seed=run).se()
 
+    return arrays, model, plain, ours
+
+
+def growth(kind, n, q, shaped=False):
+    times = []
+    for *_, ours in (workload(kind, rows, q, shaped) for rows in (n, 10 * n)):
+        ours(0)
+        times.append(median_seconds(ours, 1 if shaped and q > 2 else 3))
+    return f"{times[0]:.3g} s, and {times[1]:.3g} s for ten times the rows: {times[1] / times[0]:.1f}"
+
+
+def compare(kind, n, q, shaped=False):
+    """A hazard that is `shaped` by the covariates is timed beside the peers' Weibull regression."""
+    (arrays, model, plain, ours), intervals = workload(kind, n, q, shaped), kind == "interval"
     first, fit = seconds(ours), fitted(model, *arrays, intervals)
     np.testing.assert_allclose(ours(0), fit.se(), rtol=0.1)
     if shaped:
@@ -94,4 +108,5 @@ if __name__ == "__main__":
         "boot-general": ("weibull", 2000, 5, True),
         "boot-groups": ("weibull", 2000, 2, True),
     }
-    main({name: functools.partial(compare, *size) for name, size in sizes.items()})
+    jobs = {name: functools.partial(compare, *size) for name, size in sizes.items()}
+    main(jobs | {f"{name}-growth": functools.partial(growth, *sizes[name]) for name in list(sizes)[4:]})

@@ -71,6 +71,16 @@ def parametric():
     return f"{simulated:.0f} µs a replicate, nonparametric {plain:.0f} µs, a ratio of {simulated / plain:.1f}"
 
 
+def strata(model, count):
+    """500 replicates of 2,000 rows with 5 covariates, in so many strata and in none."""
+    (time, event, z), times = draw(2000, 5), []
+    for labels in (np.arange(2000) % count, None):
+        fit = js.fit(model, js.Data(time, event, covariates=z, strata=labels))
+        js.bootstrap(fit, 500)
+        times.append(1000 * median_seconds(lambda run, fit=fit: js.bootstrap(fit, 500, seed=run)))
+    return f"{times[0]:.0f} ms, without strata {times[1]:.0f} ms, a ratio of {times[0] / times[1]:.1f}"
+
+
 def local():
     """A local Weibull at 200 centres, with its errors, beside one fit. 10,000 rows."""
     time, event, z = draw(10_000)
@@ -146,6 +156,8 @@ if __name__ == "__main__":
             "loop": functools.partial(loop, 1000, False),
             "loop-constants": functools.partial(loop, 1000, True),
             "parametric": parametric,
+            "strata-cox": functools.partial(strata, js.Cox("breslow"), 1000),
+            "strata-ph": functools.partial(strata, js.ProportionalHazards(WEIBULL), 40),
             "gradient": gradient,
             "gradient-prediction": functools.partial(gradient, predicted=True),
             "local": local,

@@ -54,14 +54,13 @@ def large(kind, n, q):
     plain = js.ProportionalHazards(WEIBULL) if q else WEIBULL
     models = {"cox": js.Cox(), "lognormal": js.AcceleratedTime(js.families.lognormal()), "general": general(q)}
     model = models.get(kind, plain)
-    first, fit, peers = (
-        seconds(lambda run: fitted(model, time, event, z)),
-        fitted(model, time, event, z),
-        {"Rust": None},
-    )
+    first = seconds(lambda run: fitted(model, time, event, z))
+    fit, peers = fitted(model, time, event, z), {"Rust": None}
     own, memory = median_seconds(lambda run: fitted(model, time, event, z)), peak_gigabytes()
-    tenth = time[: n // 10], event[: n // 10], z[: n // 10]
-    growth = "" if q > 100 else f"; {own / median_seconds(lambda run: fitted(model, *tenth), 7):.1f} times a tenth"
+    # A tenth of the wide data would have fewer events than coefficients, so those grow instead.
+    other = draw(10 * n, q, effect=0.1) if q > 100 else (time[: n // 10], event[: n // 10], z[: n // 10])
+    times = own, median_seconds(lambda run: fitted(model, *other), 1 if q > 100 else 7)
+    growth = f"; growth for ten times the rows {max(times) / min(times):.1f}"
     if kind == "general":
         check_general(fit, time, event, z)
         fit = fitted(plain, time, event, z)

@@ -115,7 +115,7 @@ def _errors(integrand: Integrand, edges: Floats, thorough: bool, least: float) -
     sizes[~np.isfinite(sizes)] = 0
     scale = quadrature.yardstick(sizes[0], least)
     if integrand.pooled:
-        # Otherwise the earliest row, whose integral is next to nothing, would ask for panels that all must then pay for.
+        # Or the earliest row, whose integral is next to nothing, would ask for panels that all must pay for.
         scale = np.maximum(scale, least * min(np.median(sizes[0].sum(axis=-1)), 1))
     integral = np.maximum(errors[0, 0] / scale, errors[0, 1] / np.maximum(scale, sizes[1]))
     has_events = np.diff(np.searchsorted(integrand.events, edges, side="right")) > 0
