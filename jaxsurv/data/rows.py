@@ -206,6 +206,16 @@ class Rows:
         """The sorted times of the events, on the host."""
         return np.sort(self.time[self.event])
 
+    @cached_property
+    def outliers(self) -> Array:
+        """On the host: the live rows whose covariates reach furthest above their means, and furthest below."""
+        live, z = np.flatnonzero(self.live), self.subjects.z
+        if not z.size:
+            return live[[0, -1]]
+        z = z[live] - self.mean(z)
+        z /= np.sqrt(np.einsum("ij,ij->j", z, z)).clip(1e-300)
+        return live[np.array([z.argmax(), z.argmin()]) // z.shape[1]]
+
     @property
     def outcomes(self) -> list[Array]:
         """The columns that a likelihood is of, as opposed to those that it is given."""

@@ -21,6 +21,8 @@ from jaxsurv.support.linear_algebra import inverse
 from jaxsurv.support.runtime import Floats, nodes_of
 
 MOST_ROUNDS = 40
+# So many rounds may pass without a step. Each resolves only a few of the rows, if each row has a jump of its own.
+MOST_IDLE = 10
 MOST_POLISHED = 32
 STRETCH = 70
 
@@ -105,7 +107,9 @@ def _regridded(problem: Problem, search: Search, on_the_way: bool) -> Search:
     """The search with a grid for the point that it has reached."""
     result, grid, rows = search.result, search.refined.grid, problem.rows
     # What a poor start needed is no use later, so a long grid is made anew.
-    effort = Effort(problem.tolerance, afresh=on_the_way and grid is not None and len(grid.edges) > 24)
+    effort = Effort(
+        problem.tolerance, afresh=on_the_way and result.steps > 1 and grid is not None and len(grid.edges) > 24
+    )
     effort = effort._replace(is_met=bool(result.status == Status.CONVERGED and result.error <= problem.tolerance))
     if result.status == Status.CONVERGED and result.curvature is not None and problem.is_plain:
         # At a plain maximum, the curvature is about the sum of ψ² over the events.
@@ -120,7 +124,7 @@ def _regridded(problem: Problem, search: Search, on_the_way: bool) -> Search:
 
 def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
     """From x, on a first grid."""
-    search, can_refine = Search([x], first, None, None), True  # type: ignore[arg-type]
+    search, can_refine, idle = Search([x], first, None, None), True, 0  # type: ignore[arg-type]
     for _ in range(MOST_ROUNDS):
         search = _ascended(problem, search, can_refine)
         status = search.result.status
@@ -132,10 +136,11 @@ def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         is_over = (search.is_current and not on_the_way) or (status == Status.AT_INFINITY and problem.is_trusted)
         if is_over or search.obstacle or search.refined.jumpy:
             return verdict.conclude(problem, search)
-        if search.steps >= problem.max_steps:
+        idle = (idle + 1) * (on_the_way and search.result.steps <= 1)
+        if search.steps >= problem.max_steps or idle == MOST_IDLE:
             break
         can_refine = not (search.is_current and search.result.steps <= 3)
-    unsettled = status == Status.CONVERGED and search.steps < problem.max_steps
+    unsettled = status in (Status.CONVERGED, Status.GRID_TOO_COARSE) and search.steps < problem.max_steps
     return verdict.conclude(
         problem, search._replace(obstacle=(Status.GRID_TOO_COARSE if unsettled else Status.OUT_OF_STEPS, ""))
     )

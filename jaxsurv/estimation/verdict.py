@@ -12,11 +12,12 @@ from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import STRIDE, Refined, needs_grid
 from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.forms.proportional import GeneralForm
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.support.errors import listed
 from jaxsurv.support.programs import eagerly_if, quick_if_small
-from jaxsurv.support.runtime import Array, Floats, namespace
+from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of
 from jaxsurv.tracing.parameters import Parameters
 
 # With a larger error than this in its integrals, a fit does not count as converged.
@@ -144,7 +145,15 @@ def _message(problem: Problem, status: Status, heading: Array, x: Floats, error:
         detail = f"{cause or 'it stopped'} at {parameters.describe(x)}"
     if _at_one_time(rows) and rows.upper is None:
         detail += f"; all events are at one time, {rows.event_times[0]:g}"
-    return f"Not converged: {detail}. {status.message}"
+    remedy = status.message
+    if status == Status.GRID_TOO_COARSE and nodes_of(form, GeneralForm):
+        remedy += " If it jumps at a time of each row's own, give its cumulative, or cut the rows in two there."
+    elif status in _STOPPED and not needs_grid(form) and error > 1e-8:
+        remedy = (
+            "Relative risks differ so much that rounding swamps the risk sets. If a covariate drifts with time in "
+            "start-stop rows, subtract that drift, which leaves the model as it is."
+        )
+    return f"Not converged: {detail}. {remedy}"
 
 
 def conclude(problem: Problem, search: Search) -> Estimate:

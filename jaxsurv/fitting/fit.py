@@ -219,10 +219,10 @@ def _warn_of_trouble(result: Fitted) -> None:
         warn(" ".join([result.message, *at_origin(result)]), ConvergenceWarning)
         return
     for note in at_origin(result):
-        reason = "At 0 it is beyond floating point. Coefficients and predictions are not affected."
+        reason = "At 0 it is beyond floating point. Coefficients and Fit.predict are not affected."
         if estimate.centred_loglik is not None:
             reason = "It cannot absorb the distance to 0, and the model that it would be there does not suit the data."
-        warn(f"{note} {reason}", AccuracyWarning)
+        warn(f"{note} {reason} Wherever else you use theta, subtract that from the covariates.", AccuracyWarning)
     if estimate.error > result.problem.tolerance:
         remedy = "Declare the hazard's breaks, or give its cumulative."
         if estimate.grid is None:

@@ -105,13 +105,13 @@ class ParametricForm(Form):
 
 
 def sampled_curves(form: ParametricForm, rows: Rows, badness: Floats | None) -> Curves:
-    """Rows spread over the data, those at risk the longest, and those that the grid serves worst."""
+    """Rows spread over the data, those at risk the longest, outliers, and those that the grid serves worst."""
     live = np.flatnonzero(rows.live)
-    spread = live[np.linspace(0, len(live) - 1, SAMPLE // 2 - 2).astype(int)]
+    spread = live[np.linspace(0, len(live) - 1, SAMPLE // 2 - 4).astype(int)]
     extremes = live[[rows.time[live].argmax(), rows.start[live].argmin()]]
     badness = rows.time if badness is None else np.nan_to_num(badness, nan=np.inf)
     worst = np.argpartition(np.where(rows.live, badness, -1), -SAMPLE // 2)[-SAMPLE // 2 :]
-    sample = np.concatenate([spread, extremes, np.where(rows.live[worst], worst, live[0])])
+    sample = np.concatenate([spread, extremes, rows.outliers, np.where(rows.live[worst], worst, live[0])])
     most = int(np.clip(MOST_WORK / (len(live) * len(form.parameters.names)), 32, MOST_PANELS))
     subjects, first, last = rows_of((rows.subjects, rows.start, rows.time), sample)
     return Curves(subjects, first, last, rows.lowest, form.baselines.breaks, most_panels=most)

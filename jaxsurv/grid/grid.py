@@ -69,7 +69,7 @@ class Grid:
                 integrates from 0.
             upper: The latest time.
             panels: About how many panels to use. Half are even in time and half in log time.
-            breaks: The model's jumps and kinks, such as `model.breaks`.
+            breaks: Jumps and kinks, other than those that the model declares.
         """
         lower, upper = float(plain_times("lower", lower)), float(plain_times("upper", upper))
         if not 0 <= lower < upper < np.inf:

@@ -36,7 +36,7 @@ def _suspects(fit: Fitted, gradients: Floats | None, share: float) -> np.ndarray
         doubtful, largest = np.flatnonzero(largest**2 > share * robust), 0 * largest
         for part in stretches(len(doubtful), len(parts.scores) // 256 + 1):
             largest[doubtful[part]] = ((parts.shifts @ gradients[doubtful[part]].T) ** 2).max(axis=0)
-    return (largest > share * robust) | (robust < 0.4 * unit * model)
+    return (largest > share * robust) | (robust < 0.65 * unit * model)
 
 
 def may_be_short(fit: Fitted, gradients: Floats | None, factor: float) -> bool:

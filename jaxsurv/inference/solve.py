@@ -37,6 +37,9 @@ from jaxsurv.support.runtime import Array, PyTree, float_type, full_precision, n
 from jaxsurv.tracing.parameters import Parameters, check_parameter_count
 from jaxsurv.tracing.table import Baselines
 
+# Late entries are subtracted from Cox's risk sets. With more rounding than this in one of them, its value is NaN.
+WORST_ROUNDING = 0.05
+
 
 @pytree
 class Solution:
@@ -163,7 +166,10 @@ def _solve(
         x, status = jnp.where(agrees, root, x), jnp.where(agrees | (status != 0), status, Status.STALLED)
         error, value = with_pilot(likelihood, x).error(x, totals), _value(likelihood, x, totals)
     error = jnp.maximum(error, likelihood.audit(x, totals, rows))
-    status = jnp.where((status == Status.CONVERGED) & ~(error <= tolerance), Status.GRID_TOO_COARSE, status)
+    coarse = (status == Status.CONVERGED) & ~(error <= tolerance)
+    # A likelihood that is integrated badly is also rough, which holds the solver up.
+    coarse |= ((status == Status.OUT_OF_STEPS) | (status == Status.STALLED)) & (error > tolerance) & (grid is not None)
+    status = jnp.where(coarse, Status.GRID_TOO_COARSE, status)
     found = _Found(x, jacobian, value, jnp.where(unfit, unfit, status).astype(np.int32), error)
     return found, _figures(problem, likelihood, found)
 
@@ -197,7 +203,7 @@ def solve(
 ) -> Solution:
     """Fit a model inside `jit`, `grad` or `vmap`, in the caller's precision. It never raises on values.
 
-    The result is differentiable, to any order, in the weights, covariates, offsets and times, and in whatever
+    The result is differentiable, to second order, in the weights, covariates, offsets and times, and in whatever
     the hazard, the penalty or the time weight closes over. Derivatives come from the implicit function
     theorem, and are 0 where the solve failed.
 
@@ -230,8 +236,11 @@ def traced_log_likelihood(
     x = problem.form.parameters.free(coef)
     likelihood = with_pilot(problem.replace(rows=rows).likelihood(grid), jax.lax.stop_gradient(x))
     value = likelihood.pointwise(x, rows.units) if pointwise else likelihood.value(x, likelihood.collapse(rows.units))
+    usable = (status == Status.CONVERGED) | (status == Status.NO_EVENTS)
+    if not needs_grid(problem.form):
+        usable &= likelihood.error(x, likelihood.collapse(rows.units)) < WORST_ROUNDING
     # A product, so that the gradient is NaN too.
-    return value * jnp.where((status == Status.CONVERGED) | (status == Status.NO_EVENTS), 1, np.nan).astype(value.dtype)
+    return value * jnp.where(usable, 1, np.nan).astype(value.dtype)
 
 
 @full_precision()
@@ -248,7 +257,10 @@ def log_likelihood(
     """The log-likelihood at θ, summed over the rows, as a pure function. For `Cox` it is the partial one.
 
     Minus this serves as a minibatch loss. It is NaN, with its gradient, if a time lies outside the grid, the
-    data are invalid or θ is out of bounds.
+    data are invalid, θ is out of bounds, or rounding has swamped one of Cox's risk sets.
+
+    Knots that the model leaves open are placed on these rows, and θ's strata are these rows' own. So score other
+    rows than the fitted ones with `fit.model`, and with all the strata in the same order.
 
     Args:
         theta: Shaped like `model.start(data)`, or like a fit's `theta`.

@@ -213,7 +213,11 @@ class Parameters:
             # A list may stand for an array, and JAX may have sorted the keys.
             given = Parameters.like(theta).names
             if sorted(given) != sorted(self.names):
-                raise ModelError(f"theta holds {listed(given, 12)}, but the model needs {listed(self.names, 12)}.")
+                same = {name for name, _ in self.leaves} == set(leaves)
+                strata = " With strata, theta has a first axis for them, and the rows must say which is theirs." * same
+                raise ModelError(
+                    f"theta holds {listed(given, 12)}, but the model needs {listed(self.names, 12)}.{strata}"
+                )
             flat = namespace(*leaves.values()).concatenate([leaf.ravel() for leaf in leaves.values()])
             places = {name: j for j, name in enumerate(given)}
             return flat[np.array([places[name] for name in self.names])]

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,10 @@ _MATH = (
 )
 _INDEX = "indexes a list by a computed value. Write jnp.asarray(values)[index] instead."
 _ODE = "For an ODE, use diffrax with adjoint=diffrax.DirectAdjoint(), fixed steps and throw=False."
+_LIBRARIES = {
+    "scipy.integrate": f"calls scipy.integrate, which JAX cannot differentiate. {_ODE}",
+    "flax.nnx": "runs a module that changes its own state. Call its eval() before you make the Hazard.",
+}
 _WITHOUT_DERIVATIVES = {
     "igamma": "JAX has no second derivative of gammainc or gammaincc in the shape. "
     "Use jaxsurv.special.log_gammaincc, or jaxsurv.families.gamma().",
@@ -53,6 +58,12 @@ def check_signature(what: str, function: Any, arguments: tuple[str, ...]) -> Non
         raise ModelError(f"{what} must take {form}, but takes {signature}.{hint}") from None
 
 
+def _in_a_library(error: Exception) -> str | None:
+    """The cause of an error that arose inside a library that is known to need care."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return next((cause for name, cause in _LIBRARIES.items() if any(m.startswith(name) for m in modules)), None)
+
+
 def call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's result on traced arguments."""
     try:
@@ -60,11 +71,11 @@ def call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     except jax.errors.TracerBoolConversionError as error:
         raise ModelError(f"{what} {_BRANCH}") from error
     except jax.errors.TracerArrayConversionError as error:
-        raise ModelError(f"{what} {_NUMPY}") from error
+        raise ModelError(f"{what} {_in_a_library(error) or _NUMPY}") from error
     except jax.errors.TracerIntegerConversionError as error:
         raise ModelError(f"{what} {_INDEX}") from error
     except jax.errors.ConcretizationTypeError as error:
-        raise ModelError(f"{what} {_MATH}") from error
+        raise ModelError(f"{what} {_in_a_library(error) or _MATH}") from error
     except KeyError as error:
         known = [repr(key) for argument in arguments if isinstance(argument, dict) for key in argument]
         raise ModelError(
@@ -102,11 +113,14 @@ def check_derivatives(what: str, program: Program, argument: int) -> None:
         for operation, remedy in _WITHOUT_DERIVATIVES.items()
         if any(name.startswith(operation) for name in program.operations)
     ]
+    if "while" in program.operations:
+        # A solver's callback only reports errors.
+        remedies = [remedy for remedy in remedies if remedy != _WITHOUT_DERIVATIVES["pure_callback"]]
     if remedies:
         examples = shapes(program.jaxpr.jaxpr.invars)
         try:
             jax.eval_shape(jax.hessian(program.__call__, argument % len(examples)), *examples)
-        except (NotImplementedError, ValueError, TypeError) as error:
+        except Exception as error:  # Each operation fails in its own way, and some with a private class.
             raise ModelError(f"{what} cannot be differentiated twice in theta. {' '.join(remedies)}") from error
 
 

@@ -173,3 +173,13 @@ def test_cox_leverages_and_the_corrected_influence():
     own = (chance * (Z[:, 0] - (chance @ Z[:, 0])[:, None]) ** 2).sum(axis=0)
     assert_allclose(fit.influence(kind="corrected")[:, 0], fit.influence()[:, 0] / np.sqrt(1 - own / own.sum()))
     assert_allclose(fit.influence(kind="model"), fit.influence())
+
+
+def test_a_far_row_whose_score_is_small_by_chance_is_noticed():
+    rng = np.random.default_rng(218)
+    rng.integers(3, 25)
+    z = rng.normal(size=(1000, 7))
+    z[:, 0] = rng.standard_t(2, 1000)
+    data = js.Data(rng.exponential(size=1000), rng.random(1000) < 0.5, covariates=z)
+    with pytest.warns(js.AccuracyWarning, match="z0 is too short"):
+        js.fit(js.ProportionalHazards(js.families.weibull()), data).interval()

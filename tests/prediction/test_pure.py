@@ -82,7 +82,7 @@ def test_frailty_strata_breaks_and_histories_agree_with_the_fit():
     ]
     for model, data, quantity, rows, options in cases:
         fit = js.fit(model, data, **options)
-        found = js.predict(model, fit.theta, quantity, [1, 6], rows, grid=GRID)
+        found = js.predict(model, fit.theta, quantity, [1, 6], rows, strata=data.strata, grid=GRID)
         assert_allclose(found, fit.predict(quantity, [1, 6], rows).value, rtol=1e-7)
 
 
@@ -164,3 +164,37 @@ def test_every_float32_product_asks_a_gpu_for_full_precision(name):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.usefixtures("float64")
+def test_strata_are_positions_in_theta_and_are_never_guessed():
+    model, theta = weibull(), {"shape": np.array([1.0, 2, 3]), "scale": np.array([4.0, 5, 6])}
+    curve = jax.jit(lambda strata: js.predict(model, theta, "survival", 3.0, strata=strata, grid=GRID))
+    assert_allclose(curve(np.array([2, 1, 3])), [np.exp(-(0.5**3)), np.exp(-(0.6**2)), np.nan])
+    assert_allclose(js.predict(model, theta, "survival", 3.0, strata=0, grid=GRID), np.exp(-0.75))
+    for options in ({"covariates": js.Data([1, 1, 1], strata=[*"cba"])}, {"strata": ["a"]}, {"strata": [3]}):
+        with pytest.raises(js.DataError, match="position"):
+            js.predict(model, theta, "survival", 3.0, grid=GRID, **options)
+    with pytest.raises(js.ModelError, match="first axis"):
+        js.predict(model, theta, "survival", 3.0, grid=GRID)
+
+
+def test_a_vector_that_may_be_a_row_or_a_column_is_refused():
+    model = js.Hazard(lambda s, b, z: jnp.exp(b * z[0]), 0.5, covariates=True)
+    with pytest.raises(js.DataError, match=r"z\[:, None\]"):
+        js.sample(KEY, model, 0.5, n=3, covariates=np.arange(3.0), grid=GRID)
+    lives = js.sample(KEY, model, 0.5, covariates=js.Data([9] * 3, entry=[4] * 3, covariates=np.arange(3.0)), grid=GRID)
+    assert_allclose(lives, 4 + jax.random.exponential(KEY, (3,)) * np.exp(-np.arange(3) / 2), rtol=1e-4)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_quantile_has_its_second_derivative():
+    def found(shape):
+        return js.predict(weibull(), {"shape": shape, "scale": 2.0}, "quantile", 0.8, grid=GRID)
+
+    assert_allclose(jax.jit(jax.hessian(found))(1.5), jax.hessian(lambda k: 2 * np.log(5) ** (1 / k))(1.5), rtol=1e-6)
+
+
+def test_a_mean_is_not_guessed_from_the_end_of_the_grid():
+    model, theta = js.families.gompertz(), {"shape": -0.1, "rate": 1.2}
+    assert np.isnan(js.predict(model, theta, "mean", grid=js.Grid.between(0, 10)))

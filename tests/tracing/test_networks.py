@@ -70,11 +70,32 @@ def test_a_hazard_from_an_ode():
 
 
 def test_other_ways_to_an_ode_are_told_that_one():
+    import diffrax
     from jax.experimental.ode import odeint
+    from scipy.integrate import solve_ivp
 
     backwards = jax.custom_vjp(lambda a: a)
     backwards.defvjp(lambda a: (a, None), lambda _, change: (change,))
     hazards = lambda s, a: odeint(lambda y, _: a * y, a, jnp.stack([0 * s, s]))[1], lambda s, a: backwards(a)
-    for model in (by_diffrax(), *(js.Hazard(hazard, 0.1, positive=True) for hazard in hazards)):
+    hazards += (lambda s, a: solve_ivp(lambda _, y: a * y, (0, s), [a]).y[0, -1],)
+    for model in (
+        by_diffrax(),
+        by_diffrax(adjoint=diffrax.BacksolveAdjoint()),
+        *(js.Hazard(hazard, 0.1, positive=True) for hazard in hazards),
+    ):
         with pytest.raises(js.ModelError, match="DirectAdjoint"):
             js.fit(model, DATA)
+
+
+def test_a_module_that_updates_its_statistics_is_told_to_stop():
+    from flax import nnx
+
+    def model():
+        return js.Hazard(lambda s, net: net(jnp.stack([s, 1])[None]).sum(), net, log=True)
+
+    net = nnx.BatchNorm(2, rngs=nnx.Rngs(0))
+    with pytest.raises(js.ModelError, match=r"eval\(\)"):
+        js.log_likelihood(model(), net, DATA, js.Grid.between(0, 12))
+    net.eval()
+    expected = EVENT @ (TIME + 1) - np.e * np.expm1(TIME).sum()
+    assert_allclose(js.log_likelihood(model(), net, DATA, js.Grid.between(0, 12)), expected, rtol=1e-3)
