@@ -25,13 +25,13 @@ def growing(small, large):
     return f"{small[0]:.3g} s and {large[0]:.3g} s, a growth of {large[0] / small[0]:.1f}; {small[1]:.2f} GB at first"
 
 
-def growth(model, runs):
-    """One fit with robust errors and 10 covariates, at 100,000 and at 1,000,000 rows."""
+def growth():
+    """One fit in the general form with robust errors and 10 covariates, at 100,000 and at 1,000,000 rows."""
     found = []
     for n in (100_000, 1_000_000):
         arrays = draw(n, 10)
-        np.testing.assert_allclose(fitted(model, *arrays).coef[-1], 0.5, atol=0.02)
-        found.append((median_seconds(lambda run, arrays=arrays: fitted(model, *arrays), runs), peak_gigabytes()))
+        np.testing.assert_allclose(fitted(GENERAL, *arrays).coef[-1], 0.5, atol=0.02)
+        found.append((median_seconds(lambda run, arrays=arrays: fitted(GENERAL, *arrays), 1), peak_gigabytes()))
     return growing(*found)
 
 
@@ -163,8 +163,6 @@ if __name__ == "__main__":
             "local": local,
             "transitions": transitions,
             "population": population,
-            "growth-ph": functools.partial(growth, js.ProportionalHazards(WEIBULL), 3),
-            "growth-cox": functools.partial(growth, js.Cox(), 3),
-            "growth-general": functools.partial(growth, GENERAL, 1),
+            "growth-general": growth,
         }
     )

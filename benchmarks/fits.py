@@ -73,7 +73,7 @@ def large(kind, n, q):
         job = functools.partial(job, dist=kind) if kind == "lognormal" else job
         expected = fit.coef if kind == "cox" else as_survreg(fit)[:-1]
         np.testing.assert_allclose(np.ravel(job().coefficients)[: len(expected)], expected, atol=1e-5)
-        peers["Rust"] = median_seconds(lambda run: job(), 1)
+        peers["Rust"] = median_seconds(lambda run: job(), 3)
     return f"{beside(own, peers)}{growth}; first call {first:.1f} s; {memory:.2f} GB before the peer"
 
 

@@ -79,7 +79,7 @@ def beside(own, peers):
     times = {"jaxsurv": own} | peers
     parts = [f"{name} is missing" if t is None else f"{name} {1000 * t:,.1f} ms" for name, t in times.items()]
     found = [t for t in peers.values() if t is not None]
-    return "; ".join(parts + [f"{min(found) / own:.1f} times the faster peer" for _ in found[:1]])
+    return "; ".join(parts + [f"{min(found) / own:.2f} times the faster peer" for _ in found[:1]])
 
 
 def seconds(job, run=0):
