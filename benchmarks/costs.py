@@ -4,6 +4,7 @@ Run: python benchmarks/costs.py [job ...]
 """
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +75,8 @@ def parametric():
 def strata(model, count):
     """500 replicates of 2,000 rows with 5 covariates, in so many strata and in none."""
     (time, event, z), times = draw(2000, 5), []
+    # Rows are drawn in both, so that only the strata differ.
+    warnings.filterwarnings("ignore", "Drawing rows breaks up")
     for labels in (np.arange(2000) % count, None):
         fit = js.fit(model, js.Data(time, event, covariates=z, strata=labels))
         js.bootstrap(fit, 500)

@@ -120,7 +120,7 @@ class Pieces:
     def masses(self, curve: Curve) -> Array:
         """The integral over each, with any tail."""
         _, log_mass, half = on_nodes(self.ends, curve, NODES)
-        body = (namespace(log_mass).exp(log_mass) * WEIGHTS.astype(half.dtype)[:, None]).sum(axis=0)
+        body = namespace(log_mass).exp(log_mass + np.log(WEIGHTS).astype(half.dtype)[:, None]).sum(axis=0)
         return body * half + self.tails(curve)[0]
 
     def errors(self, curve: Curve) -> tuple[Array, Array, Array]:

@@ -80,7 +80,8 @@ class Exposure(Termwise):
 def exposures(hazards: Hazards, rows: Rows, edges: Array) -> list[Exposure]:
     """All of these rows' integrals."""
     sets = Pieces.in_blocks(edges, rows.start, rows.time, rows.live, PIECES_AT_ONCE)
-    return [Exposure(hazards, rows, Terms(own.row, own.real, own), own.row.shape[1] * SITES) for own in sets]
+    blocks = [Terms(own.row, own.real, own, has_spare=namespace(own.real) is np) for own in sets]
+    return [Exposure(hazards, rows, own, own.row.shape[1] * SITES) for own in blocks]
 
 
 def row_errors(hazards: Hazards, x: Floats, rows: Rows, edges: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, Self
@@ -22,6 +22,8 @@ from jaxsurv.tracing.table import MOST_TABULATED
 
 # How many evaluations of the hazard make a block.
 BLOCK = 2**15
+# How many make one call from the host: few enough that its results need no fresh pages of memory.
+SHARE = 2**21
 
 
 @pytree
@@ -31,6 +33,18 @@ class Terms:
     row: Array
     real: Array
     items: PyTree = None
+    has_spare: bool = static(default=False)  # whether whole blocks may be padding
+
+
+def _unless_spare(function: Callable[[tuple[Terms, Array]], PyTree]) -> Callable[[tuple[Terms, Array]], PyTree]:
+    """For traced code: a function of a block and its weights that gives zeros at once for a block of padding."""
+    traced = jax.jit(function)
+
+    def skipping(arguments: tuple[Terms, Array]) -> PyTree:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, arguments))
+        return jax.lax.cond(arguments[0].real.any(), traced, lambda _: blank, arguments)
+
+    return skipping
 
 
 def _is_light(likelihood: "Termwise", *others: Any) -> bool:
@@ -84,7 +98,8 @@ class Termwise(Likelihood):
 
         # Recomputing a block for its derivative is cheaper than storing every node of every row.
         saving = xp is jnp and len(self.blocks.row) > 1
-        return mapped(jax.checkpoint(one) if saving else one, (self.blocks, weights), xp is np)
+        each = _unless_spare(one) if saving and self.blocks.has_spare else one
+        return mapped(jax.checkpoint(each) if saving else each, (self.blocks, weights), xp is np)
 
     def value(self, x: Array, totals: Array) -> Array:
         return self._each(lambda subjects, terms, errors, weights: terms(x) @ weights, x, totals).sum()
@@ -92,7 +107,7 @@ class Termwise(Likelihood):
     def slope(self, x: Array, totals: Array) -> tuple[Array, Array]:
         if namespace(x) is np and _is_light(self):
             return self.local(x, totals)[:2]
-        values, gradients = self._shared_out(Termwise._gradients, x, totals)
+        values, gradients = self._stacked(Termwise._gradients, x, totals)
         return values.sum(), gradients.sum(axis=0)
 
     def _gradients(self, x: Array, totals: Array) -> PyTree:
@@ -114,60 +129,66 @@ class Termwise(Likelihood):
         found = Coordinates(self.hazards)
         return found if eager or found.count < min(len(x), MOST_TABULATED) else None
 
-    def _shared_out(self, method: Callable[..., PyTree], x: Array, weights: Array) -> PyTree:
-        """A method's results for each block. XLA runs a loop over blocks on one core, so each core gets some."""
+    def _shared_out(self, method: Callable[..., PyTree], x: Array, weights: Array) -> Iterator[tuple[slice, PyTree]]:
+        """Some blocks at a time, with a method's results for each. XLA would run one loop over all on one core."""
         count = len(self.blocks.row)
         if namespace(x) is jnp or _is_light(self) or count < 8 * cores() or jax.default_backend() != "cpu":
-            return eagerly_if(_is_light)(method)(self, x, weights)
-        program, size = compiled(method, lambda *arguments: Tuning.ONE_CORE), -(-count // cores())
+            yield slice(count), eagerly_if(_is_light)(method)(self, x, weights)
+            return
+        program = compiled(method, lambda *arguments: Tuning.ONE_CORE)
 
         @in_float64
-        def share(start: int) -> PyTree:
-            return program(self._shares[start], x, weights if weights is None else weights[start : start + size])
+        def share(whole: slice, new: slice, own: Self) -> tuple[slice, PyTree]:
+            found = to_host(program(own, x, weights if weights is None else weights[whole]))
+            return new, jax.tree.map(lambda leaf: leaf[new.start - whole.start :], found)
 
-        starts = np.minimum(np.arange(cores()) * size, count - size)
         with ThreadPoolExecutor(cores()) as pool:
-            found = list(pool.map(lambda start: to_host(share(start)), starts))
-        return jax.tree.map(
-            lambda *parts: np.concatenate([*(p[:n] for p, n in zip(parts, np.diff(starts), strict=False)), parts[-1]]),
-            *found,
-        )
+            yield from pool.map(share, *zip(*self._shares, strict=True))
 
     @cached_property
-    def _shares(self) -> dict[int, Self]:
-        """Equally many blocks from each of some starts, on the device."""
-        count, rows = len(self.blocks.row), jax.device_put(self.rows)
-        size = -(-count // cores())
-        parts = {min(k * size, count - size): None for k in range(cores())}
-        return {
-            start: dataclasses.replace(
-                self, rows=rows, blocks=jax.device_put(rows_of(self.blocks, np.arange(start, start + size)))
-            )
-            for start in parts
-        }
+    def _shares(self) -> list[tuple[slice, slice, Self]]:
+        """Equally many blocks each, on the device: which those are, and which of them no earlier share has."""
+        count, rows, shares = len(self.blocks.row), jax.device_put(self.rows), []
+        size = min(-(-count // cores()), max(SHARE // self.sites, 1))
+        for start in range(0, count, size):
+            stop = min(start + size, count)
+            if not start or self.blocks.real[start:stop].any():
+                blocks = jax.device_put(rows_of(self.blocks, np.arange(stop - size, stop)))
+                own = dataclasses.replace(self, rows=rows, blocks=blocks)
+                shares.append((slice(stop - size, stop), slice(start, stop), own))
+        return shares
+
+    def _stacked(self, method: Callable[..., PyTree], x: Array, weights: Array) -> PyTree:
+        """A method's results, with a first axis for the blocks. Some that are padding may be left out."""
+        found = [result for _, result in self._shared_out(method, x, weights)]
+        return found[0] if len(found) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+    def _summed(self, method: Callable[..., Array], x: Array) -> Array:
+        """From a method's (blocks, columns, terms) to (columns, rows). All terms are never held at once."""
+        count, sums = len(self.rows.time), None
+        for part, found in self._shared_out(method, x, None):
+            row = self.blocks.row[part].ravel()
+            if namespace(found) is jnp:
+                return sum_by(found.swapaxes(1, 2).reshape(-1, found.shape[1]), row, count).T
+            sums, row = np.zeros((found.shape[1], count)) if sums is None else sums, row.astype(np.intp)
+            for k, column in enumerate(sums):
+                np.add.at(column, row, found[:, k].ravel())
+        return sums
 
     def local(self, x: Array, totals: Array) -> Local:
-        sums, errors = self._shared_out(Termwise._locals, x, totals)
+        sums, errors = self._stacked(Termwise._locals, x, totals)
         return Local(*(part.sum(axis=0) for part in sums), errors.max())  # type: ignore[call-arg]
 
     def scores(self, x: Array, units: Units) -> Array:
-        found, count = self._shared_out(type(self)._slopes, x, None), len(self.rows.time)
+        found = self._summed(type(self)._slopes, x)
         coordinates = self._coordinates(x, eager=namespace(x) is np and _is_light(self))
-        # A column at a time, as that is how they lie.
-        if namespace(found) is np:
-            row = self.blocks.row.ravel().astype(np.intp)
-            found = np.stack([sum_by(found[:, k].ravel(), row, count) for k in range(found.shape[1])])
-        else:
-            found = sum_by(found.swapaxes(1, 2).reshape(-1, found.shape[1]), self.blocks.row.ravel(), count).T
         return (found if coordinates is None else coordinates.gradients(found, self.rows.subjects)).T
 
     def _values(self, x: Array, weights: None) -> Array:
-        return self._each(lambda subjects, terms, errors, weights: terms(x), x)
+        return self._each(lambda subjects, terms, errors, weights: terms(x)[None], x)
 
     def row_terms(self, x: Array, units: Units) -> Array:
-        values = self._shared_out(Termwise._values, x, None).ravel()
-        by_row = sum_by(values, self.blocks.row.ravel(), len(self.rows.time))
-        return namespace(x).vstack([by_row, self.scores(x, units).T])
+        return namespace(x).vstack([self._summed(Termwise._values, x), self.scores(x, units).T])
 
     def _locals(self, x: Array, totals: Array) -> PyTree:
         coordinates = self._coordinates(x, eager=namespace(x) is np)

@@ -1,33 +1,24 @@
 """`Plan`: all that compiled code needs to make replicate b and refit it."""
 
-import contextlib
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jaxsurv.data.rows import Units
-from jaxsurv.estimation.estimate import Estimate
-from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.quasi_newton import bfgs, times
 from jaxsurv.estimation.root import find_root
-from jaxsurv.forms.form import Effort
-from jaxsurv.grid.grid import Grid
-from jaxsurv.grid.integrand import Unusable
 from jaxsurv.inference.fitted import Fitted
-from jaxsurv.likelihoods.collapsed import is_collapsed
 from jaxsurv.likelihoods.equations import has_pilot, with_pilot
-from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
+from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.resampling.cubic_start import HeadStart
 from jaxsurv.resampling.scheme import Scheme
+from jaxsurv.resampling.shared_grid import grid_around, thinned
 from jaxsurv.support.linear_algebra import inverse_root, irregular, least_eigenvalue, outer_sum
 from jaxsurv.support.runtime import Array, Floats, PyTree, pytree
 
 # A replicate's integrals may have this many times the fit's tolerance. It is then refitted on its own grid.
 SLACK = 100
-# The grid is prepared for replicates this many standard errors from the estimate.
-REACH = 4.0
-MOST_DIRECTIONS = 8
 # If fewer units than this can hold all the information on some direction, a replicate may lose them all.
 FEWEST_INFORMANTS = 30
 
@@ -37,29 +28,6 @@ class Refit(NamedTuple):
 
     x: Array
     sure: Array
-
-
-def grid_around(estimate: Estimate, problem: Problem, cov: Floats, tolerance: float) -> Grid | None:
-    """A grid for the problem's rows, refined for parameters that spread around the estimate with this covariance."""
-    grid, form = estimate.grid, estimate.problem.form
-    if grid is not None and problem is not estimate.problem:
-        with contextlib.suppress(Unusable):
-            grid = problem.refined(estimate.x, None, Effort(tolerance)).grid
-    if grid is None or problem.is_exact:
-        return grid
-    effort = Effort(tolerance, thorough=False, most_panels=2 * len(grid.edges) + 8)
-    cheap = problem is estimate.problem and is_collapsed(estimate.likelihood) and problem.penalty is None
-    local = evaluator(estimate.likelihood, problem.rows.units) if cheap else None
-    for j in np.flatnonzero(~form.is_effect & ~problem.is_fixed)[:MOST_DIRECTIONS]:
-        for x in estimate.x + np.outer([-REACH, REACH], cov[j] / np.sqrt(cov[j, j])):
-            if local is not None and local(x).error <= tolerance:
-                continue
-            with contextlib.suppress(Unusable):
-                finer = problem.refined(x, grid, effort).grid
-                assert finer is not None
-                if finer.error <= tolerance and len(finer.edges) > len(grid.edges):
-                    grid = Grid.union([grid, finer])
-    return grid
 
 
 def _is_fragile(fit: Fitted) -> bool:
@@ -110,7 +78,9 @@ class Plan:
         estimate = fit.estimate
         problem, p = estimate.problem, len(estimate.x)
         allowed = max(min(SLACK * problem.tolerance, 1e-5), problem.tolerance, 2 * estimate.error)
-        grid = grid_around(estimate, scheme.envelope(problem), fit.free_cov("robust"), allowed / 3)
+        cov, envelope = fit.free_cov("robust"), scheme.envelope(problem)
+        thin = thinned(estimate, cov, allowed) if envelope is problem else None
+        grid = thin or grid_around(estimate, envelope, cov, allowed / 3)
         shared = scheme.share(estimate, grid)
         unit = problem.rows.units.mean_weight
         root = inverse_root(fit.curvature / unit)

@@ -20,7 +20,7 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.solve import traced_log_likelihood
 from jaxsurv.models.model import Model
 from jaxsurv.resampling.importance import Draws, Proposal, adapted, draw, within_prior
-from jaxsurv.resampling.plan import grid_around
+from jaxsurv.resampling.shared_grid import grid_around
 from jaxsurv.support.derived import tail_probability
 from jaxsurv.support.errors import AccuracyWarning, ModelError, warn, whole_number
 from jaxsurv.support.limits import check_memory

@@ -12,8 +12,9 @@ from scipy import integrate
 import jaxsurv as js
 from jaxsurv.data import rows
 from jaxsurv.estimation import search
-from jaxsurv.likelihoods import interval_censored
+from jaxsurv.likelihoods import interval_censored, termwise
 from jaxsurv.resampling import replicates
+from jaxsurv.resampling.bootstrap import refits_of
 
 TIME, EVENT, Z = regression(300)
 PLACE = np.arange(300)
@@ -54,6 +55,8 @@ def test_large_data_are_fitted_from_a_sample_and_on_all_cores(monkeypatch):
     data = js.Data(time, event, covariates=z)
     plain = js.fit(SHAPED, data)
     monkeypatch.setattr(search, "SAMPLE_ROWS", 1000)
+    # Shares of three blocks: the last overlaps the one before it, and some are all padding.
+    monkeypatch.setattr(termwise, "SHARE", 40_000)
     assert_same_fit(js.fit(SHAPED, data), plain)
     halves = [
         js.log_likelihood(SHAPED, plain.theta, js.Data(time[k::2], event[k::2], covariates=z[k::2]), plain.grid)
@@ -61,6 +64,25 @@ def test_large_data_are_fitted_from_a_sample_and_on_all_cores(monkeypatch):
     ]
     assert_allclose(sum(halves), plain.loglik, rtol=1e-5)
     assert_allclose(plain.influence().mean(axis=0), 0, atol=1e-6)
+
+
+def test_a_bootstrap_spares_low_edges_but_not_those_of_a_narrow_early_peak():
+    def peaked(s, t, z):
+        return shaped(s, t, z) * (1 + 50 * jnp.exp(-((jnp.log(s / 0.002) / 0.05) ** 2)))
+
+    data = js.Data(np.append(1e-4, TIME[1:]), EVENT, covariates=Z)
+    for model in (SHAPED, js.Hazard(peaked, SHAPED.init, positive="a", covariates=True)):
+        fit = js.fit(model, data)
+        boot = js.bootstrap(fit, 3)
+        for b in range(3):
+            assert_allclose((js.fit(model, boot.data(b)).coef - boot.coef[b]) / fit.se(), 0, atol=1e-6)
+        if model is SHAPED:
+            plan = refits_of(boot).replicates.plan
+            assert count_terms(plan.shared) < count_terms(refits_of(boot).replicates.fit.likelihood)
+
+
+def count_terms(likelihood):
+    return sum(term.likelihood.blocks.real.sum() for term in likelihood.terms)
 
 
 def test_intervals_on_shared_nodes(monkeypatch):
