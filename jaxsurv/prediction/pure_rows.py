@@ -69,6 +69,8 @@ def _stratified(model: Model, theta: PyTree, data: Data, strata: Any) -> tuple[F
         if data.strata is not None:
             raise DataError(_POSITIONS)
         return _bound(model, data, None), np.zeros(len(data), np.int32), np.ones(len(data), bool)
+    if isinstance(strata, str):
+        raise DataError(_POSITIONS)
     places, count = columns.as_column("strata", strata, len(data)), max(int(_strata_in(model, theta, data)), 1)
     if places.dtype.kind not in "iu":
         raise DataError(_POSITIONS)
