@@ -46,7 +46,7 @@ def _expectations(part: Exposure, x: Array, cells: Array) -> tuple[Array, ...]:
             return xp.broadcast_to(found, (len(NODES), len(pieces.row)))
 
         def below(x: Array, subjects: Subjects) -> Array:
-            return pieces.tails(curve_of(part.hazards, x, subjects))[0]
+            return pieces.tails(curve_of(part.hazards, x, subjects), 1)[0]
 
         def summed(mass: Array, psi: Array, cell: Array) -> list[Array]:
             mass, cell = xp.where(pieces.real, mass, 0), xp.broadcast_to(cell, (len(pieces.row), count))

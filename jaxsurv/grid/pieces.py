@@ -16,7 +16,7 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(10)
 # From times with a first axis for the nodes to log α there. That way round, vector instructions run along the pieces.
 Curve: TypeAlias = Callable[[Array], Array]
 # The nodes that give the tail's power, and the one that checks it.
-_TAIL = legendre.NODES[[0, legendre.ORDER // 2, -1]]
+_TAIL = legendre.NODES[[0, -1, legendre.ORDER // 2]]
 
 
 def on_nodes(ends: Array, curve: Curve, positions: Array) -> tuple[Array, Array, Array]:
@@ -110,22 +110,25 @@ class Pieces:
         blocks = rows_of(self, index)
         return dataclasses.replace(blocks, real=blocks.real & real)
 
-    def tails(self, curve: Curve) -> list[Array]:
-        """The integral below the grid; and the same from half of the first panel, which differs by its error."""
+    def tails(self, curve: Curve, count: int) -> list[Array]:
+        """The integral below the grid; and then the same from half of the first panel, which differs by its error."""
         if self.opening is None:
-            return [0.0, 0.0]
-        (u, log_mass, _), edge = on_nodes(self.opening, curve, _TAIL), self.opening[..., 0]
-        return [quadrature.below(edge, u[0], log_mass[0], u[k], log_mass[k], self.opens) for k in (2, 1)]
+            return [0.0] * count
+        (u, log_mass, _), edge = on_nodes(self.opening, curve, _TAIL[: 1 + count]), self.opening[..., 0]
+        # Sums, as the derivative of a slice is not vectorised.
+        which = np.eye(1 + count, dtype=bool)[..., None]
+        first, *others = (namespace(log_mass).where(own, log_mass, 0).sum(axis=0) for own in which)
+        return [quadrature.below(edge, u[0], first, u[1 + k], other, self.opens) for k, other in enumerate(others)]
 
     def masses(self, curve: Curve) -> Array:
         """The integral over each, with any tail."""
         _, log_mass, half = on_nodes(self.ends, curve, NODES)
         body = namespace(log_mass).exp(log_mass + np.log(WEIGHTS).astype(half.dtype)[:, None]).sum(axis=0)
-        return body * half + self.tails(curve)[0]
+        return body * half + self.tails(curve, 1)[0]
 
     def errors(self, curve: Curve) -> tuple[Array, Array, Array]:
         """The same on more nodes, and the absolute errors of each piece and of any tail."""
-        (_, log_mass, half), (whole, part) = on_nodes(self.ends, curve, legendre.NODES), self.tails(curve)
+        (_, log_mass, half), (whole, part) = on_nodes(self.ends, curve, legendre.NODES), self.tails(curve, 2)
         integrand = namespace(log_mass).exp(log_mass)
         sums = [abs((integrand * own[:, None]).sum(axis=0)) * half for own in legendre.SUMMARIES.T.astype(half.dtype)]
         return sums[0] + whole, sums[1] + sums[2], abs(whole - part) + 0 * half

@@ -12,7 +12,7 @@ from jaxsurv.likelihoods.coordinates import Hazards, curve_of
 from jaxsurv.likelihoods.joint import Joint
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.termwise import Terms, Termwise, by_row
-from jaxsurv.support.arrays import max_by, rows_of, take
+from jaxsurv.support.arrays import max_by, rows_of
 from jaxsurv.support.jets import constant
 from jaxsurv.support.runtime import Array, Floats, mapped, namespace, pytree
 
@@ -58,16 +58,22 @@ class Exposure(Termwise):
         return -items.masses(curve_of(self.hazards, x, rows.subjects))
 
     def _slopes(self, x: Array, weights: None) -> Array:
-        """Traced, each piece's gradient by a backward pass of its own, which costs the same for any parameters."""
+        """Traced, each piece has its own copy of x, so one backward pass gives all their gradients."""
         if self._coordinates(x, eager=namespace(x) is np) is not None:
             return super()._slopes(x, weights)
 
         def block(items: Pieces) -> Array:
-            def term(x: Array, k: Array) -> Array:
-                one = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else take(leaf, k)[None], items)
-                return self.terms(x, rows_of(self.rows, one.row), one)[0]
+            subjects = rows_of(self.rows.subjects, items.row)
 
-            found = jax.vmap(jax.grad(term), (None, 0), 1)(x, np.arange(len(items.row)))
+            def total(copies: Array) -> Array:
+                def at_node(times: Array) -> Array:
+                    axis, times = (None, times[0]) if len(times) == 1 else (0, times)
+                    return jax.vmap(self.hazards.log_hazard, (1, axis, 0))(copies, times, subjects)
+
+                # With the nodes outermost, vector instructions run along the pieces.
+                return -items.masses(jax.vmap(at_node)).sum()
+
+            found = jax.grad(total)(namespace(x).tile(x[:, None], len(items.row)))
             return namespace(found).where(items.real, found, 0)
 
         return mapped(block, self.blocks.items, on_host=False)
@@ -95,5 +101,6 @@ def row_by_row(hazards: Hazards, rows: Rows, edges: Array | None) -> Likelihood:
     """The likelihood that any parametric form can fall back on. Without edges it is the closed form."""
     if edges is None:
         return ClosedForm(hazards, rows, *by_row(rows, 1 + (rows.entry is not None)))
-    events = Events(hazards, dataclasses.replace(rows, background=None), *by_row(rows, 1))
+    # Counted four times over, so that the sample of a large fit is compiled, and large data are shared among the cores.
+    events = Events(hazards, dataclasses.replace(rows, background=None), *by_row(rows, 4))
     return Joint.of([events, *exposures(hazards, rows, edges)])
