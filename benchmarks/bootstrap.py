@@ -3,6 +3,7 @@
 Run: python benchmarks/bootstrap.py [job ...]
 """
 
+import contextlib
 import functools
 import subprocess
 import tempfile
@@ -10,25 +11,37 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from workloads import WEIBULL, as_survreg, beside, check_general, draw, fitted, general, main, median_seconds, seconds
+from workloads import (
+    WEIBULL,
+    as_survreg,
+    beside,
+    check_general,
+    draw,
+    fitted,
+    general,
+    in_turns,
+    main,
+    median_seconds,
+    seconds,
+)
 
 import jaxsurv as js
 from jaxsurv.resampling.bootstrap import refits_of
 
-REPLICATES, PEER_RUNS = 2000, 3
+REPLICATES, TURNS = 2000, 5
 
 
-def in_r(kind, time, event, z, expected):
+def in_r(kind, time, event, z, expected, turn):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         np.savetxt(path, np.column_stack([time, event, z]), delimiter=",")
-        command = ["Rscript", Path(__file__).with_suffix(".R"), path, kind, str(REPLICATES), str(PEER_RUNS)]
+        command = ["Rscript", Path(__file__).with_suffix(".R"), path, kind, str(REPLICATES), "1"]
         elapsed, *coef = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
     np.testing.assert_allclose(coef, expected, atol=1e-6)
     return elapsed
 
 
-def in_rust(kind, time, event, z, expected):
+def in_rust(kind, time, event, z, expected, turn):
     from survival import validation
 
     if kind == "interval":
@@ -40,7 +53,7 @@ def in_rust(kind, time, event, z, expected):
         design = np.column_stack([np.ones(len(z)), z]).tolist()
         job = functools.partial(validation.bootstrap_survreg_ci, time.tolist(), (1.0 * event).tolist(), design, kind)
     np.testing.assert_allclose(job(n_bootstrap=10, seed=0).coefficients, expected, atol=1e-4)
-    return median_seconds(lambda run: job(n_bootstrap=REPLICATES, seed=run), PEER_RUNS)
+    return seconds(lambda run: job(n_bootstrap=REPLICATES, seed=run), turn)
 
 
 def _last_count(plan, extra, draw, own):
@@ -87,13 +100,15 @@ def compare(kind, n, q, shaped=False):
     if shaped:
         check_general(fit, *arrays)
         fit = fitted(plain, *arrays)
-    peers = {}
+    runs = 1 if shaped and q > 2 else 3
+    timers = {"jaxsurv": lambda turn: median_seconds(lambda run: ours(runs * turn + run), runs)}
     for name, peer in (("R", in_r), ("Rust", in_rust)):
-        try:
-            peers[name] = peer(kind, *arrays, fit.coef if kind == "cox" else as_survreg(fit))
-        except (ImportError, FileNotFoundError, subprocess.CalledProcessError):
-            peers[name] = None
-    own, floor = median_seconds(ours, 3 if shaped and q > 2 else 15), drawing_alone(fit)
+        timer = functools.partial(peer, kind, *arrays, fit.coef if kind == "cox" else as_survreg(fit))
+        with contextlib.suppress(ImportError, FileNotFoundError, subprocess.CalledProcessError):
+            timer(0)
+            timers[name] = timer
+    peers = {"R": None, "Rust": None} | in_turns(timers, TURNS)
+    own, floor = peers.pop("jaxsurv"), drawing_alone(fit)
     return f"{beside(own, peers)}; drawing alone {1000 * floor:.0f} ms; first call, with compilation, {first:.1f} s"
 
 

@@ -19,6 +19,7 @@ from workloads import (
     draw,
     fitted,
     general,
+    in_turns,
     main,
     median_seconds,
     peak_gigabytes,
@@ -73,7 +74,9 @@ def large(kind, n, q):
         job = functools.partial(job, dist=kind) if kind == "lognormal" else job
         expected = fit.coef if kind == "cox" else as_survreg(fit)[:-1]
         np.testing.assert_allclose(np.ravel(job().coefficients)[: len(expected)], expected, atol=1e-5)
-        peers["Rust"] = median_seconds(lambda run: job(), 3)
+        jobs = {"jaxsurv": lambda run: fitted(model, time, event, z), "Rust": lambda run: job()}
+        peers = in_turns({name: functools.partial(seconds, job) for name, job in jobs.items()}, 5)
+        own = peers.pop("jaxsurv")
     return f"{beside(own, peers)}{growth}; first call {first:.1f} s; {memory:.2f} GB before the peer"
 
 

@@ -93,6 +93,12 @@ def median_seconds(job, runs=5):
     return statistics.median(seconds(job, run) for run in range(1, runs + 1))
 
 
+def in_turns(timers, turns):
+    """The median of what each `timer(turn)` returns. A change in the machine's load then falls on all alike."""
+    times = [[timer(turn) for timer in timers.values()] for turn in range(1, turns + 1)]
+    return dict(zip(timers, np.median(times, axis=0), strict=True))
+
+
 def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-9 if sys.platform == "darwin" else 1.024e-6)
 
