@@ -17,7 +17,7 @@ from jaxsurv.likelihoods.likelihood import Likelihood, Local, forward
 from jaxsurv.support.arrays import blocks_of, rows_of, sum_by, take
 from jaxsurv.support.jets import constant
 from jaxsurv.support.programs import Tuning, compiled, cores, eagerly_if
-from jaxsurv.support.runtime import Array, PyTree, in_float64, mapped, namespace, pytree, static, to_host
+from jaxsurv.support.runtime import Array, PyTree, in_float64, mapped, namespace, pytree, static, to_host, zeros_unless
 from jaxsurv.tracing.table import MOST_TABULATED
 
 # How many evaluations of the hazard make a block.
@@ -34,17 +34,6 @@ class Terms:
     real: Array
     items: PyTree = None
     has_spare: bool = static(default=False)  # whether whole blocks may be padding
-
-
-def _unless_spare(function: Callable[[tuple[Terms, Array]], PyTree]) -> Callable[[tuple[Terms, Array]], PyTree]:
-    """For traced code: a function of a block and its weights that gives zeros at once for a block of padding."""
-    traced = jax.jit(function)
-
-    def skipping(arguments: tuple[Terms, Array]) -> PyTree:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, arguments))
-        return jax.lax.cond(arguments[0].real.any(), traced, lambda _: blank, arguments)
-
-    return skipping
 
 
 def _is_light(likelihood: "Termwise", *others: Any) -> bool:
@@ -96,9 +85,12 @@ class Termwise(Likelihood):
                 rows.subjects, terms, lambda: xp.where(live, ready.errors(x, rows, block.items), 0), weights
             )
 
+        def unless_spare(arguments: tuple[Terms, Array]) -> PyTree:
+            return zeros_unless(arguments[0].real.any(), one, arguments)
+
         # Recomputing a block for its derivative is cheaper than storing every node of every row.
         saving = xp is jnp and len(self.blocks.row) > 1
-        each = _unless_spare(one) if saving and self.blocks.has_spare else one
+        each = unless_spare if saving and self.blocks.has_spare else one
         return mapped(jax.checkpoint(each) if saving else each, (self.blocks, weights), xp is np)
 
     def value(self, x: Array, totals: Array) -> Array:

@@ -6,14 +6,13 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.resampling.plan import Plan
 from jaxsurv.support.arrays import power_below
 from jaxsurv.support.errors import whole_number
 from jaxsurv.support.programs import Tuning, compiled, cores
-from jaxsurv.support.runtime import Array, PyTree, in_float64
+from jaxsurv.support.runtime import Array, PyTree, in_float64, zeros_unless
 
 # What a batch may hold, in numbers: a CPU works best within its cache, and an accelerator when it is full.
 CPU_BATCH = 2**17
@@ -92,13 +91,7 @@ def chunk_program(
         own = jax.tree.map(lambda column: column[k], inputs)
         return jax.vmap(task, (None, None, 0, 0))(plan, extra, plan.draws(indices[k], in_turn=on_cpu), own)
 
-    def maybe(k: Array) -> PyTree:
-        return jax.lax.cond(k < used, batch, lambda k: blank, k)
-
-    # Traced once: the shapes and the program come from the same jaxpr.
-    batch = jax.jit(batch)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(batch, np.int32(0)))
-    return jax.lax.map(maybe, np.arange(len(indices), dtype=np.int32))
+    return jax.lax.map(lambda k: zeros_unless(k < used, batch, k), np.arange(len(indices), dtype=np.int32))
 
 
 _chunk = compiled(chunk_program, lambda *arguments: Tuning.ONE_CORE)

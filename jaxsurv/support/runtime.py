@@ -111,6 +111,14 @@ def mapped(function: Callable[[PyTree], PyTree], items: PyTree, on_host: bool) -
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *results)
 
 
+def zeros_unless(wanted: Array, function: Callable[[PyTree], T], argument: PyTree) -> T:
+    """For traced code: the function's result if it is wanted, and otherwise zeros like it, at no cost."""
+    # Traced once: the shapes and the program come from the same jaxpr.
+    traced = jax.jit(function)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, argument))
+    return jax.lax.cond(wanted, traced, lambda _: blank, argument)
+
+
 def repeated(count: int, function: Callable[[T], T], state: T) -> T:
     """A function applied so many times, in a compiled loop if the state is in JAX's arrays."""
     if namespace(*jax.tree.leaves(state)) is jnp:
