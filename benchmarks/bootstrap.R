@@ -1,5 +1,5 @@
 # R's side of bootstrap.py: its fitters called directly, warm-started, on all cores.
-# Arguments: a CSV file, "cox", "weibull", "lognormal" or "interval", the replicates and the runs. Prints seconds, then the estimates.
+# Arguments: a CSV file, "cox", "weibull", "lognormal" or "interval", the replicates and the seed. Prints seconds, then the estimates.
 library(survival)
 arguments <- commandArgs(TRUE)
 table <- as.matrix(read.csv(arguments[1], header = FALSE))
@@ -31,5 +31,5 @@ run <- function(seed) {
                                    mc.cores = parallel::detectCores())
   apply(do.call(rbind, replicates), 2, sd)
 }
-times <- sapply(seq_len(as.integer(arguments[4])), function(seed) system.time(run(seed))[["elapsed"]])
-cat(median(times), sprintf("%.12g", refit(seq_len(n), NULL)))
+elapsed <- system.time(run(as.integer(arguments[4])))[["elapsed"]]
+cat(elapsed, sprintf("%.12g", refit(seq_len(n), NULL)))

@@ -35,7 +35,7 @@ def in_r(kind, time, event, z, expected, turn):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         np.savetxt(path, np.column_stack([time, event, z]), delimiter=",")
-        command = ["Rscript", Path(__file__).with_suffix(".R"), path, kind, str(REPLICATES), "1"]
+        command = ["Rscript", Path(__file__).with_suffix(".R"), path, kind, str(REPLICATES), str(turn)]
         elapsed, *coef = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
     np.testing.assert_allclose(coef, expected, atol=1e-6)
     return elapsed

@@ -99,7 +99,7 @@ def small():
 
 
 def whole_process():
-    def timed(code, **settings):
+    def timed(code, settings, turn):
         command, environment = [sys.executable, "-c", ARRAYS + code], os.environ | settings
         return seconds(lambda run: subprocess.run(command, env=environment, check=True, capture_output=True))
 
@@ -107,8 +107,9 @@ def whole_process():
         cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         jobs = {"jaxsurv": (OURS, {}), "with the cache": (OURS, cache), "import jax alone": ("import jax", {})}
         jobs |= {"lifelines": (THEIRS, {})} if installed("lifelines") else {}
-        # In turns, so that a change in the machine's load falls on all alike. The first turn fills the caches.
-        times = np.median([[timed(code, **more) for code, more in jobs.values()] for _ in range(8)][1:], axis=0)
+        timers = {name: functools.partial(timed, *job) for name, job in jobs.items()}
+        in_turns(timers, 1)  # fills the caches
+        times = list(in_turns(timers, 7).values())
     figures = [f"{name} {value:.2f} s" for name, value in zip(jobs, times, strict=True)]
     ratios = f"{times[0] / times[-1]:.2f} and {times[1] / times[-1]:.2f} times lifelines' time"
     return "; ".join([*figures, ratios if "lifelines" in jobs else "lifelines is missing"])
