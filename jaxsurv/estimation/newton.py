@@ -254,7 +254,7 @@ def _advance(evaluate: Callable[[Array], Local], settings: Settings, strides: Ar
         shrink = choose(state.stretch > 1, real(0.5), (0.25 ** (1 + state.rejections // 2)).astype(real))
         return state._replace(reach=step * shrink, stretch=real(1), rejections=state.rejections + 1)
 
-    following = choose(accepted, moved(), stayed()) if xp is jnp else moved() if accepted else stayed()
+    following = jax.lax.cond(accepted, moved, stayed) if xp is jnp else moved() if accepted else stayed()
     return following._replace(blocked=blocked, steps=state.steps + 1, status=status)
 
 

@@ -5,16 +5,20 @@ lie in one panel and are of one kind. A block's weighted Chebyshev moments are t
 product, and D and E are linear in the moments.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.support.arrays import capacity, max_by, pad, power_below, sum_by, take
+from jaxsurv.support.arrays import capacity, count_below, max_by, pad, power_below, sum_by, sums_before, take
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 EVENT, EXIT, ENTRY = range(3)
+FEW_GROUPS = 64
 
 
 @pytree
@@ -31,12 +35,16 @@ class Marks:
         if namespace(weights, self.basis) is np:
             blocks = (self.basis @ weights[..., None])[..., 0]
         else:
-            blocks = jnp.einsum("kr,kmr->km", weights, self.basis)
+            blocks = jax.lax.dot_general(self.basis, weights, (((2,), (1,)), ((0,), (0,))))
         return self.by_group(blocks)
 
     def by_group(self, blocks: Array) -> Array:
         """The moments, from those of each block."""
-        return sum_by(blocks, self.group, int(np.prod(self.shape))).reshape(*self.shape, -1)
+        groups = math.prod(self.shape)
+        if namespace(blocks) is np or groups > FEW_GROUPS or self.row.shape[1] == 1:
+            return sum_by(blocks, self.group, groups).reshape(*self.shape, -1)
+        # Under vmap a scatter would turn the blocks over, and XLA would then multiply them at half the speed.
+        return ((np.arange(groups)[:, None] == self.group).astype(blocks.dtype) @ blocks).reshape(*self.shape, -1)
 
     @property
     def is_exit(self) -> Array:
@@ -54,9 +62,8 @@ def exposure_weights(moments: Array) -> tuple[Array, Array]:
     net = moments[..., EVENT, :] + moments[..., EXIT, :]
     if moments.shape[-2] > ENTRY:
         net -= moments[..., ENTRY, :]
-    from_here = namespace(net).cumsum(net[..., ::-1, 0], axis=-1)[..., ::-1]
-    whole = (from_here - net[..., 0])[..., None] * legendre.WEIGHTS.astype(net.dtype)
-    return net @ legendre.INTEGRAL.T.astype(net.dtype) + whole, from_here[..., 0]
+    whole = sums_before(net[..., ::-1, 0])[..., ::-1, None] * legendre.WEIGHTS.astype(net.dtype)
+    return net @ legendre.INTEGRAL.T.astype(net.dtype) + whole, net[..., 0].sum(axis=-1)
 
 
 def _block_size(marks: int, groups: int) -> int:
@@ -71,16 +78,17 @@ def _sort_into_blocks(group: Array, groups: int, size: int) -> tuple[Array, Arra
     order = xp.argsort(group.astype(np.int16 if groups < 2**15 else np.int32), stable=True)
     members = sum_by(xp.ones(len(group), np.int32), group, groups + 1)[:-1].astype(np.int32)
     blocks = -(-members // size)
-    ends = xp.cumsum(blocks)
+    first_block, first_mark = sums_before(xp.stack([blocks, members]))
     if xp is np:
-        count = capacity(("blocks", size), int(ends[-1]), spare=3)
+        count = capacity(("blocks", size), int(blocks.sum()), spare=3)
     else:
         count = len(group) // size + min(groups, len(group))
     block = xp.arange(count)
-    owner = xp.minimum(xp.searchsorted(ends, block, side="right"), groups - 1)
-    within = ((block - (ends - blocks)[owner]) * size)[:, None] + xp.arange(size)
-    filled = within < members[owner][:, None]
-    rank = xp.where(filled, (xp.cumsum(members) - members)[owner][:, None] + within, 0)
+    owner = count_below(first_block, block + 1) - 1
+    own = take(xp.stack([first_block, first_mark, members], axis=1), owner)
+    within = (block[:, None] - own[:, :1]) * size + xp.arange(size)
+    filled = within < own[:, 2:]
+    rank = xp.where(filled, own[:, 1:2] + within, 0)
     return take(order, rank), filled, owner.astype(np.int32)
 
 

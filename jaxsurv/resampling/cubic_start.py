@@ -23,8 +23,8 @@ STEP = 1e-3
 
 
 def _product(left: Array, right: Array) -> Array:
-    # A sum of products fuses with its neighbours, where a small batched matrix product would not.
-    return (left[:, :, None] * right).sum(axis=1)
+    # Term by term it fuses with its neighbours, where a small batched product or reduction would not.
+    return sum(left[:, k, None] * right[k] for k in range(len(right)))
 
 
 @pytree
@@ -64,7 +64,7 @@ class HeadStart:
 
         def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y, inverse, _ = state
-            bend = (self.third * y[:, None, None]).sum(axis=0)
+            bend = (y @ self.third.reshape(p, -1)).reshape(p, p)
             # One step of Newton and Schulz's iteration for the inverse, and one of Newton's for y.
             miss = identity - _product(identity + change + bend, inverse)
             inverse += _product(inverse, miss)

@@ -14,7 +14,8 @@ from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.resampling.cubic_start import HeadStart
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.resampling.shared_grid import grid_around, thinned
-from jaxsurv.support.linear_algebra import inverse_root, irregular, least_eigenvalue, outer_sum
+from jaxsurv.support.arrays import sums_before
+from jaxsurv.support.linear_algebra import inverse_root, irregular, least_eigenvalue
 from jaxsurv.support.runtime import Array, Floats, PyTree, pytree
 
 # A replicate's integrals may have this many times the fit's tolerance. It is then refitted on its own grid.
@@ -42,13 +43,14 @@ def _is_fragile(fit: Fitted) -> bool:
     order = np.argsort(-leverage)[: np.count_nonzero(leverage > 0.1 / FEWEST_INFORMANTS)]
     sphered, counts = sphered[order], fit.multiplicity[order]
     # From each of the most influential units, the direction and the few units that hold most of it are sought in turn.
-    for direction in sphered[: 2 * len(cov) + 8]:
-        for _ in range(3):
-            top = np.argsort(-abs(sphered @ direction))[:FEWEST_INFORMANTS]
-            top = top[np.cumsum(counts[top]) - counts[top] < FEWEST_INFORMANTS]
-            shares, directions = np.linalg.eigh(outer_sum(sphered[top], np.minimum(counts[top], FEWEST_INFORMANTS)))
-            direction = directions[:, -1]
-        if shares[-1] > 0.75 and not (abs(cleared @ direction) > 0.99).any():
+    directions = sphered[: 2 * len(cov) + 8]
+    for _ in range(3):
+        top = np.argsort(-abs(directions @ sphered.T))[:, :FEWEST_INFORMANTS]
+        taken = np.minimum(counts[top], FEWEST_INFORMANTS) * (sums_before(counts[top]) < FEWEST_INFORMANTS)
+        shares, axes = np.linalg.eigh((sphered[top].mT * taken[:, None]) @ sphered[top])
+        directions = axes[..., -1]
+    for direction in directions[shares[:, -1] > 0.75]:
+        if not (abs(cleared @ direction) > 0.99).any():
             # Outliers can hold most of a variance too, but not most of the information.
             along, cleared = root @ direction @ fit.slopes.root[fit.free], np.vstack([cleared, direction])
             along /= np.linalg.norm(along)

@@ -99,7 +99,8 @@ def count_below(ordered: Array, values: Array) -> Array:
     """How many of the sorted entries lie strictly below each value."""
     if namespace(ordered, values) is np:
         return np.searchsorted(ordered, values)
-    return jnp.searchsorted(ordered, values, method="compare_all" if len(ordered) <= 48 else "scan")
+    few = len(ordered) <= 48 or len(ordered) * np.size(values) <= 2**15
+    return jnp.searchsorted(ordered, values, method="compare_all" if few else "scan")
 
 
 def sum_by(values: Array, group: Array, groups: int) -> Array:
@@ -124,6 +125,14 @@ def max_by(values: Array, group: Array, groups: int) -> Array:
     largest = np.full(groups, -np.inf)
     np.maximum.at(largest, group, values)
     return largest
+
+
+def sums_before(values: Array) -> Array:
+    """Along the last axis, the sum of the entries before each."""
+    xp, n = namespace(values), values.shape[-1]
+    if xp is jnp and n <= 128:  # XLA makes five kernels of a cumulative sum, and none of a product.
+        return values @ np.tri(n, k=-1, dtype=values.dtype).T
+    return xp.cumsum(values, axis=-1) - values
 
 
 RUN = 16
