@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, traced_rows
-from jaxsurv.data.validity import is_valid, made_harmless
+from jaxsurv.data.validity import made_harmless
 from jaxsurv.estimation.implicit import implicit, known, only_if
 from jaxsurv.estimation.newton import newton
 from jaxsurv.estimation.options import check_arguments, trace_penalty
@@ -110,8 +110,8 @@ def _with_breaks(grid: Grid | None, problem: Problem) -> Grid | None:
 def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
     """The rows, and what is wrong with them as a status. Invalid data are replaced, so that they spread no NaN."""
     ordinal = not needs_grid(problem.form)
-    valid = is_valid(data, horizon, ordinal)
-    rows = traced_rows(made_harmless(data, valid), horizon, ordinal)
+    data, valid = made_harmless(data, horizon, ordinal)
+    rows = traced_rows(data, horizon, ordinal)
     status = jnp.where((rows.units.case_weights * rows.event).sum() > 0, Status.CONVERGED, Status.NO_EVENTS)
     if grid is not None and needs_grid(problem.form):
         status = jnp.where(problem.replace(rows=rows).is_covered(grid), status, Status.OUTSIDE_GRID)

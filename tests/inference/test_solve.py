@@ -1,5 +1,7 @@
 """`solve` and `log_likelihood` under JAX's transformations."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -127,6 +129,27 @@ def test_failed_lanes_have_a_status_and_contaminate_nothing():
     assert_allclose(np.array(found.coef)[[0, 7]], best, rtol=1e-8)
     assert np.isinf(found.se()[1:7]).all()
     assert_allclose(slope, (1 / best[:, 0]).sum(), rtol=1e-7)
+
+
+@in_float64
+def test_lanes_of_weights_and_covariates_fail_alone_and_share_one_sort():
+    weights, z = np.ones((4, 60)), np.stack([Z] * 4)
+    weights[1, 0], weights[2, 0], z[3, 0, 0] = np.nan, -1, np.inf
+    model = js.ProportionalHazards(weibull())
+
+    def loglik(weights, z):
+        found = js.solve(model, js.Data(TIME, EVENT, covariates=z, weights=weights), GRID)
+        return found.loglik, found
+
+    lanes = jax.jit(jax.vmap(jax.grad(loglik, has_aux=True))).trace(weights, z)
+    assert set(re.findall(r"\[([\d,]*60)\] = sort\[", str(lanes.jaxpr))) == {"60"}
+    slopes, found = lanes.lower().compile()(weights, z)
+    assert_array_equal(found.status, [js.Status.CONVERGED] + [js.Status.INVALID_DATA] * 3)
+    assert_array_equal(slopes[1:], 0)
+    shape, scale, *beta = found.coef[0]
+    risks = np.exp(Z @ np.array(beta))
+    terms = EVENT * np.log(shape / scale * (TIME / scale) ** (shape - 1) * risks) - (TIME / scale) ** shape * risks
+    assert_allclose(slopes[0], terms, atol=1e-7)
 
 
 @in_float64
