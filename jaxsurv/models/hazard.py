@@ -21,6 +21,7 @@ from jaxsurv.support.limits import MOST_BREAKS, check_count
 from jaxsurv.support.runtime import Array, PyTree, float_type, is_traced, namespace
 from jaxsurv.tracing import user_functions
 from jaxsurv.tracing.parameters import Limits, Parameters
+from jaxsurv.tracing.self_contained import whole_code
 from jaxsurv.tracing.table import Baselines, Signature
 from jaxsurv.tracing.traced import Traced
 
@@ -76,7 +77,7 @@ class Hazard(Model):
         self._init = self.parameters.flatten(init)
         self.parameters.check(self._init, "The starting value")
         self._breaks = _checked_breaks(breaks)
-        self._traces: dict[Signature, Traced] = {}
+        self._traces: dict[tuple[Signature, Any], Traced] = {}
 
     @staticmethod
     def from_cumulative(fn: Callable[..., Any], init: PyTree, **options: Any) -> "Hazard":
@@ -140,11 +141,13 @@ class Hazard(Model):
     ) -> Baselines:
         """The functions as they are now."""
         signature = Signature(parameters, covariates, in_log_time, float_type())
-        if (traced := self._traces.get(signature)) is None:
+        codes = tuple(whole_code(f) for f in (self._fn, self._cumulative) if f is not None)
+        if (traced := self._traces.get((signature, codes))) is None:
             what = "The hazard" if self._cumulative is None else "The hazard or its cumulative"
             traced = signature.trace(what, self._functions, logarithm=not self._log, pure=self.trusted)
-        if self.trusted:  # The library's own formulas read nothing that could change.
-            self._traces[signature] = traced
+            # These read nothing that could change, and tracing them again would add a fifth to a small fit.
+            if self.trusted or (all(codes) and parameters.are_plain):
+                self._traces[signature, codes] = traced
         return Baselines(traced, places, self._breaks, self.trusted, in_log_time)
 
     def _single(self, names: tuple[str, ...] | None, width: int) -> ParametricForm:

@@ -122,6 +122,15 @@ class Parameters:
         limits = ((-math.inf, math.inf),) * len(names)
         return cls(structure, names.leaves, names if len(names) > 10_000 else names.written, limits, kept)
 
+    @property
+    def are_plain(self) -> bool:
+        """Whether θ is only arrays in dicts, lists and tuples, and so brings no code of its own."""
+        nodes = [self.structure]
+        for node in nodes:
+            nodes += node.children()
+        kinds = {data[0] for node in nodes if (data := node.node_data())}
+        return not self.kept and kinds <= {OrderedDict, list, tuple}
+
     def select(self, key: str | int) -> list[int]:
         """The positions of a parameter, or of all those under a name."""
         if isinstance(key, int | np.integer) and 0 <= key < len(self.names):

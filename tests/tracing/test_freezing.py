@@ -1,8 +1,11 @@
 """Each call sees a user's function as it is now, and each result keeps its own copy."""
 
 import copy
+import functools
 import pickle
+import sys
 import types
+import typing
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +39,57 @@ def test_a_refit_follows_a_change_and_a_finished_fit_does_not(make):
     assert_allclose(js.fit(model, DATA).coef, rate_for(1), rtol=1e-8)
     assert_allclose(copy.deepcopy(first).predict("cumulative_hazard", 2).value, 2 * rate_for(0), rtol=1e-8)
     assert_allclose(first.se("model"), rate_for(0) / np.sqrt(EVENT.sum()), rtol=1e-7)
+
+
+class Powered(typing.NamedTuple):
+    rate: float
+
+    def at(self, s):
+        return self.rate * s**SETTINGS.power
+
+
+def imports_settings(s, rate):
+    import shared_settings
+
+    return rate * s**shared_settings.power
+
+
+@pytest.mark.parametrize(
+    ("function", "init"),
+    [
+        (reads_settings, 1.0),
+        (imports_settings, 1.0),
+        (lambda s, rate: (lambda: reads_settings(s, rate))(), 1.0),
+        (lambda s, rate, settings=SETTINGS: rate * s**settings.power, 1.0),
+        (lambda s, rate, *, settings=SETTINGS: rate * s**settings.power, 1.0),
+        (functools.partial(lambda settings, s, rate: rate * s**settings.power, SETTINGS), 1.0),
+        (lambda s, theta: theta.at(s), Powered(1.0)),
+        (lambda s, theta: theta["f"](s, theta["rate"]), {"rate": 1.0, "f": reads_settings}),
+    ],
+)
+def test_every_way_to_read_a_setting_is_followed(function, init, monkeypatch):
+    monkeypatch.setitem(sys.modules, "shared_settings", SETTINGS)
+    model = js.Hazard(function, init, positive=True)
+    for power in (0.0, 1.0):
+        monkeypatch.setattr(SETTINGS, "power", power)
+        assert_allclose(js.fit(model, DATA).coef, rate_for(power), rtol=1e-8)
+
+
+def test_a_function_of_its_arguments_alone_is_traced_once_until_it_is_edited(monkeypatch):
+    def hazard(s, theta):
+        return theta["rate"] * jnp.ones_like(s)
+
+    model, traces, ones_like = js.Hazard(hazard, {"rate": 1.0}, positive=True), [], jnp.ones_like
+    js.fit(model, DATA)
+    monkeypatch.setattr(jnp, "ones_like", lambda s: traces.append(s) or ones_like(s))
+    assert_allclose(js.fit(model, DATA).coef, rate_for(0), rtol=1e-8)
+    assert not traces
+    with monkeypatch.context() as patch:
+        patch.setitem(globals(), "jnp", types.SimpleNamespace(ones_like=lambda s: s**2))
+        assert_allclose(js.fit(model, DATA).coef, rate_for(2), rtol=1e-8)
+    # As a notebook's autoreload does.
+    hazard.__code__ = (lambda s, theta: theta["rate"] * s).__code__
+    assert_allclose(js.fit(model, DATA).coef, rate_for(1), rtol=1e-8)
 
 
 def test_penalties_time_weights_priors_and_derive():
