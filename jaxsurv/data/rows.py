@@ -212,7 +212,7 @@ class Rows:
         live, z = np.flatnonzero(self.live), self.subjects.z
         if not z.size:
             return live[[0, -1]]
-        z = z[live] - self.mean(z)
+        z = z[live] - self.mean_z
         z /= np.sqrt(np.einsum("ij,ij->j", z, z)).clip(1e-300)
         return live[np.array([z.argmax(), z.argmin()]) // z.shape[1]]
 
@@ -221,6 +221,11 @@ class Rows:
         """The columns that a likelihood is of, as opposed to those that it is given."""
         others = (self.lower, self.upper, self.background, self.truncation)
         return [self.units.case_weights, self.event, self.start, self.time, *(c for c in others if c is not None)]
+
+    @cached_property
+    def mean_z(self) -> Array:
+        """The covariates' `mean`."""
+        return self.mean(self.subjects.z)
 
     def mean(self, values: Array) -> Array:
         """The plain mean over live rows."""

@@ -28,7 +28,7 @@ FAR = 25.0
 def _moments(problem: Problem) -> tuple[Floats, Floats]:
     """The covariates' means, and how many standard deviations those are from 0."""
     rows = problem.rows
-    mean = rows.mean(rows.subjects.z)
+    mean = rows.mean_z
     squares = np.einsum("i,ij,ij->j", rows.live / rows.live.sum(), rows.subjects.z, rows.subjects.z)
     distance = np.zeros(len(mean))
     # The sum of squares rules most columns out, but has too few digits for the others.

@@ -76,7 +76,7 @@ def _sort_into_blocks(group: Array, groups: int, size: int) -> tuple[Array, Arra
     xp = namespace(group)
     # NumPy sorts short integers by radix, in linear time.
     order = xp.argsort(group.astype(np.int16 if groups < 2**15 else np.int32), stable=True)
-    members = sum_by(xp.ones(len(group), np.int32), group, groups + 1)[:-1].astype(np.int32)
+    members = xp.bincount(group, **{"minlength" if xp is np else "length": groups + 1})[:-1].astype(np.int32)
     blocks = -(-members // size)
     first_block, first_mark = sums_before(xp.stack([blocks, members]))
     if xp is np:
@@ -86,9 +86,9 @@ def _sort_into_blocks(group: Array, groups: int, size: int) -> tuple[Array, Arra
     block = xp.arange(count)
     owner = count_below(first_block, block + 1) - 1
     own = take(xp.stack([first_block, first_mark, members], axis=1), owner)
-    within = (block[:, None] - own[:, :1]) * size + xp.arange(size)
-    filled = within < own[:, 2:]
-    rank = xp.where(filled, own[:, 1:2] + within, 0)
+    passed, slot = (block[:, None] - own[:, :1]) * size, xp.arange(size)
+    filled = slot < own[:, 2:] - passed
+    rank = (own[:, 1:2] + passed + slot) * filled
     return take(order, rank), filled, owner.astype(np.int32)
 
 

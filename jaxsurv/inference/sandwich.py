@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsurv.data.rows import Units
 from jaxsurv.support.arrays import stretches
+from jaxsurv.support.linear_algebra import outer_sum
 from jaxsurv.support.runtime import Array, namespace
 
 
@@ -14,7 +15,6 @@ from jaxsurv.support.runtime import Array, namespace
 class Sandwich:
     """Sums over the units, not means."""
 
-    meat: Array  # n K
     robust: Array  # the robust covariance
     model: Array  # the model-based one
     scores: Array  # each unit's score
@@ -22,6 +22,11 @@ class Sandwich:
     bread: Array  # the inverse of n J
     largest: Array  # each parameter's largest squared shift
     multiplicity: Array  # how many units each stands for
+
+    @cached_property
+    def meat(self) -> Array:
+        """n K."""
+        return outer_sum(self.scores - self.centre, self.multiplicity)
 
     @cached_property
     def shifts(self) -> Array:
@@ -34,16 +39,12 @@ def sandwich(units: Units, bread: Array, scores: Array, variance: Array | None, 
     scores, multiplicity = units.totals(scores)[:count], units.weighty[:count]
     centre = multiplicity @ scores / multiplicity.sum()
     xp, largest = namespace(scores, bread), np.zeros(len(bread), bread.dtype)
-    meat = robust = np.zeros(bread.shape, bread.dtype)
+    robust = np.zeros(bread.shape, bread.dtype)
     for part in stretches(len(scores)) if namespace(scores, bread) is np else [slice(None)]:
-        centred = scores[part].T - centre[:, None]
         # Sums of squares of the shifts keep their digits where bread @ meat @ bread would not.
-        shifts = bread @ centred
+        shifts = bread @ (scores[part].T - centre[:, None])
         largest = xp.maximum(largest, (shifts * shifts * (multiplicity[part] > 0)).max(axis=1, initial=0))
-        meat, robust = (
-            meat + (centred * multiplicity[part]) @ centred.T,
-            robust + (shifts * multiplicity[part]) @ shifts.T,
-        )
+        robust = robust + (shifts * multiplicity[part]) @ shifts.T
     model = bread if variance is None else bread @ variance @ bread.T
-    meat, robust, model = ((matrix + matrix.T) / 2 for matrix in (meat, robust, model))
-    return Sandwich(meat, robust, model, scores, centre, bread, largest, multiplicity)
+    robust, model = ((matrix + matrix.T) / 2 for matrix in (robust, model))
+    return Sandwich(robust, model, scores, centre, bread, largest, multiplicity)

@@ -18,7 +18,7 @@ from jaxsurv.support.runtime import Array, namespace, nodes_of, pytree
 def mean_subjects(rows: Rows) -> Subjects:
     """The mean row, in each stratum. Relative risks are taken against it, which keeps them in range."""
     xp, offset = namespace(rows.time), rows.subjects.offset
-    z = xp.tile(rows.mean(rows.subjects.z), (rows.strata, 1))
+    z = xp.tile(rows.mean_z, (rows.strata, 1))
     return Subjects(z, offset if offset is None else xp.full(rows.strata, rows.mean(offset)), xp.arange(rows.strata))
 
 
