@@ -19,6 +19,8 @@ from jaxsurv.support.runtime import Array, is_traced, namespace
 
 COMMON = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
 COLUMNS = (*COMMON, "upper", "background", "origin", "to", "truncation")
+# What is known of each row besides, and is no part of a likelihood.
+ROW_NOTES = ("frame_rows", "continues")
 _STATIC = ("covariate_names", "strata_labels", "state_labels")
 NO_TIME_AT_RISK = (
     "An event needs some time at risk before it. Drop those rows or, if the times were rounded, move them on by "
@@ -138,7 +140,7 @@ class Data:
             self._check_times()
             if self.to is not None:
                 check_histories(self)
-        for column in self.tree_flatten()[0]:
+        for column in self.given().values():
             if isinstance(column, np.ndarray):
                 column.flags.writeable = False
 
@@ -308,9 +310,9 @@ class Data:
         return moves.rows_at(np.flatnonzero(self.origin == labels.index(origin)))
 
     def _check_times(self) -> None:
-        names = [name for name in ("time", "entry", "upper") if getattr(self, name) is not None]
-        merged = merge_ties(self.time if len(names) == 1 else np.concatenate([getattr(self, name) for name in names]))
-        self.__dict__.update(zip(names, np.split(merged, len(names)), strict=True))
+        times = self.given("time", "entry", "upper")
+        merged = merge_ties(self.time if len(times) == 1 else np.concatenate([*times.values()]))
+        self.__dict__.update(zip(times, np.split(merged, len(times)), strict=True))
         end = self.time if self.upper is None else self.upper
         remedy = "The event lies in (lower, upper]: check the order of the two, or drop those rows."
         columns.refuse("upper", end < self.time, "is below lower", remedy)
@@ -319,7 +321,6 @@ class Data:
             columns.refuse(
                 "entry", self.entry > self.time, f"is after {'time' if self.upper is None else 'lower'}", remedy
             )
-        if self.entry is not None:
             columns.refuse("event", self.event & (end == self.entry), "is at the entry time", NO_TIME_AT_RISK)
         elif self.upper is not None:
             columns.refuse("event", self.event & (end == 0), "is at time 0", NO_TIME_AT_RISK)
@@ -372,6 +373,10 @@ class Data:
             result = result if factor is None else result * factor
         return result
 
+    def given(self, *names: str) -> dict[str, Array]:
+        """Those of these columns that the data have. By default of all the `COLUMNS`."""
+        return {name: column for name in names or COLUMNS if (column := getattr(self, name)) is not None}
+
     def unchecked(self, **fields: Any) -> Self:
         """A copy with other fields, which are trusted."""
         changed = copy.copy(self)
@@ -380,21 +385,19 @@ class Data:
 
     def on_host(self) -> Self:
         """With NumPy columns that have been checked, if these came out of a JAX transformation."""
-        columns = dict(zip(COLUMNS, self.tree_flatten()[0], strict=True))
+        columns = self.given()
         if self._is_checked and not any(isinstance(column, jax.Array) for column in columns.values()):
             return self
         checked = type(self)(**columns | dict.fromkeys(_CODED))
-        codes = jax.tree.map(np.asarray, {name: columns[name] for name in _CODED})
+        codes = jax.tree.map(np.asarray, self.given(*_CODED))
         return checked.unchecked(**codes, **{name: getattr(self, name) for name in _STATIC})
 
     def rows_at(self, rows: Array) -> Self:
         """These rows, in this order. All strata stay known, so that the parameters stay the same."""
-        fields = {name: getattr(self, name)[rows] for name in COLUMNS if getattr(self, name) is not None}
+        fields = {name: column[rows] for name, column in self.given(*COLUMNS, *ROW_NOTES).items()}
         if self.cluster is not None:
             labels = fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
             fields["cluster"], fields["cluster_labels"] = by_first_appearance("cluster", labels, len(labels))
-        for name in ("frame_rows", "continues"):
-            fields[name] = None if getattr(self, name) is None else getattr(self, name)[rows]
         return self.unchecked(**fields, dropped=0)
 
     def encode(self, frame: Any) -> Array:
@@ -424,8 +427,7 @@ class Data:
     def __repr__(self) -> str:
         if not isinstance(self.event, np.ndarray):
             return "Data(traced)"
-        parts = [f"{len(self)} rows", f"{np.count_nonzero(self.event)} events"]
-        parts += [name for name in COLUMNS[2:] if getattr(self, name) is not None]
+        parts = [f"{len(self)} rows", f"{np.count_nonzero(self.event)} events", *self.given(*COLUMNS[2:])]
         return f"Data({', '.join(parts)})"
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:

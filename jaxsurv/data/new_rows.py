@@ -94,7 +94,7 @@ def _from_table(data: Data, table: dict[str, Any], role: str) -> Any:
 def read_newcomers(data: Data, covariates: Any, strata: Any = None, offset: Any = None) -> Newcomers:
     """From one row or many, with strata and an offset where the fit had them."""
     for name, given in (("strata", strata), ("offset", offset)):
-        if given is not None and getattr(data, name) is None:
+        if given is not None and not data.given(name):
             raise DataError(f"The fit has no {name}. Leave that argument out.")
     table = _as_table(data, covariates)
     single = not any(np.ndim(column) for column in (table or {}).values())

@@ -16,7 +16,7 @@ _SIGNED = ("covariates", "offset")
 
 
 def _columns(data: Data, names: dict[str, int]) -> dict[str, Array]:
-    return {name: jnp.asarray(getattr(data, name), float) for name in names if getattr(data, name) is not None}
+    return {name: jnp.asarray(column, float) for name, column in data.given(*names).items()}
 
 
 def _in_range(name: str, values: Array) -> Array:

@@ -38,13 +38,13 @@ _REASONS = {
 
 def check_indirect(form: Form, data: Data, time_weight: object) -> None:
     """Refuse the models and options that have no meaning for such data."""
-    for column, (for_cox, for_weight) in _REASONS.items():
-        if getattr(data, column) is not None and not needs_grid(form):
+    for for_cox, for_weight in (_REASONS[column] for column in data.given(*_REASONS)):
+        if not needs_grid(form):
             raise ModelError(
                 f"Cox's partial likelihood {for_cox}. Use a flexible baseline, such as "
                 "ProportionalHazards(families.spline())."
             )
-        if getattr(data, column) is not None and time_weight is not None:
+        if time_weight is not None:
             raise ModelError(f"A time weight needs {for_weight}. Leave it out.")
     if data.truncation is not None and data.background is not None:
         raise ModelError(f"Right truncation needs {_REASONS['background'][1]}. Leave one of them out.")

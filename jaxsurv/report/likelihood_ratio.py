@@ -89,7 +89,7 @@ def likelihood_ratio(small: Fit, large: Fit, kind: str | None = None) -> ChiSqua
     one_of("kind", "robust" if kind is None else kind, KINDS)
     inner, outer = (check_fit("likelihood_ratio", fit) for fit in (small, large))
     refuse_unlike({"small": inner, "large": outer})
-    if not all(np.array_equal(getattr(small.data, name), getattr(large.data, name)) for name in ("time", "event")):
+    if not (np.array_equal(small.data.time, large.data.time) and np.array_equal(small.data.event, large.data.event)):
         raise DataError("The two fits have their rows in different orders. Fit both to the same rows.")
     if small.penalty or large.penalty:
         raise ModelError("A penalised fit is no maximum of the likelihood. Fit both without a penalty, or use wald().")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.data.data import COLUMNS, Data
+from jaxsurv.data.data import COLUMNS, ROW_NOTES, Data
 from jaxsurv.data.encoding import Encoding
 from jaxsurv.support.errors import AccuracyWarning, DataError, warn
 from jaxsurv.support.linear_algebra import irregular
@@ -115,13 +115,10 @@ def _unpack_encoding(
 
 def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
     """A header and arrays."""
-    arrays = {
-        name: getattr(data, name) for name in (*COLUMNS, "frame_rows", "continues") if getattr(data, name) is not None
-    }
+    arrays = data.given(*COLUMNS, *ROW_NOTES)
     header: dict[str, Any] = {"covariate_names": data.covariate_names, "dropped": data.dropped}
-    for name in ("strata_labels", "state_labels"):
-        if (labels := getattr(data, name)) is not None:
-            header[name] = [label_to_json(label) for label in labels]
+    for name, labels in data.given("strata_labels", "state_labels").items():
+        header[name] = [label_to_json(label) for label in labels]
     if data.cluster_labels is not None and data.cluster_labels.dtype.kind in "OT":
         header["cluster_labels"] = [label_to_json(label) for label in data.cluster_labels]
     elif data.cluster_labels is not None:

@@ -21,10 +21,10 @@ INTERVAL = 2.0
 
 def fingerprint(source: Replicates, scheme: str) -> dict[str, Any]:
     """What the replicates depend on. A function is known by what it computes, which is the same in any process."""
-    fit, digest = source.fit, hashlib.sha256()
+    fit, columns, digest = source.fit, source.fit.data.given(), hashlib.sha256()
     for name in COLUMNS:
-        if (column := getattr(fit.data, name)) is not None:
-            digest.update(np.ascontiguousarray(column, "<f8").tobytes())
+        if name in columns:
+            digest.update(np.ascontiguousarray(columns[name], "<f8").tobytes())
         elif name in COMMON:  # format version 1 marks only these when they are absent
             digest.update(b"-")
     first, parameters = source.data(0), fit.parameters

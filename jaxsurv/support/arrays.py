@@ -101,7 +101,7 @@ def count_below(ordered: Array, values: Array) -> Array:
         if not 0 < len(ordered) <= 32 or np.size(values) < 8 * ROWS_AT_ONCE:
             return np.searchsorted(ordered, values)
         # A search mispredicts its branches, and takes several times as long. As there, NaN lies above all.
-        return len(ordered) - sum((values <= entry).view(np.int8) for entry in ordered).astype(np.intp)
+        return np.intp(len(ordered)) - sum((values <= entry).view(np.int8) for entry in ordered)
     few = len(ordered) <= 48 or len(ordered) * np.size(values) <= 2**15
     return jnp.searchsorted(ordered, values, method="compare_all" if few else "scan")
 
