@@ -133,7 +133,7 @@ def unpack_data(
 ) -> Data:
     """The inverse of `pack_data`."""
     arrays = {name.removeprefix("data."): values for name, values in arrays.items() if name.startswith("data.")}
-    fields = {name: arrays[name] for name in (*COLUMNS, "frame_rows", "continues", "cluster_labels") if name in arrays}
+    fields = {name: arrays[name] for name in (*COLUMNS, *ROW_NOTES, "cluster_labels") if name in arrays}
     for values in fields.values():
         values.flags.writeable = False
     for name in ("covariate_names", "strata_labels", "state_labels"):

@@ -12,9 +12,12 @@ from scipy import integrate
 import jaxsurv as js
 from jaxsurv.data import rows
 from jaxsurv.estimation import search
+from jaxsurv.fitting.estimates import inside
 from jaxsurv.likelihoods import interval_censored, termwise
-from jaxsurv.resampling import replicates
+from jaxsurv.likelihoods.likelihood import evaluator
+from jaxsurv.resampling import replicates, shared_grid
 from jaxsurv.resampling.bootstrap import refits_of
+from jaxsurv.support.runtime import in_float64
 
 TIME, EVENT, Z = regression(300)
 PLACE = np.arange(300)
@@ -79,6 +82,19 @@ def test_a_bootstrap_spares_low_edges_but_not_those_of_a_narrow_early_peak():
         if model is SHAPED:
             plan = refits_of(boot).replicates.plan
             assert count_terms(plan.shared) < count_terms(refits_of(boot).replicates.fit.likelihood)
+
+
+@in_float64
+def test_a_grid_whose_nodes_all_miss_a_peak_is_not_taken():
+    def peaked(s, t, z):
+        return shaped(s, t, z) * (1 + 200 * jnp.exp(-((jnp.log(s / 0.01) / 0.002) ** 2)))
+
+    model = js.Hazard(peaked, SHAPED.init, positive="a", covariates=True, breaks=[0.0099, 0.0101])
+    estimate, plain = (inside(js.fit(own, js.Data(TIME, EVENT, covariates=Z))).estimate for own in (model, SHAPED))
+    blind = plain.grid
+    assert evaluator(estimate.problem.likelihood(blind), estimate.problem.rows.units)(estimate.x).error < 1e-7
+    assert shared_grid._will_do(estimate, estimate.grid, [estimate.x], 1e-7)
+    assert not shared_grid._will_do(estimate, blind, [estimate.x], 1e-7)
 
 
 def count_terms(likelihood):
