@@ -108,7 +108,7 @@ def _with_breaks(grid: Grid | None, problem: Problem) -> Grid | None:
 
 
 def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None) -> tuple[Rows, Array]:
-    """The rows, and what is wrong with them as a status. Invalid data are replaced, so that they spread no NaN."""
+    """The rows, and what is wrong with them as a status. Invalid columns are replaced by harmless ones."""
     ordinal = not needs_grid(problem.form)
     data, valid = made_harmless(data, horizon, ordinal)
     rows = traced_rows(data, horizon, ordinal)
@@ -136,8 +136,8 @@ def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Ar
     """The estimates, both covariances, the log-likelihood and any step baseline, with their derivatives."""
     # A failed solve has a derivative of 0, so it cannot spoil a gradient that is summed over a vmap.
     converged, parameters = found.status == Status.CONVERGED, problem.form.parameters
-    likelihood, units, penalty = only_if(converged, (likelihood, problem.rows.units, problem.penalty))
-    totals = likelihood.collapse(units)
+    likelihood, rows, penalty = only_if(converged, (likelihood, problem.rows, problem.penalty))
+    units, totals = rows.units, likelihood.collapse(rows.units)
     x = implicit(likelihood, totals, found.x, found.jacobian)
     loglik = known(_value, found.value, likelihood, x, totals) + (0 if penalty is None else penalty(x))
     likelihood, bread = (
@@ -147,7 +147,7 @@ def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Ar
     parts = sandwich(units, bread, likelihood.scores(x, units), likelihood.variance_at_model(x, units))
     slope, unknown = parameters.slope(x) * ~problem.is_fixed, unknown_covariance(len(x), x.dtype)
     covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
-    steps = Steps.of(likelihood, x, problem.rows) if isinstance(problem.form, CoxForm) else None
+    steps = Steps.of(likelihood, x, rows) if isinstance(problem.form, CoxForm) else None
     return only_if(converged, [problem.coef(x), *covs, loglik, steps])
 
 
@@ -170,6 +170,7 @@ def _solve(
     # A likelihood that is integrated badly is also rough, which holds the solver up.
     coarse |= ((status == Status.OUT_OF_STEPS) | (status == Status.STALLED)) & (error > tolerance) & (grid is not None)
     status = jnp.where(coarse, Status.GRID_TOO_COARSE, status)
+    value = jnp.where(unfit == Status.INVALID_DATA, 0, value)
     found = _Found(x, jacobian, value, jnp.where(unfit, unfit, status).astype(np.int32), error)
     return found, _figures(problem, likelihood, found)
 
@@ -233,7 +234,8 @@ def traced_log_likelihood(
 ) -> Array:
     """`log_likelihood`, for a model that is traced already."""
     rows, status = _checked_rows(problem, data, grid, horizon)
-    x = problem.form.parameters.free(coef)
+    # The NaN of an invalid lane of a vmap must not reach the columns that it shares with the others.
+    x, rows = problem.form.parameters.free(coef), only_if(status != Status.INVALID_DATA, rows)
     likelihood = with_pilot(problem.replace(rows=rows).likelihood(grid), jax.lax.stop_gradient(x))
     value = likelihood.pointwise(x, rows.units) if pointwise else likelihood.value(x, likelihood.collapse(rows.units))
     usable = (status == Status.CONVERGED) | (status == Status.NO_EVENTS)

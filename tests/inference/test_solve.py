@@ -153,6 +153,36 @@ def test_lanes_of_weights_and_covariates_fail_alone_and_share_one_sort():
 
 
 @in_float64
+def test_an_invalid_lane_of_the_likelihood_leaves_shared_covariates_their_gradient():
+    model, theta = js.ProportionalHazards(weibull()), {"shape": 1.0, "scale": 4.0, "z0": 0.3, "z1": -0.2}
+    weights, beta = np.stack([np.ones(60), -np.ones(60)]), np.array([0.3, -0.2])
+
+    def total(z):
+        lanes = jax.vmap(lambda w: js.log_likelihood(model, theta, js.Data(TIME, EVENT, covariates=z, weights=w), GRID))
+        return jnp.nansum(lanes(weights))
+
+    assert_allclose(jax.jit(jax.grad(total))(Z), np.outer(EVENT - TIME / 4 * np.exp(Z @ beta), beta), atol=1e-8)
+
+
+@in_float64
+def test_an_invalid_lane_whose_other_columns_overflow_spoils_no_baseline():
+    time, offset = np.stack([TIME, TIME * np.nan]), np.stack([0 * TIME, 900.0 * (-1) ** np.arange(60)])
+
+    def total(weights):
+        found = jax.vmap(lambda t, o: js.solve(js.Cox("breslow"), js.Data(t, EVENT, weights=weights, offset=o)))(
+            time, offset
+        )
+        return jnp.where(found.converged, found.baseline(3.0), 0).sum(), found
+
+    slopes, found = jax.jit(jax.grad(total, has_aux=True))(np.ones(60))
+    # Those of Nelson and Aalen's estimate.
+    at_risk = TIME[:, None] >= TIME
+    jumps = EVENT * (TIME <= 3) / at_risk.sum(axis=0)
+    assert_allclose(slopes, jumps - at_risk @ (jumps / at_risk.sum(axis=0)), atol=1e-12)
+    assert (found.status[1], found.loglik[1]) == (js.Status.INVALID_DATA, 0)
+
+
+@in_float64
 def test_a_grid_that_cannot_see_the_hazard_gives_a_status():
     @jax.jit
     def solve(place, width):
