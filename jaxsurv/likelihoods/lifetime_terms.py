@@ -101,6 +101,5 @@ def row_by_row(hazards: Hazards, rows: Rows, edges: Array | None) -> Likelihood:
     """The likelihood that any parametric form can fall back on. Without edges it is the closed form."""
     if edges is None:
         return ClosedForm(hazards, rows, *by_row(rows, 1 + (rows.entry is not None)))
-    # Counted four times over, so that the sample of a large fit is compiled, and large data are shared among the cores.
-    events = Events(hazards, dataclasses.replace(rows, background=None), *by_row(rows, 4))
+    events = Events(hazards, dataclasses.replace(rows, background=None), *by_row(rows, 1))
     return Joint.of([events, *exposures(hazards, rows, edges)])
