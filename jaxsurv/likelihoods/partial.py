@@ -198,7 +198,7 @@ class Partial(Likelihood):
 
     def value(self, x: Array, totals: Totals) -> Array:
         at_risk, dying, shift = self._sums(x, totals)
-        plain = totals.z @ x + totals.offset - (totals.events * (jnp.log(at_risk) + shift)).sum()
+        plain = totals.z @ x + totals.offset - totals.events @ (jnp.log(at_risk) + shift)
         return plain if self.ties is None else plain - self._corrections(at_risk, dying, totals).sum()
 
     def terms(self, x: Array, totals: Totals) -> Array:
