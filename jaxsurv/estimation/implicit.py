@@ -12,7 +12,7 @@ from jaxsurv.likelihoods import equations
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.linear_algebra import inverse
 from jaxsurv.support.programs import compiled
-from jaxsurv.support.runtime import Array, PyTree, full_precision
+from jaxsurv.support.runtime import Array, PyTree, T, full_precision, is_traced
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=[0])
@@ -64,6 +64,19 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 known.defjvp(_known_jvp, symbolic_zeros=True)
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _recalled(values: PyTree, again: PyTree) -> PyTree:
+    return values
+
+
+_recalled.defjvp(lambda primals, tangents: (_recalled(*primals), tangents[1]), symbolic_zeros=True)
+
+
+def recalled(values: T, again: T) -> T:
+    """Values from before, with the derivatives of the same pytree traced again. XLA drops what those do not need."""
+    return jax.tree.map(lambda value, leaf: value if is_traced(leaf) else leaf, _recalled(values, again), again)
 
 
 def only_if(condition: Array, tree: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, traced_rows
 from jaxsurv.data.validity import made_harmless
-from jaxsurv.estimation.implicit import implicit, known, only_if
+from jaxsurv.estimation.implicit import implicit, known, only_if, recalled
 from jaxsurv.estimation.newton import newton
 from jaxsurv.estimation.options import check_arguments, trace_penalty
 from jaxsurv.estimation.problem import Problem
@@ -119,13 +119,15 @@ def _checked_rows(problem: Problem, data: Data, grid: Grid | None, horizon: Arra
 
 
 class _Found(NamedTuple):
-    """Where the solver ended, in free coordinates."""
+    """Where the solver ended, in free coordinates, and what it worked on."""
 
     x: Array
     jacobian: Array
     value: Array
     status: Array
     error: Array
+    rows: Rows
+    likelihood: Likelihood
 
 
 def _value(likelihood: Likelihood, x: Array, totals: PyTree) -> Array:
@@ -171,16 +173,16 @@ def _solve(
     coarse |= ((status == Status.OUT_OF_STEPS) | (status == Status.STALLED)) & (error > tolerance) & (grid is not None)
     status = jnp.where(coarse, Status.GRID_TOO_COARSE, status)
     value = jnp.where(unfit == Status.INVALID_DATA, 0, value)
-    found = _Found(x, jacobian, value, jnp.where(unfit, unfit, status).astype(np.int32), error)
+    found = _Found(x, jacobian, value, jnp.where(unfit, unfit, status).astype(np.int32), error, rows, likelihood)
     return found, _figures(problem, likelihood, found)
 
 
-# A derivative lays the rows out again, so that an eager one has no forward pass to compile.
+# A derivative works from the inputs again, so that an eager one has no forward pass to compile.
 @functools.partial(jax.checkpoint, prevent_cse=False)
 @full_precision()
 def _moving(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, found: _Found) -> list[Array]:
-    problem = problem.replace(rows=_checked_rows(problem, data, grid, horizon)[0])
-    return _figures(problem, problem.likelihood(grid), found)
+    problem = problem.replace(rows=recalled(found.rows, _checked_rows(problem, data, grid, horizon)[0]))
+    return _figures(problem, recalled(found.likelihood, problem.likelihood(grid)), found)
 
 
 @compiled
