@@ -89,8 +89,13 @@ def printed(code, version=None):
     return subprocess.run(command, env=environment, cwd=tempfile.gettempdir(), check=True, capture_output=True).stdout
 
 
-def figures(code, version=None, runs=3):
-    return np.median([np.array(printed(code, version).split(), float) for _ in range(runs)], axis=0)
+def figures(code, *versions):
+    """The medians of what a script prints, for this version and then for any others."""
+
+    def timer(version):
+        return lambda turn: np.array(printed(code, version).split(), float)
+
+    return list(in_turns({version: timer(version) for version in (None, *versions)}, 3).values())
 
 
 def analysis():
@@ -102,15 +107,14 @@ def analysis():
 
 
 def further_hazard():
-    fit, whole = figures(TRIAL + FURTHER)
+    [(fit, whole)] = figures(TRIAL + FURTHER)
     return f"its first fit {fit:.2f} s, with every question {whole:.2f} s, a ratio of {whole / fit:.2f}"
 
 
 def beside_another_version(code, names):
-    own = figures(code)
     if "BESIDE" not in os.environ:
-        return "; ".join(f"{name} {value:.1f} s" for name, value in zip(names, own, strict=True))
-    pairs = zip(names, own, figures(code, os.environ["BESIDE"], runs=1), strict=True)
+        return "; ".join(f"{name} {value:.1f} s" for name, value in zip(names, *figures(code), strict=True))
+    pairs = zip(names, *figures(code, os.environ["BESIDE"]), strict=True)
     return "; ".join(f"{name} {a:.1f} s, beside {b:.1f} s, {b / a:.1f} times" for name, a, b in pairs)
 
 
