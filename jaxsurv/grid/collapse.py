@@ -18,6 +18,7 @@ from jaxsurv.support.arrays import capacity, count_below, max_by, pad, power_bel
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 EVENT, EXIT, ENTRY = range(3)
+# Up to so many groups, traced blocks are summed by a product and not scattered.
 FEW_GROUPS = 64
 
 
@@ -108,7 +109,7 @@ def place_marks(rows: Rows, grid: Grid, edges: Array, once: bool = False) -> tup
     if rows.entry is not None:
         kind = xp.concatenate([kind, xp.full(n, ENTRY)])
     shape = (rows.strata, len(edges) - 1, 2 if rows.entry is None else 3)
-    groups = int(np.prod(shape))
+    groups = math.prod(shape)
     group = xp.where(wanted, (stratum * shape[1] + panel) * shape[2] + kind, groups)
     if once and xp is jnp:
         mark, filled, owner = np.arange(len(times))[:, None], wanted[:, None], jnp.minimum(group, groups - 1)
@@ -136,7 +137,7 @@ def place_nodes(rows: Rows, edges: Array, marks: Marks) -> Nodes:
     """The nodes that these rows need."""
     first, last = rows.spans
     used = quadrature.used_panels(edges, first, last)
-    filled = max_by(marks.basis[:, 0, 0], marks.group, int(np.prod(marks.shape))).reshape(marks.shape) > 0
+    filled = max_by(marks.basis[:, 0, 0], marks.group, math.prod(marks.shape)).reshape(marks.shape) > 0
     times = quadrature.safe_nodes(edges, used, last)
     spans = times * (quadrature.half_widths(edges) * used)[..., None]
     return Nodes(edges, times, spans, used, filled[..., EVENT], first == 0)

@@ -17,6 +17,7 @@ from jaxsurv.likelihoods.equations import with_pilot
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.models.time_weight import takes_two
+from jaxsurv.support.arrays import sums_before
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, PyTree, pytree, to_host
@@ -48,7 +49,7 @@ class Calculus:
         """The integral from the lowest edge to each node."""
         within = (self._panels(values) * self._spans) @ (legendre.INTEGRAL @ legendre.basis(legendre.NODES).T)
         masses = self.by_panel(values)
-        return (within + (np.cumsum(masses, axis=-1) - masses)[..., None]).reshape(values.shape)
+        return (within + sums_before(masses)[..., None]).reshape(values.shape)
 
     def at(self, values: Floats, times: Floats) -> Floats:
         """The interpolant at some times."""
@@ -101,7 +102,7 @@ class Truth:
             raise ModelError(f"For truth or censoring, {error.problem}. Give hazards that can be integrated.") from None
         for _ in range(30):
             falls = Calculus(grid).by_panel(self.hazards(grid.nodes).sum(axis=0))
-            steep = ((falls > STEEPEST) & (np.cumsum(falls, axis=1) - falls < NOBODY_LEFT)).any(axis=0)
+            steep = ((falls > STEEPEST) & (sums_before(falls) < NOBODY_LEFT)).any(axis=0)
             if not steep.any():
                 break
             middles = np.sqrt(grid.edges[:-1] * grid.edges[1:])[steep]

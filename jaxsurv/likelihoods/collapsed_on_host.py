@@ -207,7 +207,7 @@ class HostCollapsed(Collapsed):
         parts = parts[:, 0, :count] if parts.shape[1] == 1 else parts[:, 0, :count] + parts[:, 1, :count]
         if (direct := self.direct) is not None:
             parts[:, direct.row[direct.real]] += self._direct(x)[: len(parts), direct.real]
-        if len(x) == coordinates.own:
+        if len(x) == coordinates.own:  # one population, whose coordinates are the parameters
             return parts
         scores, own = np.empty((1 + len(x), count)), self.subjects
         scores[0] = parts[0]

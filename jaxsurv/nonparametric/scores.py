@@ -9,6 +9,7 @@ from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TIE
 from jaxsurv.nonparametric.jumps import checked_rows, jumps_of
+from jaxsurv.support.arrays import sums_before
 from jaxsurv.support.derived import Derived, critical_value
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, Floats, in_float64
@@ -22,7 +23,7 @@ def _with_limits(value: Array, se: Array, level: float, labels: dict[str, Array]
 def _around(new: Array, earlier: Floats, later: Floats) -> tuple[Floats, Floats]:
     """Within runs that start where `new` is: the sums of one value before each item, and of another after it."""
     starts, run = np.flatnonzero(new), np.cumsum(new) - 1
-    before, after = np.cumsum(earlier) - earlier, np.cumsum(later)
+    before, after = sums_before(earlier), np.cumsum(later)
     return before - before[starts][run], after[np.append(starts[1:], len(new)) - 1][run] - after
 
 

@@ -14,7 +14,7 @@ from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.resampling import random
 from jaxsurv.resampling.scheme import Scheme
-from jaxsurv.support.arrays import capacity, pad, sum_by, take
+from jaxsurv.support.arrays import capacity, pad, sum_by, sums_before, take
 from jaxsurv.support.runtime import Array, PyTree, pytree, static, with_nodes
 
 # With more units than this for each row, counts are drawn from binomials and not one unit at a time.
@@ -61,8 +61,8 @@ class Reweighting(Scheme):
         # Each copy of a cluster is a unit of its own.
         copies = taken[data.cluster]
         rows = np.repeat(np.arange(len(data)), copies)
-        copy = np.arange(len(rows)) - np.repeat(np.cumsum(copies) - copies, copies)
-        cluster = (np.cumsum(taken) - taken)[data.cluster[rows]] + copy
+        copy = np.arange(len(rows)) - np.repeat(sums_before(copies), copies)
+        cluster = sums_before(taken)[data.cluster[rows]] + copy
         order = np.argsort(cluster, kind="stable")
         labels = np.arange(taken.sum())
         plain = data.unchecked(cluster=None, cluster_labels=None).rows_at(rows[order])
@@ -92,7 +92,7 @@ class Picks:
         order = np.argsort(groups, kind="stable")
         owner = np.repeat(order, multiplicity[order].astype(int)).astype(np.int32)
         sizes = np.bincount(groups[owner])
-        first = (np.cumsum(sizes) - sizes).astype(np.int32)[groups[owner]]
+        first = sums_before(sizes).astype(np.int32)[groups[owner]]
         return cls(np.int32(count), pad(first, slots), pad(sizes[groups[owner]] * 1.0, slots), pad(owner, slots), slots)
 
     def __call__(self, key: Array) -> Array:
