@@ -44,12 +44,12 @@ class Fit(Estimates, Summarised):
     def summary(self, level: float = 0.95, kind: str | None = None) -> Table:
         """The estimates, both kinds of error and the intervals, as `print` shows them.
 
-        Without a `kind` they are robust, or corrected if any of those is over 10% wider.
+        Without a `kind` they are robust, and a line below gives each corrected interval that is over 10% wider.
         """
         return summarise(self._fitted, level, kind)
 
     def to_frame(self, library: str = "pandas") -> Any:
-        """The figures of `summary(kind="robust")` as a `"pandas"` or a `"polars"` frame, with the warning of `se`."""
+        """The figures of `summary()` as a `"pandas"` or a `"polars"` frame, with the warning of `se`."""
         has_errors = self._fitted.estimate.curvature is not None
         return self.summary(kind=checked_kind(self._fitted, None) if has_errors else "robust").to_frame(library)
 

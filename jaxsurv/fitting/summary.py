@@ -8,11 +8,11 @@ import numpy as np
 from jaxsurv.estimation.options import MOST_FOR_NEWTON
 from jaxsurv.forms.frail import FrailForm
 from jaxsurv.inference.fitted import Fitted
-from jaxsurv.inference.short_intervals import shown_kind
+from jaxsurv.inference.short_intervals import SHOWN, shown_kind, widths
 from jaxsurv.models.time_weight import as_time_weight
 from jaxsurv.support.derived import two_sided_p
 from jaxsurv.support.errors import listed
-from jaxsurv.support.tables import Table, ratio_text
+from jaxsurv.support.tables import Table, number_text, ratio_text
 
 WIDTH = 100
 _BASES = {
@@ -58,6 +58,26 @@ def at_origin(fit: Fitted) -> list[str]:
     return [f"The baseline is that at {listed(places, 12)}."]
 
 
+def _wider_when_corrected(fit: Fitted, level: float) -> list[str]:
+    """A sentence with the corrected intervals that are much wider, on the scale on which the table shows them."""
+    wider = np.flatnonzero(widths(fit, None, SHOWN) > SHOWN)
+    if not len(wider):
+        return []
+    limits = fit.interval(level, "corrected")
+    intervals = []
+    for j in wider:
+        if fit.form.is_effect[j]:
+            lower, upper = map(ratio_text, np.exp(limits[j]))
+            intervals.append(f"{lower} to {upper} for the {fit.form.ratio} of {fit.labels[j]}")
+        else:
+            lower, upper = map(number_text, limits[j])
+            intervals.append(f"{lower} to {upper} for {fit.names[j]}")
+    return [
+        f"Corrected for a small sample, an interval is over {SHOWN - 1:.0%} wider: {listed(intervals, 12)}. "
+        'For all of them, use summary(kind="corrected").'
+    ]
+
+
 def _regression_blocks(fit: Fitted, columns: dict[str, Any], kind: str) -> list[dict[str, Any]]:
     """The baseline's parameters, and then the coefficients with their ratios, each narrow enough to read."""
     errors = ["robust se" if kind == "model" else f"{kind} se", "model se"]
@@ -99,8 +119,10 @@ def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
             two_sided_p(coef / fit.se(kind), fit.df(np.eye(len(coef)), kind)),
             np.nan,
         )
-    why = " Robust ones are too short here." * (asked is None and kind == "corrected")
-    notes = [f"Intervals use the {_BASES[kind]}.{why}"] * fit.has_errors + at_origin(fit)
+    notes = [f"Intervals use the {_BASES[kind]}."] * fit.has_errors
+    if asked is None:
+        notes += _wider_when_corrected(fit, level)
+    notes += at_origin(fit)
     if isinstance(form, FrailForm) and (delays := form.delays(fit.rows)) is not None:
         late = _counted(round(delays.sum()), "row")
         notes.append(f"The frailty is conditional on survival to entry, which is delayed in {late}.")
@@ -108,7 +130,7 @@ def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
         notes.append(f"Fixed: {listed(np.array(fit.names)[fit.problem.is_fixed], 12)}.")
     if fit.lost.any():
         notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit.lost])} held at the limit.")
-    if not form.is_effect.any():
-        return Table(columns, _heading(fit), notes)
     above, below = ([part for line in lines for part in textwrap.wrap(line, WIDTH)] for lines in (_heading(fit), notes))
+    if not form.is_effect.any():
+        return Table(columns, _heading(fit), below)
     return Table(columns, above, below, _regression_blocks(fit, columns, kind))

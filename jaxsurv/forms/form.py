@@ -1,13 +1,14 @@
 """`Form`: a model tied to the columns of a data set."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.grid.grid import MOST_PANELS, Grid
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import Likelihood, curvatures_of
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, static
 from jaxsurv.tracing.parameters import Parameters
@@ -15,6 +16,9 @@ from jaxsurv.tracing.table import Baselines
 
 # How far a first step may move a logarithm: a bounded parameter's, or that of a row's relative risk.
 STRIDE = 5.0
+
+# From a direction in the parameters to each row's information matrix times it, as (rows, parameters).
+Information: TypeAlias = Callable[[Floats], Floats]
 
 
 def _ranges(z: Array) -> Array:
@@ -83,6 +87,13 @@ class Form(ABC):
     ) -> Refined:
         """A grid on which that is accurate at x, given the grid so far."""
         return Refined(None)
+
+    def information(self, x: Floats, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Information:
+        """Each row's information at x, for a case weight of 1, from which its leverage is found.
+
+        By default it is the row's part of the curvature, which is right if log α is linear in the parameters.
+        """
+        return curvatures_of(self.likelihood(rows, grid, weight), x, rows.units)
 
     def parts(self, rows: Rows) -> list[Component]:
         """The models of one lifetime that it is made of."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv.data.histories import on_own_clock
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import starts_new_time
-from jaxsurv.forms.form import Component, Effort, Form, Refined
+from jaxsurv.forms.form import Component, Effort, Form, Information, Refined
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.collapsed import mean_subjects
@@ -110,6 +110,20 @@ class FrailForm(Form):
         chosen = own.select(rows.event)
         events = Joint((Term(Events(self.inner, chosen.rows, *by_row(chosen.rows, 1)), chosen),))
         return SharedFrailty.of(events, (Weighed(exposure, first[1]), *before), rows, self.law, collapsed)
+
+    def information(self, x: Floats, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Information:
+        """The information given the frailty, at its posterior mean. On its variance, all clusters have the same."""
+        given_frailty = self.inner.information(x[:-1], self._on_clock(rows), grid)
+        likelihood = self.likelihood(rows, grid, weight)
+        frailties = likelihood.by_row(likelihood.frailties(x))
+        cluster_sizes = (
+            likelihood.by_row(likelihood.sizes) if rows.units.cluster is not None else np.ones(len(rows.time))
+        )
+
+        def along(direction: Floats) -> Floats:
+            return np.column_stack([frailties[:, None] * given_frailty(direction[:-1]), direction[-1] / cluster_sizes])
+
+        return along
 
     def refined(
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None

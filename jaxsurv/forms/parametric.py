@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.curves import Curves, integrand_of, mixed_direction, sizes_of_psi, times_weight
-from jaxsurv.forms.form import Effort, Form, Refined
+from jaxsurv.forms.form import Effort, Form, Information, Refined
+from jaxsurv.forms.information import InParameters, on_own_curves, on_shared_curves
 from jaxsurv.forms.smoothness import check_closed_form, moving_breaks
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import MOST_PANELS, TOLERANCE, Grid
 from jaxsurv.grid.integrand import Integrand
 from jaxsurv.grid.refine import refine
+from jaxsurv.likelihoods.coordinates import Coordinates
 from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.arrays import rows_of
@@ -102,6 +104,20 @@ class ParametricForm(Form):
             return refined_for(self, x, self.curves(x, rows, suspect), grid, effort, weight)
         errors = None if suspect is None else WeightedRows.of(self, rows, suspect, weight).row_errors(x)
         return refined_for(self, x, sampled_curves(self, rows, errors), grid, effort, weight)
+
+    def information(self, x: Floats, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Information:
+        """∫ ψψᵗ dA. An event within an interval counts as one at a typical time, and truncation is left out."""
+        assert grid is not None
+        if weight is not None or not self.baselines.is_light(0):
+            # The weighted likelihood has the same integral in compiled code, for any number of parameters.
+            return super().information(x, rows, grid, weight or Weight.constant())
+        if self.shares_curves:
+            curves = self.curves(x, rows, grid)
+            _, log_factor, log_speed = self.scaling(x, rows.subjects, curves.subjects)
+            matrices = on_shared_curves(self, x, rows, grid, curves, log_factor, log_speed)
+        else:
+            matrices = on_own_curves(self, x, rows, grid)
+        return InParameters(Coordinates(self), rows.subjects, matrices)
 
 
 def sampled_curves(form: ParametricForm, rows: Rows, badness: Floats | None) -> Curves:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.data.histories import on_own_clock
 from jaxsurv.data.rows import Rows, Selection, Subjects
-from jaxsurv.forms.form import Component, Effort, Form, Refined, known_breaks
+from jaxsurv.forms.form import Component, Effort, Form, Information, Refined, known_breaks
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
@@ -82,6 +82,20 @@ class TransitionsForm(Form):
     def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Joint:
         chosen = [(move, move.select(rows, weight)) for move in self.transitions]
         return Joint(tuple(Term(move.form.likelihood(own.rows, grid, weight), own, move.index) for move, own in chosen))
+
+    def information(self, x: Floats, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Information:
+        """The sum over the transitions that a row is at risk of."""
+        terms = self.likelihood(rows, grid, weight).terms
+        parts = [
+            move.form.information(move.own(x), move.select(rows, weight).rows, grid, weight)
+            for move in self.transitions
+        ]
+
+        def along(direction: Floats) -> Floats:
+            products = [part(term.own(direction)) for term, part in zip(terms, parts, strict=True)]
+            return sum(term.by_row(own, rows.units, len(x)) for term, own in zip(terms, products, strict=True))
+
+        return along
 
     def refined(
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None

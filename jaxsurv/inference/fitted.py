@@ -198,7 +198,7 @@ class Fitted:
     def slopes(self) -> Slopes:
         root = np.zeros((len(self.x), self.free.sum()))
         root[self.free] = inverse_root(self.curvature[np.ix_(self.free, self.free)])
-        return Slopes(self.likelihood, self.x, self.rows, root, self.matched)
+        return Slopes(self.estimate, root, self.matched)
 
     @cached_property
     @in_float64

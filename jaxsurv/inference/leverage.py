@@ -1,23 +1,30 @@
 """The sandwich for small samples: each unit's score adjusted for its leverage, and degrees of freedom.
 
-A unit's leverages are the eigenvalues h of its share of the curvature. The fit shrinks its score by √(1 − h), which is
-undone here. The degrees of freedom are Bell and McCaffrey's (2002). In the coordinates used, n J is the identity.
+A unit's leverages are the eigenvalues h of its share of the information, ∫ ψψᵗ dA. The fit shrinks its score by
+√(1 − h), which is undone here. The degrees of freedom are Bell and McCaffrey's (2002). `Slopes` works in coordinates
+where n J is the identity.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from jaxsurv.data.rows import Rows
-from jaxsurv.forms.form import Form
+from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.forms.form import Form, Information
 from jaxsurv.forms.proportional import CoxForm
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import score_changes
+from jaxsurv.likelihoods.penalised import expanded_penalty
 from jaxsurv.support.arrays import stretches, sum_by
 from jaxsurv.support.linear_algebra import outer_sum
 from jaxsurv.support.runtime import Floats, nodes_of
 
 # Beyond this leverage a score says too little, and the model makes up for the rest: from ALL on, for all of it.
 CAP, ALL = 0.75, 0.9
-# So many numbers hold the units' curvatures. Any further units have so little leverage that one term of a series does.
+# So many numbers hold the units' matrices. Any further units have so little leverage that one term of a series does.
 ROOM = 2**23
+# A direction that has less than this share of the best-informed one's information has only rounding.
+LEAST_INFORMATION = 1e-12
 # In Cox's model, rows' scores depend on each other in strata up to this size. It takes so many strata to be units.
 SMALL_STRATUM, FEWEST_STRATA = 12, 5
 
@@ -46,61 +53,106 @@ def matched_sets(form: Form, rows: Rows) -> np.ndarray | None:
 
 
 class Slopes:
-    """Each independent unit's score, and its derivatives along any direction."""
+    """Each independent unit's score, and its information along any direction."""
 
-    def __init__(self, likelihood: Likelihood, x: Floats, rows: Rows, root: Floats, matched: np.ndarray | None) -> None:
-        self._likelihood, self._x, self._units, self.root, units = likelihood, x, rows.units, root, rows.units
+    def __init__(self, estimate: Estimate, root: Floats, matched: np.ndarray | None) -> None:
+        """`root` maps the coordinates that are used here to the free ones."""
+        self._estimate = estimate
+        self._is_matched = matched is not None
+        self.root = root
+
+        rows = estimate.problem.rows
+        units = rows.units
         alone = np.full(len(rows.live), units.cluster is None)
         label = np.arange(len(alone)) if units.cluster is None else units.cluster
         if matched is not None:
-            alone, label = alone & (matched < 0), np.where(matched < 0, label, len(alone) + matched)
-        self._is_matched = matched is not None
+            alone = alone & (matched < 0)
+            label = np.where(matched < 0, label, len(alone) + matched)
         self._live = np.flatnonzero(rows.live)
         self.labels, first, self._unit = np.unique(label[self._live], return_index=True, return_inverse=True)
         self._factor = np.where(alone, units.weights, units.case_weights)[self._live]
         self.multiplicity = np.where(alone, units.counts, 1)[self._live[first]]
         self.weights = self.totals(units.weights[:, None])[:, 0] / self.totals(np.ones((len(alone), 1)))[:, 0]
-        self._here = self._at(x)
-        self.scores = self._here - self.multiplicity @ self._here / self.multiplicity.sum()
+
+        scores = self.totals(estimate.likelihood.scores(estimate.x, units)) @ root
+        self.scores = scores - self.multiplicity @ scores / self.multiplicity.sum()
 
     def totals(self, values: Floats) -> Floats:
         """Each unit's weighted totals of values that each row has."""
         return sum_by(values[self._live] * self._factor[:, None], self._unit, len(self.multiplicity))
 
-    def _at(self, x: Floats) -> Floats:
-        return self.totals(self._likelihood.scores(x, self._units)) @ self.root
+    @cached_property
+    def _information(self) -> Information:
+        estimate = self._estimate
+        problem = estimate.problem.with_pilot(estimate.x)
+        if self._is_matched:
+            # A matched set's information is known exactly: it is that of its own term of the partial likelihood.
+            return score_changes(estimate.likelihood, estimate.x, problem.rows.units)
+        return problem.form.information(estimate.x, problem.rows, estimate.grid, problem.weight)
 
     def along(self, direction: Floats) -> Floats:
-        """Each unit's curvature times a direction of length 1."""
-        own = None if self._is_matched else self._likelihood.curvatures(self._x, self._units, self.root @ direction)
-        if own is not None:
-            return self.totals(own) @ self.root
-        step = 1e-5 * np.sqrt(self._units.mean_weight)
-        return (self._here - self._at(self._x + step * self.root @ direction)) / step
+        """Each unit's information times a direction of length 1."""
+        return self.totals(self._information(self.root @ direction)) @ self.root
+
+    @cached_property
+    def _of_penalty(self) -> Floats:
+        """The information that belongs to no unit."""
+        penalty = self._estimate.problem.penalty
+        size = self.root.shape[1]
+        if penalty is None:
+            return np.zeros((size, size))
+        sizes, axes = np.linalg.eigh(self.root.T @ expanded_penalty(penalty, self._estimate.x)[2] @ self.root)
+        return (axes * sizes.clip(0)) @ axes.T
+
+    def shares(self, direction: Floats) -> Floats:
+        """Each unit's share of the information along a direction."""
+        direction = direction / np.linalg.norm(direction)
+        information = self.along(direction) @ direction
+        return information / (self.multiplicity @ information + direction @ self._of_penalty @ direction)
+
+    def total(self) -> Floats:
+        """The information of all the units and of any penalty. It is n J if log α is linear in the parameters."""
+        total = np.array([self.multiplicity @ self.along(axis) for axis in np.eye(self.root.shape[1])])
+        return (total + total.T) / 2 + self._of_penalty
 
 
 class Leverage:
     """The corrected covariance `cov` in free coordinates, and its degrees of freedom."""
 
     def __init__(self, slopes: Slopes) -> None:
-        (count, p), scores, self._root = slopes.scores.shape, slopes.scores.copy(), slopes.root
+        count, p = slopes.scores.shape
+        # From here on the total information is the identity, so that the units' shares of it add up to 1.
+        sizes, axes = np.linalg.eigh(slopes.total())
+        sizes = np.maximum(sizes, LEAST_INFORMATION * sizes.max())
+        whitening = axes / np.sqrt(sizes)
+        self._root = slopes.root @ (axes * np.sqrt(sizes))
+        plain = slopes.scores @ whitening
+
+        def share_along(axis: int) -> Floats:
+            length = np.linalg.norm(whitening[:, axis])
+            return slopes.along(whitening[:, axis] / length) @ whitening * length
+
+        scores = plain.copy()
         self._exact = np.arange(count)
         if count * p * p > ROOM:
-            sizes = np.zeros(count)
-            for k, direction in enumerate(np.eye(p)):
-                column = slopes.along(direction)
-                sizes, scores = sizes + (column**2).sum(axis=1), scores + column * slopes.scores[:, k, None] / 2
-            self._exact = np.argsort(-sizes)[: max(ROOM // p**2, 32)]
-        shares = np.stack([slopes.along(direction)[self._exact] for direction in np.eye(p)], axis=1)
+            squares = np.zeros(count)
+            for k in range(p):
+                column = share_along(k)
+                squares += (column**2).sum(axis=1)
+                scores += column * plain[:, k, None] / 2
+            self._exact = np.argsort(-squares)[: max(ROOM // p**2, 32)]
+        shares = np.stack([share_along(k)[self._exact] for k in range(p)], axis=1)
         h, axes = np.linalg.eigh((shares + shares.swapaxes(1, 2)) / 2)
-        h, self._counts, self._weights = h.clip(0, 1), slopes.multiplicity[self._exact], slopes.weights[self._exact]
+        h = h.clip(0, 1)
+        self._counts = slopes.multiplicity[self._exact]
+        self._weights = slopes.weights[self._exact]
 
         def matrices(values: Floats) -> Floats:
             return (axes * values[:, None]) @ axes.swapaxes(1, 2)
 
         stretch = 1 / np.sqrt(1 - np.minimum(h, CAP))
         self._stretches, self._pulls = matrices(stretch), matrices(h * stretch)
-        scores[self._exact] = np.einsum("ijk,ik->ij", self._stretches, slopes.scores[self._exact])
+        scores[self._exact] = np.einsum("ijk,ik->ij", self._stretches, plain[self._exact])
         self._variance, self._made_up = (
             np.tensordot(self._counts * self._weights, matrices(values), 1)
             for values in (h, h * ((h - CAP) / (ALL - CAP)).clip(0, 1))

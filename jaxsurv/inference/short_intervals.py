@@ -12,8 +12,10 @@ from jaxsurv.support.derived import widening
 from jaxsurv.support.errors import AccuracyWarning, listed, warn
 from jaxsurv.support.runtime import Floats, in_float64
 
-# A call that names no kind warns if the corrected interval is so many times as wide. What is shown then uses it.
-WARNED, SHOWN = 1.5, 1.1
+# A call that names no kind warns if the corrected interval is so many times as wide.
+WARNED = 1.5
+# From here on, a line under the table gives that interval.
+SHOWN = 1.1
 # Beyond this an estimate rests on a unit or two, and showing it warns too.
 GROSS = 3.0
 # For each, the share of one unit in a variance below which the correction cannot be so large.
@@ -52,8 +54,7 @@ def may_be_short(fit: Fitted, gradients: Floats | None, factor: float) -> bool:
     for direction in (
         gradients[np.unique(order[np.linspace(0, len(order) - 1, MOST_LOOKS).astype(int)])] @ fit.slopes.root
     ):
-        direction = direction / np.linalg.norm(direction)
-        if (fit.slopes.along(direction) @ direction).max() > _LEVERAGES[factor]:
+        if fit.slopes.shares(direction).max() > _LEVERAGES[factor]:
             return True
     return False
 
@@ -93,9 +94,7 @@ def checked_kind(fit: Fitted, kind: str | None, gradients: Floats | None = None,
 
 
 def shown_kind(fit: Fitted, kind: str | None) -> str:
-    """The kind for a table or a plot."""
-    if kind is not None:
-        return kind
-    if (ratios := widths(fit, None, SHOWN)).max() > GROSS:
+    """For a table or a plot: the kind that was asked for; or the robust one, with a warning if that is useless."""
+    if kind is None and (ratios := widths(fit, None, WARNED)).max() > GROSS:
         warn_if_short(fit, ratios, fit.names)
-    return "corrected" if ratios.max() > SHOWN else "robust"
+    return "robust" if kind is None else kind

@@ -110,9 +110,6 @@ class Fixed(Likelihood):
     def scores(self, x: Array, units: Units) -> Array:
         return self._masked(self.inner.scores(self.fixing.pinned(x), units))
 
-    def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
-        return self._masked(self.inner.curvatures(self.fixing.pinned(x), units, self._masked(direction)))
-
     def variance_at_model(self, x: Array, units: Units) -> Array | None:
         return self._masked(self.inner.variance_at_model(self.fixing.pinned(x), units), 2)
 

@@ -109,7 +109,3 @@ class Joint(Likelihood):
         found = [(term, term.likelihood.row_terms(term.own(x), term.units(units)).T) for term in self.terms]
         values = sum(term.in_rows(own[:, :1], units) for term, own in found)
         return namespace(x).hstack([values, sum(term.by_row(own[:, 1:], units, len(x)) for term, own in found)]).T
-
-    def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
-        found = [(t, t.likelihood.curvatures(t.own(x), t.units(units), t.own(direction))) for t in self.terms]
-        return None if any(own is None for _, own in found) else sum(t.by_row(own, units, len(x)) for t, own in found)

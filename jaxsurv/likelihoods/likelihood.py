@@ -1,5 +1,6 @@
 """The one seam of the library: a log-likelihood in the parameters and the case weights."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,10 +11,12 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.support.programs import from_host
-from jaxsurv.support.runtime import Array, PyTree
+from jaxsurv.support.runtime import Array, Floats, PyTree
 
 # How many numbers the derivatives in several directions may hold at once.
 ROOM = 2**24
+# In standard errors: short enough to leave out the third derivative, and far above rounding.
+DIFFERENCE_STEP = 1e-5
 
 
 class Local(NamedTuple):
@@ -80,7 +83,7 @@ class Likelihood(ABC):
         return None
 
     def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
-        """On the host: each row's part of the curvature, times a direction. None where `scores` change by that."""
+        """On the host: each row's information times a direction. None where `scores` change by that."""
         return None
 
     def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
@@ -107,6 +110,24 @@ def forward(function: Callable[[Array], PyTree], x: Array, width: int) -> tuple[
     directions = jnp.eye(rounds * -(-len(x) // rounds), len(x), dtype=x.dtype).reshape(rounds, -1, len(x))
     results, slopes = jax.lax.map(jax.vmap(along, out_axes=(None, 0)), directions)
     return jax.tree.map(lambda leaf: leaf[0], results), slopes.reshape(-1, slopes.shape[-1])[: len(x)].T
+
+
+def score_changes(likelihood: Likelihood, x: Floats, units: Units) -> Callable[[Floats], Floats]:
+    """On the host: how fast each row's score falls along a direction that is about a standard error long."""
+    scores = likelihood.scores(x, units)
+    step = DIFFERENCE_STEP * np.sqrt(units.mean_weight)
+    return lambda direction: (scores - likelihood.scores(x + step * direction, units)) / step
+
+
+def curvatures_of(likelihood: Likelihood, x: Floats, units: Units) -> Callable[[Floats], Floats]:
+    """`Likelihood.curvatures` as a function of the direction, or `score_changes` where there are none."""
+    by_differences = functools.cache(lambda: score_changes(likelihood, x, units))
+
+    def along(direction: Floats) -> Floats:
+        curvatures = likelihood.curvatures(x, units, direction)
+        return by_differences()(direction) if curvatures is None else curvatures
+
+    return along
 
 
 def evaluator(likelihood: Likelihood, units: Units) -> Callable[[Array], Local]:

@@ -11,7 +11,8 @@ from jaxsurv.tracing.traced import Traced
 
 
 @from_host
-def _expanded(penalty: Traced, x: Array) -> tuple[Array, Array, Array]:
+def expanded_penalty(penalty: Traced, x: Array) -> tuple[Array, Array, Array]:
+    """Its value, gradient and Hessian."""
     return *jax.value_and_grad(penalty)(x), jax.hessian(penalty)(x)
 
 
@@ -37,7 +38,7 @@ class Penalised(Likelihood):
         return self.inner.width
 
     def local(self, x: Array, totals: PyTree) -> Local:
-        inner, (value, slope, bend) = self.inner.local(x, totals), _expanded(self.penalty, x)
+        inner, (value, slope, bend) = self.inner.local(x, totals), expanded_penalty(self.penalty, x)
         return Local(inner.value - value, inner.gradient - slope, inner.curvature + (bend + bend.T) / 2, inner.error)
 
     def scores(self, x: Array, units: Units) -> Array:
@@ -49,9 +50,6 @@ class Penalised(Likelihood):
         # Minus the Hessian on the user's scale. The data's own score is not 0 here, so the scale matters.
         inner = self.inner.local(x, self.collapse(units))
         return inner.curvature + namespace(x).diag(inner.gradient * self.parameters.bend(x))
-
-    def curvatures(self, x: Array, units: Units, direction: Array) -> Array | None:
-        return self.inner.curvatures(x, units, direction)
 
     def audit(self, x: Array, totals: PyTree, rows: Rows) -> Array:
         return self.inner.audit(x, totals, rows)

@@ -102,12 +102,13 @@ class SharedFrailty(Likelihood):
     def _sums(self, values: Array) -> Array:
         return values if self.cluster is None else sum_by(values, self.cluster, len(self.sizes))
 
-    def _by_row(self, values: Array) -> Array:
+    def by_row(self, values: Array) -> Array:
+        """Each row's entry of some values that each cluster has."""
         return values if self.cluster is None else take(values, self.cluster)
 
     def collapse(self, units: Units) -> PyTree:
         weights = self._sums(units.case_weights * (self.exposures[0].repeats > 0)) / self.sizes
-        own = self._by_row(weights) * self.exposures[0].repeats
+        own = self.by_row(weights) * self.exposures[0].repeats
         on_grid = None if self.collapsed is None or namespace(own) is jnp else Weighed(self.collapsed, own).totals(own)
         return weights, Weighed(self.events, own).totals(own), on_grid
 
@@ -171,7 +172,7 @@ class SharedFrailty(Likelihood):
         )
         # Given its posterior mean as a weight, a row's time at risk adds the curvature that it has without a frailty.
         exposed = [
-            part.likelihood.local(x[:-1], part.totals(self._by_row(weights * mean) * part.repeats))
+            part.likelihood.local(x[:-1], part.totals(self.by_row(weights * mean) * part.repeats))
             for part, mean in zip(self.exposures, found.means, strict=True)
         ]
         curvature = np.pad(events.curvature + sum(part.curvature for part in exposed), (0, 1))
@@ -190,4 +191,4 @@ class SharedFrailty(Likelihood):
         repeats, slopes = self.exposures[0].repeats, self._clusters(x).slopes
         for column, own in zip(slopes.T, self.events.scores(x[:-1], units).T, strict=False):
             column += self._sums(own * repeats)
-        return self._by_row(slopes / self.sizes[:, None]) * (repeats > 0)[:, None]
+        return self.by_row(slopes / self.sizes[:, None]) * (repeats > 0)[:, None]

@@ -106,13 +106,26 @@ class _WeightedHazards(Likelihood):
         steps = self.weighting.steps(weights) ** 2
         totals = Totals(weights, steps, None, self._prepare(weights, steps))
 
-        def exposure(y: Array) -> Array:
-            def linear(s: Array, subject: Subjects) -> Array:
-                return sum(jax.jvp(lambda x: self.hazards.log_hazard(x, s, subject), (x,), (y - x,)))
+        return forward(lambda y: (jax.grad(self._linear_exposure)(y, x, totals, 2),), x, self.width)[1]
 
-            return self._exposure(linear, y, totals, 2)
+    @from_host
+    def curvatures(self, x: Array, units: Units, direction: Array) -> Array:
+        """∫ W ψψᵗ α over each row's time at risk, times the direction."""
+        steps = self.weighting.steps(units.case_weights)
 
-        return forward(lambda y: (jax.grad(exposure)(y),), x, self.width)[1]
+        def exposure_along(weights: Array, y: Array) -> Array:
+            totals = Totals(weights, steps, None, self._prepare(weights, steps))
+            return jax.jvp(lambda y: self._linear_exposure(y, x, totals, 1), (y,), (direction,))[1]
+
+        return forward(lambda y: (jax.grad(exposure_along)(units.case_weights, y),), x, self.width)[1]
+
+    def _linear_exposure(self, y: Array, x: Array, totals: Totals, power: int) -> Array:
+        """`_exposure` at y, with log α replaced by its tangent at x."""
+
+        def linear(s: Array, subject: Subjects) -> Array:
+            return sum(jax.jvp(lambda x: self.hazards.log_hazard(x, s, subject), (x,), (y - x,)))
+
+        return self._exposure(linear, y, totals, power)
 
     def _integral(
         self, log_hazard: Array, at_nodes: Array, from_zero: Array, spans: Array, weight: Array, needed: Array

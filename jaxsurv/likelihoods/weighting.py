@@ -33,6 +33,11 @@ class Weight:
     breaks: Array  # known jumps and kinks
     estimated: tuple[str, ...] = static()  # the names of the factors that are step functions of the data
 
+    @classmethod
+    def constant(cls) -> Self:
+        """The weight that is 1 at all times."""
+        return cls(None, None, None, np.False_, np.zeros(0), ())
+
     def with_pilot(self, x: Array) -> Self:
         """With x as the estimate."""
         return self if self.moving is None else dataclasses.replace(self, pilot=x, piloted=np.True_)

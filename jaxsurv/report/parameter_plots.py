@@ -157,8 +157,9 @@ def ellipse(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, leve
         dots = result.coef[result.converged][:MOST_DOTS, pair]
         ax.scatter(*dots.T, s=5, color="0.7", linewidths=0, label="Replicates (grey)")
     for kind, title, colour, style in KINDS:
-        kind, title = (shown_kind(fit, None),) * 2 if kind == "robust" else (kind, title)
-        region = Fit(fit).ellipsoid(level, kind, names=[fit.names[j] for j in pair])
+        region = Fit(fit).ellipsoid(
+            level, shown_kind(fit, None) if kind == "robust" else kind, names=[fit.names[j] for j in pair]
+        )
         ax.plot(*region.boundary().T, style, color=colour, label=f"{100 * level:g}%, {title}")
     ax.plot(*fit.coef[pair], "+", color="black", markersize=9)
     ax.margins(0.1, 0.2)

@@ -24,6 +24,11 @@ def _cell(value: Any, column: str) -> str:
         return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}" if value > 1e-99 else "<1e-99"
     if column in ("loglik", "AIC", "BIC", "robust AIC"):
         return f"{value:.2f}"
+    return number_text(value)
+
+
+def number_text(value: float) -> str:
+    """A figure as a table shows it."""
     if 1e3 <= abs(value) < 1e9:
         return f"{value:.0f}"
     return f"{value:#.4g}" if value else "0"

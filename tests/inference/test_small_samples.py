@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import central, exponential, frame, regression, sample, weibull
+from jax import numpy as jnp
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
@@ -45,6 +46,78 @@ def test_counts_and_the_scale_of_the_weights_do_not_matter(model):
     assert curves[0].lower < one.predict("survival", 4, [1, 0], kind="robust").lower
 
 
+def fading_hump(s, theta, z):
+    hump = theta["a"] * s ** theta["k"] / (1 + (s / theta["m"]) ** 2)
+    return hump * jnp.exp(theta["b"] * z[0] * jnp.exp(-s / 4))
+
+
+def plain_hump(s, theta):
+    return theta["a"] * s ** theta["k"] / (1 + (s / theta["m"]) ** 2)
+
+
+HUMP = {"a": 0.2, "k": 1.0, "m": 3.0}
+CURVED = {
+    "own": (
+        js.Hazard(fading_hump, HUMP | {"b": 0.5}, positive=("a", "m"), covariates=True),
+        lambda s, c, z: c[3] * z * np.exp(-s / 4) + np.log(plain_hump(s, dict(zip(HUMP, c, strict=False)))),
+    ),
+    "proportional": (
+        js.ProportionalHazards(js.Hazard(plain_hump, HUMP, positive=("a", "m"))),
+        lambda s, c, z: c[3] * z + np.log(plain_hump(s, dict(zip(HUMP, c, strict=False)))),
+    ),
+    "accelerated": (
+        js.AcceleratedTime(js.Hazard(plain_hump, HUMP, positive=("a", "m"))),
+        lambda s, c, z: np.log(plain_hump(s * np.exp(-c[3] * z), dict(zip(HUMP, c, strict=False)))) - c[3] * z,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("form", "weight"),
+    [("own", None), ("proportional", None), ("accelerated", None), ("proportional", lambda s: 1 / (1 + s))],
+)
+def test_the_leverages_of_a_hump_are_shares_of_the_information(form, weight):
+    (model, log_hazard), rng = CURVED[form], np.random.default_rng(3)
+    z = rng.normal(size=150)
+    life = np.exp(1.2 + 0.9 * rng.normal(size=150) - 0.4 * z)
+    time = np.minimum(life, 12)
+    entry = time * (np.arange(150) % 4 == 0) / 3
+    fit = js.fit(model, js.Data(time, life < 12, entry=entry, covariates=z), time_weight=weight)
+
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    share = ((nodes + 1) / 2) ** 3
+    s = entry[:, None] + (time - entry)[:, None] * share
+    mass = np.exp(log_hazard(s, fit.coef, z[:, None])) * (time - entry)[:, None] * weights * 1.5 * share ** (2 / 3)
+    psi = central(lambda c: log_hazard(s, c, z[:, None]), fit.coef)
+    information = np.einsum("is,isj,isk->ijk", mass * (weight(s) if weight else 1), psi, psi)
+    root = np.linalg.cholesky(information.sum(axis=0))
+    h, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, information).mT))
+    scores = np.linalg.solve(root, (fit.influence() @ fit.J).T).T
+    adjusted = np.einsum("ijk,ik,ilk,il->ij", axes, 1 / np.sqrt(1 - h), axes, scores)
+    shifts = adjusted @ root.T @ np.linalg.inv(150 * fit.J)
+    assert_allclose(fit.cov("corrected"), shifts.T @ shifts, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The robust interval for")
+@pytest.mark.parametrize(
+    "wrap", [js.ProportionalHazards, js.AcceleratedTime, lambda h: js.Frailty(js.ProportionalHazards(h))]
+)
+def test_the_correction_ignores_a_covariates_origin_and_how_other_parameters_are_written(wrap):
+    rng = np.random.default_rng(5)
+    z = rng.normal(size=(200, 2))
+    life = np.exp(1.2 + 0.8 * rng.normal(size=200) - z @ [0.1, 0.4] + 0.5 * rng.normal(size=50).repeat(4))
+    rewritten = js.Hazard(
+        lambda s, t: t["a"] * s ** t["k"] / (1 + t["r"] * s**2), {"a": 0.2, "k": 1.0, "r": 0.1}, positive="a"
+    )
+    limits = []
+    for baseline, origin in ((js.Hazard(plain_hump, HUMP, positive=("a", "m")), 0), (rewritten, 6)):
+        data = js.Data(
+            np.minimum(life, 12), life < 12, covariates=z + np.array([origin, 0]), cluster=np.arange(200) // 4
+        )
+        limits.append(js.fit(wrap(baseline), data).interval(kind="corrected")[[1, 3, 4]])
+    assert_allclose(*limits, rtol=1e-5)
+
+
 def test_large_samples_need_no_correction_and_get_no_look(monkeypatch):
     time, event, z = regression(20_000)
     fit = js.fit(js.ProportionalHazards(weibull()), js.Data(time, event, covariates=z))
@@ -75,10 +148,14 @@ def test_a_level_with_one_patient():
             ask()
     with pytest.warns(js.AccuracyWarning, match="too short"):
         table, ax = fit.summary(), js.plot.forest(fit)
-    assert "corrected for a small sample" in table
-    assert "corrected" in ax.get_xlabel()
+    assert "corrected" not in ax.get_xlabel()
+    assert_allclose(table.columns["p"], fit.summary(kind="robust").columns["p"])
+    corrected = fit.summary(kind="corrected").columns
+    lower, upper = corrected["ratio lower"][2], corrected["ratio upper"][2]
     # R's model-based interval is 1.2 to 67.9.
-    assert 1 < table.columns["ratio lower"][2] < 1.22 < 67.9 < table.columns["ratio upper"][2] < 80
+    assert 1 < lower < 1.22 < 67.9 < upper < 80
+    assert f"{lower:.4g} to {upper:.4g} for the hazard ratio of ph.ecog: 3" in " ".join(table.split())
+    assert 'summary(kind="corrected")' in table
 
 
 def test_matched_pairs_are_the_units():
