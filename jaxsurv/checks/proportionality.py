@@ -30,9 +30,11 @@ def _transformed(rows: Rows, times: Floats, transform: str | Callable[[Floats], 
     if transform in ("log", "identity"):
         return np.log(times) if transform == "log" else times
     order = np.argsort(rows.time)
-    ordered, counts = rows.time[order], (rows.units.counts * rows.live)[order]
+    ordered = rows.time[order]
     if transform == "rank":
-        below = np.append(0, np.cumsum(counts))
+        # A cut in one person's follow-up is no time of the data.
+        ends = rows.units.counts * (rows.event + rows.censored_shares(only_known=True))
+        below = np.append(0, np.cumsum(ends[order]))
         return below[np.searchsorted(ordered, times)] + below[np.searchsorted(ordered, times, side="right")]
     sets = RiskSets.of(rows, by_stratum=False)
     sums = sets.counts(rows.units.counts)

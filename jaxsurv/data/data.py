@@ -13,15 +13,20 @@ from jaxsurv.data.encoding import Encoding
 from jaxsurv.data.from_frame import one_row_for_each_stay, read_frame
 from jaxsurv.data.histories import check_histories, read_states, without_label
 from jaxsurv.data.labels import by_first_appearance, in_users_order, warn_of_slips
+from jaxsurv.data.persons import check_nesting, follows_a_row_at_zero, known_persons
 from jaxsurv.data.times import TIE, merge_ties, read_intervals, typical_times
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.runtime import Array, is_traced, namespace
 
 COMMON = ("time", "event", "entry", "covariates", "weights", "counts", "cluster", "strata", "offset")
 COLUMNS = (*COMMON, "upper", "background", "origin", "to", "truncation")
-# What is known of each row besides, and is no part of a likelihood.
-ROW_NOTES = ("frame_rows", "continues")
-_STATIC = ("covariate_names", "strata_labels", "state_labels")
+# The codes that say whose each row is: see `persons.py`.
+OWNERS = ("id", "source")
+# All that is known of each row.
+BY_ROW = (*COLUMNS, *OWNERS, "frame_rows")
+FLAGS = ("cluster_is_id",)
+_LEAVES = (*COLUMNS, *OWNERS)
+_STATIC = ("covariate_names", "strata_labels", "state_labels", *FLAGS)
 NO_TIME_AT_RISK = (
     "An event needs some time at risk before it. Drop those rows or, if the times were rounded, move them on by "
     "half a unit."
@@ -40,7 +45,8 @@ class Data:
         covariates: A matrix, a mapping from names to columns, or a frame.
         weights: Sampling weights. Robust errors do not change when all are scaled.
         counts: How many identical rows each row stands for.
-        cluster: Labels of the independent units, where several rows belong to one.
+        id: Labels of the people, where one has several rows. A person's rows must not overlap in time.
+        cluster: Labels of the independent units, such as families or centres. By default the people.
         strata: Labels of groups that have a baseline each.
         offset: A known term of the linear predictor.
         background: For relative survival, a known hazard at each row's end, to which the model's is added.
@@ -50,8 +56,8 @@ class Data:
         origin: See `from_transitions`, as for `to`.
 
     Columns may be lists, or NumPy, JAX, pandas or Polars values, and are matched by position. They are
-    copied, and read back as NumPy attributes of the same names; `cluster`, `strata` and the states as
-    integer codes into `cluster_labels`, `strata_labels` and `state_labels`.
+    copied, and read back as NumPy attributes of the same names; `id`, `cluster`, `strata` and the states as
+    integer codes into `id_labels`, `cluster_labels`, `strata_labels` and `state_labels`.
 
     >>> Data([5, 8, 12], [1, 0, 1])
     Data(3 rows, 2 events)
@@ -63,6 +69,7 @@ class Data:
     covariates: Array | None = None
     weights: Array | None = None
     counts: Array | None = None
+    id: Array | None = None
     cluster: Array | None = None
     strata: Array | None = None
     offset: Array | None = None
@@ -74,9 +81,11 @@ class Data:
     state_labels: tuple[Any, ...] | None = None
     covariate_names: tuple[str, ...] | None = None
     strata_labels: tuple[Any, ...] | None = None
+    id_labels: Array | None = None
     cluster_labels: Array | None = None
+    cluster_is_id: bool = False  # whether no clusters were given, so that the people are the units
     frame_rows: Array | None = None
-    continues: Array | None = None  # which rows were cut from the end of another
+    source: Array | None = None  # without an id, a code that the pieces of one row share
     dropped: int = 0
     encoding: Encoding | None = None
     _is_checked = True
@@ -90,6 +99,7 @@ class Data:
         covariates: Any = None,
         weights: Any = None,
         counts: Any = None,
+        id: Any = None,
         cluster: Any = None,
         strata: Any = None,
         offset: Any = None,
@@ -123,8 +133,7 @@ class Data:
             self.counts = columns.whole("counts", counts, n)
         if offset is not None:
             self.offset = columns.numeric("offset", offset, n)
-        if cluster is not None:
-            self.cluster, self.cluster_labels = by_first_appearance("cluster", cluster, n)
+        self._read_owners(id, cluster)
         if strata is not None:
             if is_traced(strata):
                 raise DataError(
@@ -135,14 +144,39 @@ class Data:
             self.strata_labels = tuple(labels.tolist())
             warn_of_slips("The labels of the strata", labels)
         warn_of_slips("The labels of the states", self.state_labels or ())
-        warn_of_slips("The labels of the clusters", () if self.cluster_labels is None else self.cluster_labels)
         if not is_traced((self.time, self.entry, self.event, self.upper, self.truncation)):
             self._check_times()
-            if self.to is not None:
+            if self.to is not None and self.id is None and self.cluster is not None:
+                self._find_people_with_states(has_origin=origin is not None)
+            if self.id is not None:
                 check_histories(self)
-        for column in self.given().values():
+        for column in self.given(*_LEAVES).values():
             if isinstance(column, np.ndarray):
                 column.flags.writeable = False
+
+    def _read_owners(self, id: Any, cluster: Any) -> None:
+        if id is not None:
+            self.id, self.id_labels = by_first_appearance("id", id, len(self))
+            warn_of_slips("The ids", () if self.id_labels is None else self.id_labels)
+        if cluster is not None and cluster is not id:
+            self.cluster, self.cluster_labels = by_first_appearance("cluster", cluster, len(self))
+            warn_of_slips("The labels of the clusters", () if self.cluster_labels is None else self.cluster_labels)
+            check_nesting(self)
+        elif id is not None:
+            self.cluster = self.id
+            self.cluster_labels = self.id_labels
+            self.cluster_is_id = cluster is None
+
+    def _find_people_with_states(self, has_origin: bool) -> None:
+        """A history needs its person. That is the cluster, unless the rows are competing risks of one person each."""
+        if is_traced(self.cluster):
+            return
+        persons = known_persons(self)
+        if not has_origin and (persons is None or (persons.known is None and persons.cluster is None)):
+            self.id = np.arange(len(self), dtype=np.int32)
+        else:
+            self.id = self.cluster
+            self.id_labels = self.cluster_labels
 
     @classmethod
     def from_frame(
@@ -156,6 +190,7 @@ class Data:
         entry: Any = None,
         weights: Any = None,
         counts: Any = None,
+        id: Any = None,
         cluster: Any = None,
         strata: str | Sequence[str] | None = None,
         offset: Any = None,
@@ -180,7 +215,7 @@ class Data:
         """
         roles = {"time": time, "event": event, "entry": entry, "weights": weights, "counts": counts}
         roles |= {"cluster": cluster, "offset": offset, "background": background, "truncation": truncation}
-        roles |= {"upper": upper, "origin": origin, "to": to}
+        roles |= {"id": id, "upper": upper, "origin": origin, "to": to}
         arguments, encoding, kept = read_frame(frame, roles, covariates, strata, missing, censored, context)
         dropped = int((~kept).sum())
         try:
@@ -212,9 +247,11 @@ class Data:
         Args:
             to: Missing (None or NaN) in a row that ends without a move.
             censored: A label, such as 0, that means the same in `to`.
-            others: As for `Data`. `event` can also mark the rows that end in a move.
+            others: As for `Data`. `event` can also mark the rows that end in a move, and `cluster` wider units.
         """
-        return cls(time, entry=entry, cluster=id, origin=origin, to=without_label(to, censored), **others)
+        if others.get("cluster") is None:
+            others["cluster"] = id
+        return cls(time, entry=entry, id=id, origin=origin, to=without_label(to, censored), **others)
 
     @classmethod
     def from_causes(cls, time: Any, cause: Any, *, censored: Any = 0, **others: Any) -> Self:
@@ -238,15 +275,17 @@ class Data:
 
         The arguments name its columns. The others are those of `from_frame`.
         """
-        roles: dict[str, Any] = {
-            "cluster": id,
-            "origin": origin,
-            "entry": entry,
-            "time": time,
-            "event": event,
-            "to": to,
-        }
-        return cls.from_frame(one_row_for_each_stay(frame, roles, others), **roles, **others)
+        roles: dict[str, Any] = {"id": id, "origin": origin, "entry": entry, "time": time, "event": event, "to": to}
+        if others.get("cluster") is None:
+            others["cluster"] = id
+        table, chosen = one_row_for_each_stay(frame, roles, others)
+        try:
+            data = cls.from_frame(table.iloc[chosen], **roles, **others)
+        except DataError:
+            # A fault in a column is found again in the whole frame, so that the message counts that frame's rows.
+            cls.from_frame(table, entry=entry, time=time, event=event, **others | {"censored": None})
+            raise
+        return data.unchecked(frame_rows=chosen[data.frame_rows])
 
     def __getitem__(self, rows: Any) -> Self:
         """Some rows, by a mask, positions or a slice. Strata that are left without a row are dropped."""
@@ -277,7 +316,19 @@ class Data:
         """When each row comes at risk: its entry, or -1 for a row that is at risk at time 0 itself."""
         if self.entry is None:
             return np.full(len(self), -1.0)
-        return np.where((self.entry == 0) & (self.continues is None or ~self.continues), -1, self.entry)
+        return np.where((self.entry == 0) & ~follows_a_row_at_zero(self), -1, self.entry)
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether a unit may be more than one lifetime: clusters were given, or a person's events recur."""
+        if self.cluster is None or not self.cluster_is_id:
+            return self.cluster is not None
+        return self.counts is not None or bool(np.bincount(self.cluster, self.event).max() > 1)
+
+    @property
+    def needs_robust_errors(self) -> bool:
+        """Whether the classical errors of curves and tests, which are for independent lifetimes, do not hold."""
+        return self.weights is not None or self.is_clustered
 
     def split(self, cuts: Any) -> Self:
         """Each row cut at these times, for effects that change with time. Each person is still one unit."""
@@ -385,19 +436,23 @@ class Data:
 
     def on_host(self) -> Self:
         """With NumPy columns that have been checked, if these came out of a JAX transformation."""
-        columns = self.given()
-        if self._is_checked and not any(isinstance(column, jax.Array) for column in columns.values()):
+        if self._is_checked and not any(isinstance(column, jax.Array) for column in self.given(*_LEAVES).values()):
             return self
-        checked = type(self)(**columns | dict.fromkeys(_CODED))
-        codes = jax.tree.map(np.asarray, self.given(*_CODED))
-        return checked.unchecked(**codes, **{name: getattr(self, name) for name in _STATIC})
+        checked = type(self)(**self.given() | dict.fromkeys(_CODED))
+        codes = jax.tree.map(np.asarray, self.given(*_CODED, *OWNERS))
+        if self.id is not None:
+            codes["id"], codes["id_labels"] = by_first_appearance("id", codes["id"], len(self))
+        checked = checked.unchecked(**codes, **{name: getattr(self, name) for name in _STATIC})
+        check_nesting(checked)
+        return checked
 
     def rows_at(self, rows: Array) -> Self:
         """These rows, in this order. All strata stay known, so that the parameters stay the same."""
-        fields = {name: column[rows] for name, column in self.given(*COLUMNS, *ROW_NOTES).items()}
-        if self.cluster is not None:
-            labels = fields["cluster"] if self.cluster_labels is None else self.cluster_labels[fields["cluster"]]
-            fields["cluster"], fields["cluster_labels"] = by_first_appearance("cluster", labels, len(labels))
+        fields = {name: column[rows] for name, column in self.given(*BY_ROW).items()}
+        for name in self.given("id", "cluster"):
+            labels = getattr(self, f"{name}_labels")
+            fields[name], kept = by_first_appearance(name, fields[name], len(fields[name]))
+            fields[f"{name}_labels"] = kept if labels is None else labels[kept]
         return self.unchecked(**fields, dropped=0)
 
     def encode(self, frame: Any) -> Array:
@@ -421,22 +476,27 @@ class Data:
         """The same rows for a model of one population."""
         return self.unchecked(covariates=None, covariate_names=None)
 
+    def without_owners(self) -> Self:
+        """The same rows, each as a person and a unit of its own."""
+        return self.unchecked(**dict.fromkeys((*OWNERS, "id_labels", "cluster", "cluster_labels")), cluster_is_id=False)
+
     def __len__(self) -> int:
         return self.time.shape[-1]
 
     def __repr__(self) -> str:
         if not isinstance(self.event, np.ndarray):
             return "Data(traced)"
-        parts = [f"{len(self)} rows", f"{np.count_nonzero(self.event)} events", *self.given(*COLUMNS[2:])]
+        names = [name for name in self.given(*COLUMNS[2:], "id") if name != "cluster" or not self.cluster_is_id]
+        parts = [f"{len(self)} rows", f"{np.count_nonzero(self.event)} events", *names]
         return f"Data({', '.join(parts)})"
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        """The columns are the leaves. Cluster labels stay behind, so that new ones compile nothing."""
-        return [getattr(self, name) for name in COLUMNS], tuple(getattr(self, name) for name in _STATIC)
+        """The columns are the leaves. Labels of people and clusters stay behind, so new ones compile nothing."""
+        return [getattr(self, name) for name in _LEAVES], tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
     def tree_unflatten(cls, labels: tuple[Any, ...], leaves: list[Any]) -> Self:
         """The inverse of `tree_flatten`."""
         data = object.__new__(cls)
-        data.__dict__.update(zip(COLUMNS + _STATIC, (*leaves, *labels), strict=True), _is_checked=False)
+        data.__dict__.update(zip(_LEAVES + _STATIC, (*leaves, *labels), strict=True), _is_checked=False)
         return data

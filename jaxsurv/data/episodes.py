@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.data.persons import known_persons
 from jaxsurv.data.times import TIE
 from jaxsurv.support.limits import check_memory
 from jaxsurv.support.runtime import Array, Floats
@@ -67,35 +68,59 @@ def _extensions(
     return [np.concatenate(column) for column in zip(*found, strict=True)]
 
 
-def _one_by_one(data: Any) -> Any:
-    """With a label for each unit, which its episodes keep."""
+def with_owners(data: Any) -> Any:
+    """With codes that say whose each row is, for its pieces to keep."""
     if data.cluster is not None:
-        return data
+        return data if data.id is not None or data.source is not None else data.unchecked(source=np.arange(len(data)))
     if data.counts is not None:
         data = data.rows_at(np.repeat(np.arange(len(data)), data.counts.astype(int))).unchecked(counts=None)
-    return data.unchecked(cluster=np.arange(len(data)), cluster_labels=None)
-
-
-def _pieces(data: Any, source: Array, is_later: Array, **fields: Any) -> Any:
-    earlier = False if data.continues is None else data.continues[source]
-    return data.rows_at(source).unchecked(**fields, continues=is_later | earlier)
+    people = np.arange(len(data), dtype=np.int32)
+    return data.unchecked(id=people, cluster=people, cluster_is_id=True)
 
 
 def split(data: Any, cuts: Floats) -> Any:
     """See `Data.split`."""
-    data = _one_by_one(data)
+    data = with_owners(data)
     source, entry, time, last = _episodes(data.start.clip(0), data.time, cuts)
     fields = {"entry": entry, "time": time, "event": data.event[source] & last}
     if data.upper is not None:
         fields["upper"] = np.where(last, data.upper[source], time)
     if data.to is not None:
         fields["to"] = np.where(last, data.to[source], data.origin[source])
-    return _pieces(data, source, ~np.roll(last, 1), **fields)
+    return data.rows_at(source).unchecked(**fields)
+
+
+def joined(data: Any, *labels: Array) -> tuple[Any, Array] | None:
+    """The inverse of `split`: one row for each person, and the position of that person's first row.
+
+    It is None if that would lose something: if a person has a gap, a further event, or rows that differ in a column or
+    in one of the `labels`; or if the people are not known. The times must be exact.
+    """
+    persons = known_persons(data)
+    if persons is not None and persons.cluster is not None:
+        return None
+    if persons is None or persons.known is None:
+        return data, np.arange(len(data))
+    order = np.lexsort((data.time, data.entry, persons.known))
+    follows = persons.known[order[:-1]] == persons.known[order[1:]]
+    before = order[:-1][follows]
+    after = order[1:][follows]
+    lasting = [*data.given("covariates", "weights", "counts", "strata", "offset", "origin").values(), *labels]
+    if data.event[before].any() or (data.time[before] != data.entry[after]).any():
+        return None
+    # Predictions for equal rows may differ in their last digits.
+    if not all(np.allclose(column[before], column[after], rtol=1e-12, atol=0) for column in lasting):
+        return None
+    first = order[np.append(True, ~follows)]
+    last = order[np.append(~follows, True)]
+    as_given = np.argsort(first)
+    entry = data.entry[first[as_given]]
+    return data.rows_at(last[as_given]).unchecked(entry=entry if entry.any() else None), first[as_given]
 
 
 def subdistribution(data: Any, cause: Any) -> Any:
     """See `Data.subdistribution`."""
-    data = _one_by_one(data)
+    data = with_owners(data)
     wanted, start, ones = data.ends_in(cause), data.start.clip(0), np.ones(len(data))
     counts = ones if data.counts is None else data.counts
     source, entry, time, factor = _extensions(start, data.time, data.event, wanted, counts, data.strata)
@@ -103,4 +128,4 @@ def subdistribution(data: Any, cause: Any) -> Any:
     fields = {"entry": np.append(start, entry), "time": np.append(data.time, time)}
     fields["weights"] = np.append(ones, factor) * (1 if data.weights is None else data.weights[source])
     fields["event"] = np.append(wanted, np.zeros(len(time), bool))
-    return _pieces(data, source, np.arange(len(source)) >= len(data), **fields, origin=None, to=None, state_labels=None)
+    return data.rows_at(source).unchecked(**fields, origin=None, to=None, state_labels=None)

@@ -123,22 +123,21 @@ def read_frame(
     return arguments, encoding, kept
 
 
-def one_row_for_each_stay(frame: Any, roles: Mapping[str, str], others: Mapping[str, Any]) -> Any:
-    """From mstate's long format: the row of the move that was made, or any one of a censored stay."""
+def one_row_for_each_stay(frame: Any, roles: Mapping[str, str], others: Mapping[str, Any]) -> tuple[Any, Array]:
+    """The columns that are used of mstate's long format; and for each stay the row of its move, or else its first."""
     covariates, available = others.get("covariates") or [], columns_of(frame)
     read = (
         _columns_read(covariates, available, others.get("context") or {}) if isinstance(covariates, str) else covariates
     )
-    given = [others[role] for role in ("weights", "counts", "offset", "strata") if others.get(role) is not None]
+    further = ("weights", "counts", "offset", "strata", "cluster")
+    given = [others[role] for role in further if others.get(role) is not None]
     named = [name for own in given for name in np.ravel(own)]
     if not all(isinstance(name, str) for name in named):
         raise DataError(
             "from_long keeps one row of each stay, so it takes names and not values. Add them to the frame."
         )
-    table, keys = (
-        select(frame, [*roles.values(), *read, *map(str, named)]),
-        [roles[k] for k in ("cluster", "origin", "entry")],
-    )
+    table = select(frame, [*roles.values(), *read, *map(str, named)])
+    keys = [roles[role] for role in ("id", "origin", "entry")]
     refuse_missing(table[list(roles.values())], "Fill them in.")
     stay = table.groupby(keys, sort=False, observed=True).ngroup().to_numpy()
     moved = columns.indicator("event", table[roles["event"]], len(table))
@@ -148,4 +147,4 @@ def one_row_for_each_stay(frame: Any, roles: Mapping[str, str], others: Mapping[
         remedy = "Give the column before it was expanded: each transition gets its own coefficient."
         columns.refuse(repr(name), varies, "differs among the rows of one stay", remedy)
     order = np.lexsort((~moved, stay))
-    return table.iloc[order[np.unique(stay[order], return_index=True)[1]]]
+    return table, order[np.unique(stay[order], return_index=True)[1]]

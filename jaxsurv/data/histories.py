@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.labels import labelled
+from jaxsurv.data.persons import first_of_runs, successive_rows, who
 from jaxsurv.data.times import TIE, merge_ties
 from jaxsurv.support.arrays import take
-from jaxsurv.support.errors import DataError, listed
+from jaxsurv.support.errors import DataError
 from jaxsurv.support.runtime import Array, is_traced, namespace
 
 # The state that everyone starts from, where only the destinations are given.
@@ -48,45 +49,35 @@ def read_states(origin: Any, to: Any, event: Array | None, length: int) -> tuple
     return found[0], destination, moved, tuple(known)
 
 
-def who(data: Any, rows: Array) -> str:
-    """The people, or else the rows, that a mask marks."""
-    if data.cluster is None or data.cluster_labels is None:
-        return f"row {listed(np.flatnonzero(rows))} (counting from 0)"
-    return f"id {listed(map(repr, data.cluster_labels[np.unique(data.cluster[rows])].tolist()))}"
+def person_in_history(data: Any) -> Array | None:
+    """Whose history each row is part of. Without an id that is the cluster; without either, each row is one."""
+    return data.cluster if data.id is None else data.id
 
 
 def check_histories(data: Any) -> None:
     """Refuse rows of one person that overlap, or that meet in different states."""
-    if data.cluster is None or data.cluster_labels is None:
+    person = person_in_history(data)
+    if person is None or is_traced(person):
         return
-    start = np.zeros(len(data)) if data.entry is None else data.entry
-    order = np.lexsort((data.time, start, data.cluster))
-    order = order[(data.time > start)[order]]
-    before, after = order[:-1], order[1:]
-    same = data.cluster[before] == data.cluster[after]
-
-    def marked(pairs: Array) -> str:
-        return who(data, np.isin(np.arange(len(data)), after[pairs]))
-
-    if (overlap := same & (start[after] < data.time[before])).any():
+    before, after = successive_rows(data, person)
+    start = np.zeros(len(after)) if data.entry is None else data.entry[after]
+    if (overlap := start < data.time[before]).any():
         raise DataError(
-            f"Rows of one person overlap in time, for {marked(overlap)}. Each row must start where the one "
-            "before it ends, or later, on one time scale: check entry."
+            f"Rows of one person overlap in time, for {who(data, after[overlap])}. Each row must start where the one "
+            "before it ends, or later, on one time scale: check entry. If they are several lifetimes, such as two "
+            "eyes or a centre's patients, give each its own id= and pass what they share as cluster=."
         )
-    if (
-        data.to is not None
-        and (torn := same & (start[after] == data.time[before]) & (data.to[before] != data.origin[after])).any()
-    ):
+    if data.to is not None and (torn := (start == data.time[before]) & (data.to[before] != data.origin[after])).any():
         raise DataError(
-            f"A row starts in another state than the one before it ends in, for {marked(torn)}. "
+            f"A row starts in another state than the one before it ends in, for {who(data, after[torn])}. "
             "Check origin and to, and that censored rows are marked as such."
         )
 
 
-def stay_starts(
+def stays(
     start: Array, event: Array, origin: Array | None, to: Array | None, person: Array | None, live: Array
 ) -> Array:
-    """When each row's stay began: a stay is a person's rows in one state, up to a move.
+    """The first row of each row's stay: a stay is a person's rows in one state, up to a move.
 
     Without states all rows are in one; without `person` each row is a person.
     """
@@ -96,10 +87,8 @@ def stay_starts(
     order = xp.lexsort((start, person, ~live))
     before = xp.roll(order, 1)
     follows = (take(person, before) == take(person, order)) & (take(to, before) == take(origin, order))
-    follows &= take(live, before) & take(live, order) & (xp.arange(len(order)) > 0)
-    fresh = xp.where(follows & ~take(event, before), 0, xp.arange(len(order)))
-    first = np.maximum.accumulate(fresh) if xp is np else jax.lax.cummax(fresh)
-    return take(take(take(start, order), first), xp.argsort(order))
+    follows &= take(live, before) & take(live, order) & ~take(event, before)
+    return first_of_runs(order, ~follows)
 
 
 def on_own_clock(times: Array, zero: Array, breaks: Sequence[float]) -> Array:
@@ -117,12 +106,13 @@ def on_own_clock(times: Array, zero: Array, breaks: Sequence[float]) -> Array:
 
 def check_whole_stays(data: Any) -> None:
     """Refuse a reset clock where stays are split into rows and some rows are gone: its zero may be among them."""
-    if data.cluster is None or data.entry is None:
+    person = person_in_history(data)
+    if person is None or data.entry is None:
         return
     absent = data.case_weights == 0
-    if data.dropped or np.isin(data.cluster[absent], data.cluster[~absent]).any():
-        order = np.lexsort((data.entry, data.cluster))
-        if (~data.event[order[:-1]] & (np.diff(data.cluster[order]) == 0)).any():
+    if data.dropped or np.isin(person[absent], person[~absent]).any():
+        order = np.lexsort((data.entry, person))
+        if (~data.event[order[:-1]] & (np.diff(person[order]) == 0)).any():
             raise DataError(
                 "Some stays are split into several rows, and some rows are dropped or have a weight of 0, so a reset "
                 "clock may have lost its start. Fill in the missing values, or leave out whole people."

@@ -129,9 +129,6 @@ def read_newcomers(data: Data, covariates: Any, strata: Any = None, offset: Any 
         raise DataError(f"The covariates, strata and offset have {listed(sorted(lengths))} rows. Give each row all.")
     n = max(lengths)
     weights = covariates.case_weights if isinstance(covariates, Data) and len(covariates) == n else np.ones(n)
-    if isinstance(covariates, Data) and len(covariates) == n and not np.all(covariates.continues):
-        # Each person counts once, however many episodes they were cut into.
-        weights = weights * (covariates.continues is None or ~covariates.continues)
     subjects = Subjects(
         np.broadcast_to(z, (n, z.shape[1])),
         None if offset is None else np.broadcast_to(offset, n),

@@ -71,19 +71,6 @@ class Ordering:
         return running_sum(values[..., ::-1], None if self.stratum is None else self.stratum[::-1])[..., ::-1]
 
 
-def is_continued(rows: Rows) -> Array:
-    """Which rows are followed at once by another of their cluster, and so do not end in a censoring."""
-    xp, n = namespace(rows.time), len(rows.time)
-    if rows.entry is None or rows.units.cluster is None:
-        return xp.zeros(n, bool)
-    live, cluster = xp.tile(rows.live, 2), xp.tile(rows.units.cluster, 2)
-    times = xp.where(live, xp.concatenate([rows.time, rows.entry]), -1)
-    order = xp.lexsort((times, cluster))  # stable, so an exit comes before an entry at its time
-    times, cluster = take(times, order), take(cluster, order)
-    joined = (times[:-1] == times[1:]) & (cluster[:-1] == cluster[1:]) & (order[:-1] < n) & (order[1:] >= n)
-    return (sum_by(joined * 1.0, order[:-1], 2 * n)[:n] > 0) & rows.live
-
-
 class Counts(NamedTuple):
     """Sums of case weights, at the closing end of each group."""
 
@@ -99,14 +86,13 @@ class RiskSets:
     """An ordering, with what the nonparametric estimators need besides."""
 
     ordering: Ordering  # the rows' ends
-    is_censoring: Array  # which ends are censorings
+    is_censoring: Array  # which ends are censorings, as in `Rows.censored_shares`
 
     @classmethod
     def of(cls, rows: Rows, ordering: Ordering | None = None, by_stratum: bool = True) -> Self:
         """Sort these rows, unless they are sorted already."""
         ordering = Ordering.of(rows, by_stratum) if ordering is None else ordering
-        is_censoring = (ordering.sign > 0) & ~ordering.is_event & ~take(is_continued(rows), ordering.row)
-        return cls(ordering, is_censoring)
+        return cls(ordering, (ordering.sign > 0) * take(rows.censored_shares(), ordering.row))
 
     def counts(self, weights: Array) -> Counts:
         """From each row's case weight."""

@@ -1,7 +1,7 @@
 """`Rows`: data as the likelihoods take them, cut at the horizon, with defaults filled in and padding added."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -12,8 +12,10 @@ import numpy as np
 from jaxsurv.data import histories
 from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import Data
+from jaxsurv.data.persons import Persons, persons_of
 from jaxsurv.data.times import TIE
 from jaxsurv.support.arrays import capacity, max_by, pad, rows_of, sum_by, take
+from jaxsurv.support.jets import constant
 from jaxsurv.support.runtime import Array, namespace, pytree, static
 
 # Up to so many distinct rows of covariates, each has a curve on the shared grid.
@@ -111,6 +113,7 @@ class Rows:
     origin: Array | None = None
     to: Array | None = None
     truncation: Array | None = None
+    persons: Persons | None = None  # whose each row is, unless each is a person
     includes_zero: bool = static(default=False)
 
     @property
@@ -129,9 +132,30 @@ class Rows:
         return self.event & (False if self.upper is None else self.upper > self.lower)
 
     @cached_property
-    def stay_starts(self) -> Array:
-        """When each row's state was entered."""
-        return histories.stay_starts(self.start, self.event, self.origin, self.to, self.units.cluster, self.live)
+    def stays(self) -> Array:
+        """The first row of each row's stay in a state."""
+        person = None if self.persons is None else self.persons.in_history
+        return histories.stays(self.start, self.event, self.origin, self.to, person, self.live)
+
+    def on_reset_clock(self, breaks: Sequence[float]) -> Self:
+        """With the times since each row's state was entered. Only rows of one stay then continue each other."""
+        times = namespace(self.time).stack([self.start, self.time])
+        entry, time = histories.on_own_clock(times, take(self.start, self.stays), breaks)
+        persons = None if self.persons is None else Persons(self.stays, None)
+        return dataclasses.replace(self, entry=entry, time=time, persons=persons)
+
+    def censored_shares(self, only_known: bool = False) -> Array:
+        """1 for a row that ends in a censoring, and 0 for one that ends in an event or that another continues.
+
+        It lies between them if only some of the rows that it stands for are continued.
+        """
+        censored = self.live & ~self.event
+        if self.persons is None or self.entry is None:
+            return censored
+        persons = self.persons.only_known() if only_known else self.persons
+        counts = constant(self.units.counts) * (self.live & (self.time > self.entry))
+        exits = persons.exits(self.entry, self.time, counts, counts * censored)
+        return exits / namespace(counts).where(counts > 0, counts, 1)
 
     @cached_property
     def groups(self) -> "tuple[Subjects, Rows] | None":
@@ -278,6 +302,7 @@ def _rows(data: Data, horizon: Array | None, live: Array, includes_zero: bool) -
         "origin": data.origin,
         "to": data.to,
         "truncation": data.truncation,
+        "persons": persons_of(data),
         "includes_zero": includes_zero,
     }
     rows = Rows(time, entry, event, live, subjects, units, len(data.strata_labels or (None,)), *limits)

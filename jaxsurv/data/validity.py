@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsurv.data.data import Data
+from jaxsurv.data.persons import in_two_clusters
 from jaxsurv.data.rows import straddles
 from jaxsurv.data.times import TIE
 from jaxsurv.support.programs import is_small
@@ -49,4 +50,6 @@ def made_harmless(data: Data, horizon: Array | None, ordinal: bool) -> tuple[Dat
     valid: dict[str, Array] = dict.fromkeys(outcomes, _agree(outcomes, horizon, ordinal))
     valid |= {name: _in_range(name, values).all() for name, values in others.items()}
     safe = {name: jnp.where(valid[name], v, (_OUTCOMES | _OTHERS)[name]) for name, v in (outcomes | others).items()}
+    if data.id is not None and not data.cluster_is_id:
+        valid["id"] = ~in_two_clusters(jnp.asarray(data.id), jnp.asarray(data.cluster)).any()
     return data.unchecked(**safe), jnp.stack([*valid.values()]).all()

@@ -4,9 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxsurv.data.histories import on_own_clock
 from jaxsurv.data.rows import Rows
-from jaxsurv.data.times import starts_new_time
 from jaxsurv.forms.form import Component, Effort, Form, Information, Refined
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
@@ -24,26 +22,14 @@ from jaxsurv.support.jets import constant
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
 
 
-def _fresh_entries(rows: Rows, repeats: Array) -> Array:
-    """The share of each row's entry that continues no row of its cluster."""
-    xp, n = namespace(rows.time), len(rows.time)
-    if rows.units.cluster is None:
-        return xp.ones(n, rows.time.dtype)
-    times, cluster = constant(xp.concatenate([rows.start, rows.time])), xp.tile(rows.units.cluster, 2)
-    order = xp.lexsort((times, cluster))
-    new = starts_new_time(take(times, order)) | (take(cluster, order) != xp.roll(take(cluster, order), 1))
-    moment = take(xp.cumsum(new) - 1, xp.argsort(order))
-    entering, leaving = (take(sum_by(repeats, own, 2 * n), moment[:n]) for own in (moment[:n], moment[n:]))
-    return xp.maximum(entering - leaving, 0) / xp.where(entering > 0, entering, 1)
-
-
 @pytree
 class FrailForm(Form):
     """The parameters are those given the frailty, and then its variance."""
 
     inner: ParametricForm
     law: Law = static()
-    # Which entries the frailty is conditional on: "all", those that are "fresh", or "none".
+    # Which entries the frailty is conditional on: "all" that start a person's follow-up; only the "fresh" ones, which
+    # are not the end of another row of the cluster either; or "none". With an id the first two are the same.
     entries: str = static()
     resets: bool = static()  # whether the clock starts again at each event
 
@@ -63,9 +49,8 @@ class FrailForm(Form):
     def _on_clock(self, rows: Rows) -> Rows:
         if not self.resets or rows.entry is None:
             return rows
-        times = namespace(rows.time).stack([rows.start, rows.time])
-        entry, time = on_own_clock(times, rows.stay_starts, self.inner.baselines.breaks)
-        return dataclasses.replace(rows, entry=entry).ending_at(time, rows.event, rows.live)
+        own = rows.on_reset_clock(self.inner.baselines.breaks)
+        return own.ending_at(own.time, rows.event, rows.live)
 
     def _repeats(self, rows: Rows) -> Array:
         """How often each row counts within its cluster."""
@@ -80,8 +65,11 @@ class FrailForm(Form):
         """How often the frailty is conditional on survival to each row's entry; or None if it never is."""
         if rows.entry is None or self.entries == "none":
             return None
-        repeats = self._repeats(rows)
-        found = repeats * (rows.entry > 0) * (_fresh_entries(rows, repeats) if self.entries == "fresh" else 1)
+        found = self._repeats(rows)
+        if rows.persons is not None:
+            persons = rows.persons if self.entries == "fresh" else rows.persons.only_known()
+            found = persons.first_entries(rows.entry, rows.time, found)
+        found = found * (rows.entry > 0)
         return None if namespace(found) is np and not found.any() else found
 
     def _exposed(self, rows: Rows) -> list[tuple[Rows, Array]]:

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from jaxsurv.data.histories import on_own_clock
 from jaxsurv.data.rows import Rows, Selection, Subjects
 from jaxsurv.forms.form import Component, Effort, Form, Information, Refined, known_breaks
 from jaxsurv.forms.parametric import ParametricForm
@@ -13,7 +12,7 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.joint import Joint, Term
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.errors import DataError
-from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, static
+from jaxsurv.support.runtime import Array, Floats, nodes_of, pytree, static
 
 
 @pytree
@@ -49,12 +48,8 @@ class Transition:
             at_risk, moves = rows.live, rows.event
             if rows.origin is not None:
                 at_risk, moves = at_risk & (rows.origin == self.origin), moves & (rows.to == self.to)
-            own = dataclasses.replace(rows, event=moves, subjects=self.subjects(rows.subjects), origin=None, to=None)
-            if self.resets:
-                breaks = known_breaks(self.form, weight)
-                times = namespace(rows.time).stack([rows.start, rows.time])
-                entry, time = on_own_clock(times, rows.stay_starts, breaks)
-                own = dataclasses.replace(own, time=time, entry=entry)
+            own = rows.on_reset_clock(known_breaks(self.form, weight)) if self.resets else rows
+            own = dataclasses.replace(own, event=moves, subjects=self.subjects(rows.subjects), origin=None, to=None)
             rows.selections[key] = own.select(at_risk)
         return rows.selections[key]
 

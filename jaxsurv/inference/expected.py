@@ -5,6 +5,8 @@ A row's chance y of being at risk is its fitted survival times Ĝ, as in the par
 
 import numpy as np
 
+from jaxsurv.data.data import Data
+from jaxsurv.data.episodes import joined
 from jaxsurv.data.risk_sets import RiskSets, censoring_shares
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.estimation.problem import Problem
@@ -91,16 +93,25 @@ def _in_stratum(form: ParametricForm, x: Floats, rows: Rows, horizon: float) -> 
     return found[0]
 
 
-def expected_information(problem: Problem, x: Floats, horizon: float | None) -> Floats:
+def _whole_lives(problem: Problem, data: Data, horizon: float | None) -> Rows:
+    """The problem's rows, with each person's in one."""
+    if (whole := joined(data)) is None:
+        raise ModelError(
+            'kind="expected" cannot say how start-stop rows would have gone on, unless each person has one unbroken '
+            'follow-up with fixed covariates and weights. Use kind="model"; or if they have, pass the person as id=.'
+        )
+    return problem.rows if len(whole[0]) == len(data) else problem.with_data(whole[0], horizon).rows
+
+
+def expected_information(problem: Problem, data: Data, x: Floats, horizon: float | None) -> Floats:
     """n J, in free coordinates."""
-    form, rows = problem.form, problem.rows
+    form = problem.form
     if not (isinstance(form, ParametricForm) and problem.is_plain):
         raise ModelError(
             "The expected information needs a parametric model of one lifetime with exact times, and no truncation, "
             'frailty, time weight or penalty: only that says what data to expect. Use kind="model" for errors, and '
             'kind="robust" for influence.'
         )
+    rows = _whole_lives(problem, data, horizon)
     strata = [np.flatnonzero(rows.live & (rows.subjects.stratum == k)) for k in range(rows.strata)]
-    if rows.units.cluster is not None and rows.entry is not None:
-        raise ModelError('kind="expected" cannot say how start-stop rows would have gone on. Use kind="model".')
     return np.sum([_in_stratum(form, x, rows_of(rows, own), horizon or np.inf) for own in strata if len(own)], axis=0)

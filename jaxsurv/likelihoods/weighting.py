@@ -63,7 +63,12 @@ class Weighting:
     @classmethod
     def of(cls, weight: Weight, rows: Rows, ordering: Ordering | None = None) -> Self:
         """On these rows."""
-        return cls(weight, RiskSets.of(rows, ordering), rows.units.multiplicity.sum() * rows.units.mean_weight)
+        units = rows.units
+        people = units.counts
+        if rows.persons is not None:
+            people = people * rows.persons.one_row_each(rows.start, rows.time, rows.live)
+        count = (people if units.cluster is None else units.multiplicity).sum()
+        return cls(weight, RiskSets.of(rows, ordering), count * (units.weights * people).sum() / people.sum())
 
     def steps(self, weights: Array) -> Array:
         """The estimated factors at each end's time, which hold back to the time before it."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import Data
 from jaxsurv.data.histories import START
+from jaxsurv.data.persons import known_persons, persons_of, warn_if_guessed
 from jaxsurv.forms.form import Form
 from jaxsurv.forms.frail import FrailForm
 from jaxsurv.forms.parameter_layout import lay_out
@@ -18,8 +19,28 @@ from jaxsurv.likelihoods.frailty_laws import LAWS
 from jaxsurv.models.model import Model
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.support.arrays import max_by
-from jaxsurv.support.errors import ModelError, one_of
+from jaxsurv.support.errors import ModelError, one_of, warn, which_rows
 from jaxsurv.support.runtime import is_traced, namespace
+
+
+def _warn_of_doubtful_entries(data: Data) -> None:
+    """Without an id, say where a row may or may not be the start of a life, on which the frailty is conditional."""
+    persons = persons_of(data)
+    if persons is None:
+        return
+    warn_if_guessed(data, "The frailty")
+    if (known := known_persons(data)) is None or known.known is not data.cluster:
+        return
+    # No rows overlap, so each cluster may be one person, or lives that follow each other.
+    present = 1.0 * (data.time > data.entry) * (data.case_weights > 0)
+    starts_a_life = persons.first_entries(data.entry, data.time, present) > 0
+    if (after_gap := starts_a_life & (known.first_entries(data.entry, data.time, present) == 0)).any():
+        warn(
+            f"The frailty takes {which_rows(after_gap)} as new lives with delayed entry, since they start some time "
+            "after the row before them in their cluster. If that is a gap in one person's follow-up, pass the person "
+            "as id=. If they are new lives, pass continued=False.",
+            UserWarning,
+        )
 
 
 class Frailty(Model):
@@ -28,11 +49,11 @@ class Frailty(Model):
     It adds the factor's variance, `frailty_variance`. With delayed entry it is conditional on survival to the entries.
 
     Args:
-        model: A parametric model; or `MultiState.recurrent` of one, if each cluster is one person with events that
-            recur, so that a late start or a gap says nothing of the frailty.
+        model: A parametric model; or `MultiState.recurrent` of one, for people whose events recur, so
+            that a late start says nothing of the frailty.
         law: `"gamma"` or `"lognormal"`.
-        continued: A row that starts when another of its cluster ends continues that one, and is no delayed entry.
-            Pass False if each row is a life of its own.
+        continued: For data without an `id`: a row that starts when another of its cluster ends continues that one,
+            and is no delayed entry. Pass False if each row that was given is a life of its own.
     """
 
     def __init__(self, model: Model, law: str = "gamma", *, continued: bool = True) -> None:
@@ -68,6 +89,8 @@ class Frailty(Model):
             differs = (weights > 0) & (weights < max_by(weights, cluster, cluster.max() + 1)[cluster] * (1 - 1e-9))
             remedy = "A cluster is one term of the likelihood: give its rows one weight."
             refuse("weights", differs, "differs from the rest of the cluster", remedy)
+        if self._continued and not isinstance(self.model, MultiState) and data.id is None and not is_traced(data):
+            _warn_of_doubtful_entries(data.on_host())
 
     def adapt(self, data: Data) -> Self:
         adapted = copy.copy(self)

@@ -7,11 +7,13 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.data.histories import START, check_histories, check_whole_stays, on_own_clock, stay_starts, who
+from jaxsurv.data.histories import START, check_histories, check_whole_stays, on_own_clock, person_in_history, stays
+from jaxsurv.data.persons import who
 from jaxsurv.forms.form import Form
 from jaxsurv.forms.parameter_layout import join
 from jaxsurv.forms.transitions import Transition, TransitionsForm
 from jaxsurv.models.model import Model
+from jaxsurv.support.arrays import take
 from jaxsurv.support.errors import DataError, ModelError, listed, one_of
 from jaxsurv.support.runtime import is_traced, namespace
 
@@ -88,7 +90,7 @@ class MultiState(Model):
 
     @classmethod
     def recurrent(cls, model: Model, *, clock: str = "forward") -> Any:
-        """One event that can happen again, for `Data(time, event, entry=..., cluster=id)`.
+        """One event that can happen again, for `Data(time, event, entry=..., id=...)`.
 
         With `clock="reset"` the hazard is a function of the time since the last event.
         """
@@ -129,10 +131,14 @@ class MultiState(Model):
             )
         if is_traced(data):
             return
-        if "reset" in self._clocks.values():
+        resets = "reset" in self._clocks.values()
+        if resets:
             check_whole_stays(data)
+        # Data with states or an id were checked when they were made, but rows may have been picked twice since.
+        if (resets or data.state_labels is None) and data.cluster_labels is not None:
+            check_histories(data)
         if data.state_labels is None or data.origin is None or data.to is None:
-            return check_histories(data)
+            return
         labels, leaving = data.state_labels, {origin for origin, _ in self.transitions}
         for a, b, moved in np.unique(np.stack([data.origin, data.to, data.event]), axis=1).T:
             move, rows = (labels[a], labels[b]), (data.origin == a) & (data.to == b) & (data.event == moved)
@@ -171,8 +177,9 @@ class MultiState(Model):
                 weights=data.case_weights * (data.origin == origin), counts=None, event=data.event * (data.to == to)
             )
         if self._clocks[move] == "reset" and data.entry is not None:
-            zero = stay_starts(data.entry, data.event != 0, data.origin, data.to, data.cluster, data.time > data.entry)
-            entry, time = on_own_clock(xp.stack([data.entry, data.time]), zero, ())
+            person = person_in_history(data)
+            first = stays(data.entry, data.event != 0, data.origin, data.to, person, data.time > data.entry)
+            entry, time = on_own_clock(xp.stack([data.entry, data.time]), take(data.entry, first), ())
             own = own.unchecked(time=time, entry=entry)
         return own
 

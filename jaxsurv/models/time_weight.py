@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data.data import Data
+from jaxsurv.data.persons import warn_if_guessed
 from jaxsurv.forms.form import Form
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.errors import ModelError
@@ -73,6 +74,8 @@ def bind_weight(time_weight: Any, form: Form, data: Data) -> Weight | None:
     if time_weight is None:
         return None
     weight, parameters = as_time_weight(time_weight), form.parameters
+    if "censoring" in weight.estimated:
+        warn_if_guessed(data, "Inverse censoring", after_events=False)
     known = [function for function in weight.functions if not takes_two("A time weight", function, "theta")]
     moving = [function for function in weight.functions if takes_two("A time weight", function, "theta")]
 

@@ -23,7 +23,7 @@ class Jumps(NamedTuple):
     time: Floats
     size: Floats
     exposed: Array
-    own: Array  # which rows make a jump
+    own: Array  # which rows make a jump, or for a censoring what share of each does
     entered: Array  # how many jumps come before a row is exposed
     left: Array  # how many up to the last that it is exposed to
 
@@ -37,7 +37,7 @@ def jumps_of(rows: Rows, of: str) -> Iterator[Jumps]:
         (counts.events, counts.at_risk) if of == "lifetime" else (counts.censored, counts.at_risk - counts.events)
     )
     exposed = np.where(exposed - count > counts.floor, exposed, count)
-    own = rows.event if of == "lifetime" else np.bincount(ordering.row, sets.is_censoring, len(rows.time)) > 0
+    own = rows.event if of == "lifetime" else np.bincount(ordering.row, sets.is_censoring, len(rows.time))
     for stratum in range(rows.strata):
         inside = rows.live & (rows.subjects.stratum == stratum)
         ends = np.flatnonzero((count > 0) & inside[ordering.row])[::-1]
@@ -49,7 +49,7 @@ def jumps_of(rows: Rows, of: str) -> Iterator[Jumps]:
             time,
             count[ends],
             exposed[ends],
-            own & inside,
+            own * inside,
             np.searchsorted(time, rows.start, side="right") * inside,
             left * inside,
         )
@@ -97,10 +97,10 @@ def cumulative_jumps(data: Data, at: Any, of: str, product: bool) -> tuple[Float
         reached, ratio = np.searchsorted(jumps.time, times * (1 + TIE), side="right"), jumps.size / jumps.exposed
         slopes = np.where(ratio < 1, 1 / (1 - ratio), 0) if product else np.ones(len(ratio))
         value = np.append(0, np.cumsum(-np.log1p(-ratio) if product else ratio))[reached]
-        if data.weights is None and data.cluster is None:
-            variance = np.append(0, np.cumsum(slopes * ratio / jumps.exposed))[reached]
-        else:
+        if data.needs_robust_errors:
             variance = _robust_variances(rows, jumps, slopes, reached)
+        else:
+            variance = np.append(0, np.cumsum(slopes * ratio / jumps.exposed))[reached]
         parts.append((value, np.sqrt(variance), times, np.full(len(times), stratum)))
     value, se, times, strata = map(np.concatenate, zip(*parts, strict=True))
     labels = {"time": times} | ({} if data.strata_labels is None else {"stratum": np.array(data.strata_labels)[strata]})

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.episodes import at_risk
-from jaxsurv.data.risk_sets import is_continued
+from jaxsurv.data.persons import first_rows, warn_if_guessed
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TIE
 from jaxsurv.nonparametric.jumps import Jumps, checked_rows, cumulative_jumps, follow_up, jumps_of
@@ -96,7 +96,7 @@ class KaplanMeier(Derived):
         ratio = jumps.size / jumps.exposed
         strips = np.diff(np.minimum(jumps.time, time), prepend=0, append=time) * np.append(1, np.cumprod(1 - ratio))
         slopes = np.where(ratio < 1, np.cumsum(strips[::-1])[-2::-1] / (1 - ratio), 0)
-        if self.data.weights is None and self.data.cluster is None:
+        if not self.data.needs_robust_errors:
             return strips.sum(), slopes * np.sqrt(ratio * (1 - ratio) / jumps.exposed)
         gains, losses = np.append(0, slopes / jumps.exposed), np.append(0, np.cumsum(slopes * ratio / jumps.exposed))
         own = jumps.own * gains[jumps.left] - losses[jumps.left] + losses[jumps.entered]
@@ -120,7 +120,7 @@ class KaplanMeier(Derived):
             raise DataError(
                 f"There is no group {versus!r}. The groups are {listed(map(repr, groups or ())) or 'none'}."
             )
-        areas, robust = [], self.data.weights is not None or self.data.cluster is not None
+        areas, robust = [], self.data.needs_robust_errors
         for jumps, (group, last) in zip(jumps_of(rows, self._of), follow_up(self.data, None).items(), strict=True):
             if times.max() > last and (jumps.size < jumps.exposed).all():
                 where = f" of {group!r}" * (groups is not None)
@@ -142,11 +142,9 @@ class KaplanMeier(Derived):
     def _printed(self) -> Table:
         data, median = self.data, self.quantile(0.5)
         rows, groups = checked_rows(data), data.strata_labels
-        stratum, weights = rows.subjects.stratum, rows.units.case_weights * ~is_continued(rows)
-        lines: dict[str, Any] = {
-            "group": list(groups or ["all"]),
-            "n": _counted(np.bincount(stratum, weights, rows.strata)),
-        }
+        stratum = rows.subjects.stratum[: len(data)]
+        people = np.bincount(stratum, data.case_weights * first_rows(data, "The count n", stratum), rows.strata)
+        lines: dict[str, Any] = {"group": list(groups or ["all"]), "n": _counted(people)}
         lines["events"] = _counted(np.array([jumps.size.sum() for jumps in jumps_of(rows, self._of)]))
         for name, values in {"median": median.value, "lower": median.lower, "upper": median.upper}.items():
             lines[name] = [value if value < np.inf else "not reached" for value in np.ravel(values)]
@@ -197,6 +195,8 @@ def kaplan_meier(
     one_of("scale", scale, SCALES)
     cumulative, se, labels = cumulative_jumps(data, at, of, product=True)
     data, (lower, upper) = data.on_host(), _limits(cumulative, se, level, scale)
+    if of == "censoring":
+        warn_if_guessed(data, "The censoring curve", after_events=False)
     times = [labels["time"][labels["stratum"] == group] for group in data.strata_labels or ()] or [labels["time"]]
     quantity, (exposed, events) = (
         "survival" if of == "lifetime" else "chance of being uncensored",

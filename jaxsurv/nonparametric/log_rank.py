@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.data import Data
+from jaxsurv.data.episodes import joined
 from jaxsurv.data.labels import in_users_order
+from jaxsurv.data.persons import first_rows
 from jaxsurv.data.rows import Units
 from jaxsurv.support.chi_squared import ChiSquared, quadratic_form
 from jaxsurv.support.errors import DataError, listed
@@ -89,7 +91,7 @@ def log_rank(data: Data, groups: Any, *, rho: float = 0) -> ChiSquared:
     """
     codes, labels = _groups(data, groups, rho)
     data.require_plain("The log-rank test")
-    k, robust = len(labels), data.weights is not None or data.cluster is not None
+    k, robust = len(labels), data.needs_robust_errors
     observed, score, cov, residuals = np.zeros(k), np.zeros(k), np.zeros((k, k)), np.zeros((len(data) * robust, k))
     for own, tally in _tallies(data, codes, k):
         events, Y = tally.ending(data.event[own]), tally.at_risk.sum(axis=1)
@@ -112,7 +114,8 @@ def log_rank(data: Data, groups: Any, *, rho: float = 0) -> ChiSquared:
         cov = outer_sum(units.totals(residuals), units.multiplicity)
     title = "Log-rank test" + f", rho = {rho:g}" * bool(rho) + ", with a robust variance" * robust
     unit = 1.0 if data.weights is None else float(data.weights.mean())
-    return _result(title, labels, np.bincount(codes, data.counts, k).astype(int), unit, observed, score, cov)
+    people = first_rows(data, None, codes) * (1 if data.counts is None else data.counts)
+    return _result(title, labels, np.bincount(codes, people, k).round().astype(int), unit, observed, score, cov)
 
 
 def _gray(Y: Floats, own: Floats, other: Floats, rho: float) -> tuple[Floats, Floats, Floats]:
@@ -153,7 +156,11 @@ def gray_test(data: Data, groups: Any, cause: Any, *, rho: float = 0) -> ChiSqua
         cause: The label of the cause.
         rho: Each event counts as one less the pooled incidence just before it, to this power.
     """
-    (codes, labels), wanted = _groups(data, groups, rho), data.ends_in(cause)
+    codes, labels = _groups(data, groups, rho)
+    if (whole := joined(data.without_covariates(), codes)) is not None:
+        data, first = whole
+        codes = codes[first]
+    wanted = data.ends_in(cause)
     if (
         data.weights is not None
         or (data.entry is not None and data.entry.any())

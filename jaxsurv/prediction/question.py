@@ -11,6 +11,7 @@ from jaxsurv.data import columns
 from jaxsurv.data.columns import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.new_rows import Newcomers, read_newcomers
+from jaxsurv.data.persons import first_rows
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.prediction.subject_blocks import People
@@ -36,6 +37,13 @@ class Audience(NamedTuple):
         count = len(self.sides[0].given)
         stretches = [range(start, min(start + size, count)) for start in range(0, count, size)]
         return [([side.some(np.array(rows)) for side in self.sides], len(rows)) for rows in stretches]
+
+
+def _each_person_once(found: Newcomers, rows: Any) -> Newcomers:
+    """In an average over a `Data`, a person is their first row, however many they have."""
+    if not isinstance(rows, Data) or len(rows) != len(found.weights):
+        return found
+    return found._replace(weights=found.weights * first_rows(rows.on_host(), "The average"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -129,6 +137,8 @@ class Question:
         groups = [first] if self.versus is None else [first, self.versus]
         found = [read_newcomers(data, group, self.strata, self.offset) for group in groups]
         found = [group._replace(subjects=group.subjects.less(problem.origin)) for group in found]
+        if pooled and not np.ndim(self.average):
+            found = [*map(_each_person_once, found, groups)]
         counts = [len(group.weights) for group in found]
         if not pooled and len(set(counts) - {1}) > 1:
             raise DataError(

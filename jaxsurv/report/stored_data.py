@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.data.data import COLUMNS, ROW_NOTES, Data
+from jaxsurv.data.data import BY_ROW, FLAGS, Data
 from jaxsurv.data.encoding import Encoding
 from jaxsurv.support.errors import AccuracyWarning, DataError, warn
 from jaxsurv.support.linear_algebra import irregular
 from jaxsurv.support.runtime import Array
+
+_UNIT_LABELS = ("id_labels", "cluster_labels")
 
 
 def label_to_json(label: Any) -> Any:
@@ -115,17 +117,27 @@ def _unpack_encoding(
 
 def pack_data(data: Data) -> tuple[dict[str, Any], dict[str, Array]]:
     """A header and arrays."""
-    arrays = data.given(*COLUMNS, *ROW_NOTES)
+    arrays = data.given(*BY_ROW)
     header: dict[str, Any] = {"covariate_names": data.covariate_names, "dropped": data.dropped}
     for name, labels in data.given("strata_labels", "state_labels").items():
         header[name] = [label_to_json(label) for label in labels]
-    if data.cluster_labels is not None and data.cluster_labels.dtype.kind in "OT":
-        header["cluster_labels"] = [label_to_json(label) for label in data.cluster_labels]
-    elif data.cluster_labels is not None:
-        arrays["cluster_labels"] = data.cluster_labels
+    header |= data.given(*FLAGS)
+    for name, labels in data.given(*_UNIT_LABELS).items():
+        if labels.dtype.kind in "OT":
+            header[name] = [label_to_json(label) for label in labels]
+        else:
+            arrays[name] = labels
     if data.encoding is not None:
         header["encoding"] = _pack_encoding(data.encoding, arrays)
     return header, {f"data.{name}": values for name, values in arrays.items()}
+
+
+def _sources_of_pieces(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Formats 1 and 2 only mark the later pieces of a row. That says whose they are, if each follows the one before."""
+    later = np.flatnonzero(arrays["continues"])
+    meet = arrays["entry"][later] == arrays["time"][later - 1]
+    in_order = meet & (arrays["cluster"][later] == arrays["cluster"][later - 1])
+    return {"source": np.cumsum(~arrays["continues"])} if in_order.all() else {}
 
 
 def unpack_data(
@@ -133,14 +145,18 @@ def unpack_data(
 ) -> Data:
     """The inverse of `pack_data`."""
     arrays = {name.removeprefix("data."): values for name, values in arrays.items() if name.startswith("data.")}
-    fields = {name: arrays[name] for name in (*COLUMNS, *ROW_NOTES, "cluster_labels") if name in arrays}
+    fields = {name: arrays[name] for name in (*BY_ROW, *_UNIT_LABELS) if name in arrays}
+    if "continues" in arrays:
+        fields |= _sources_of_pieces(arrays)
     for values in fields.values():
         values.flags.writeable = False
     for name in ("covariate_names", "strata_labels", "state_labels"):
         if header.get(name) is not None:
             fields[name] = label_from_json(header[name])
-    if "cluster_labels" in header:
-        fields["cluster_labels"] = np.fromiter(map(label_from_json, header["cluster_labels"]), object)
+    for name in _UNIT_LABELS:
+        if name in header:
+            fields[name] = np.fromiter(map(label_from_json, header[name]), object)
+    fields |= {name: bool(header.get(name)) for name in FLAGS}
     if "encoding" in header:
         fields["encoding"] = _unpack_encoding(header["encoding"], arrays, formula, context, version)
     return object.__new__(Data).unchecked(**fields, dropped=header["dropped"])

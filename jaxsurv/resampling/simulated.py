@@ -99,7 +99,11 @@ class Simulation(Scheme):
     def data(self, draw: Draw, data: Data) -> Data:
         n = np.count_nonzero(self.rows.units.counts)
         rows = self.source[:n] if draw.picked is None else self.source[draw.picked[:n]]
-        return data.rows_at(rows).unchecked(time=draw.time[:n].copy(), event=draw.event[:n].copy(), counts=None)
+        return (
+            data.without_owners()
+            .rows_at(rows)
+            .unchecked(time=draw.time[:n].copy(), event=draw.event[:n].copy(), counts=None)
+        )
 
 
 @compiled

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.data import Data
+from jaxsurv.data.data import OWNERS, Data
+from jaxsurv.data.labels import by_first_appearance
 from jaxsurv.data.rows import Units
 from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.grid.grid import Grid
@@ -65,8 +66,14 @@ class Reweighting(Scheme):
         cluster = sums_before(taken)[data.cluster[rows]] + copy
         order = np.argsort(cluster, kind="stable")
         labels = np.arange(taken.sum())
-        plain = data.unchecked(cluster=None, cluster_labels=None).rows_at(rows[order])
-        return plain.unchecked(cluster=cluster[order].astype(np.int32), cluster_labels=labels)
+        fields = {"cluster": cluster[order].astype(np.int32), "cluster_labels": labels}
+        # And each copy of a person is a person.
+        for name, codes in data.given(*OWNERS).items():
+            pairs = cluster * np.int64(codes.max() + 1) + codes[rows]
+            fields[name] = by_first_appearance(name, pairs[order], len(rows))[0]
+        if data.id is not None:
+            fields["id_labels"] = np.arange(fields["id"].max() + 1)
+        return data.unchecked(id=None, cluster=None).rows_at(rows[order]).unchecked(**fields)
 
 
 @pytree
