@@ -28,7 +28,7 @@ def joint_df(fit: Fitted, gradients: Floats, kind: str) -> float:
 def kind_under_hypothesis(fit: Fitted, kind: str | None) -> str:
     """A test of the model may take it to be right, unless the fit has more in it than the model explains."""
     options, data = fit.options, fit.data
-    plain = all(part is None for part in (data.weights, data.cluster, options.time_weight, options.penalty))
+    plain = not data.needs_robust_errors and options.time_weight is None and options.penalty is None
     kind = ("model" if plain else "robust") if kind is None else kind
     one_of("kind", kind, KINDS)
     return "model" if kind == "expected" else kind

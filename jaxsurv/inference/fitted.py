@@ -209,7 +209,7 @@ class Fitted:
     @cached_property
     @in_float64
     def expected_bread(self) -> Floats:
-        return inverse_among(expected_information(self.problem, self.x, self.options.horizon), self.free)
+        return inverse_among(expected_information(self.problem, self.data, self.x, self.options.horizon), self.free)
 
     def shifts(self, kind: str) -> Floats:
         """How far each unit moves the estimate."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
+from jaxsurv.data.episodes import joined
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.times import TIE
 from jaxsurv.nonparametric.jumps import checked_rows, jumps_of
@@ -116,8 +117,14 @@ def chances(data: Data, survival: Any, at: Any) -> tuple[Floats, Floats]:
 
 def _squared_errors(data: Data, survival: Any, at: Any) -> tuple[Rows, Floats, Floats]:
     rows, (values, times) = checked_rows(data), chances(data, survival, at)
+    if (whole := joined(data.on_host().without_covariates(), values)) is not None and len(whole[0]) < len(data):
+        rows = checked_rows(whole[0])
+        values = values[whole[1]]
     if (rows.start[rows.live] > 0).any():
-        raise DataError("The Brier score needs everyone followed from time 0, in one row each. Leave out the entries.")
+        raise DataError(
+            "The Brier score needs everyone followed from time 0, with one prediction each. Leave out the entries; or "
+            "for start-stop rows pass id=, and give all of a person's rows the same prediction."
+        )
     errors = np.zeros((len(rows.time), len(times)))
     for k, jumps in enumerate(jumps_of(rows, "censoring")):
         own, G = (

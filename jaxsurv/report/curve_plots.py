@@ -7,6 +7,7 @@ import numpy as np
 from jaxsurv import families
 from jaxsurv.data.columns import named_columns
 from jaxsurv.data.data import Data
+from jaxsurv.data.persons import first_rows
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.fitting.local_fit import local_hazard
 from jaxsurv.forms.form import needs_grid
@@ -144,9 +145,7 @@ def _draw(
     for g, (name, population, observed) in enumerate(groups):
         own = {"given": first or None} | options
         if observed is not None:
-            people = (
-                np.arange(len(population)) if population.continues is None else np.flatnonzero(~population.continues)
-            )
+            people = np.flatnonzero(first_rows(population, "The average"))
             population = population.rows_at(people[:: len(people) // MOST_AVERAGED + 1])
             own["average"] = True
         found = result.predict(quantity, times, population, **own)
@@ -347,8 +346,7 @@ def occupation(result: Fit | Bootstrap | Derived, covariates: Any = None, *, ax:
     data, states, (first, last) = fit.data, fit.model.states, _span(fit)
     times, population = np.linspace(first, last, POINTS + 1), covariates
     if covariates is None:
-        order = np.argsort(data.time)
-        people = order if data.cluster is None else order[np.unique(data.cluster[order], return_index=True)[1]]
+        people = np.flatnonzero(first_rows(data, "The average"))
         differ = data.covariates is not None or data.strata is not None or data.offset is not None
         population = data.rows_at(people[:: len(people) // (MOST_AVERAGED // 10) + 1] if differ else people[:1])
     options, note = with_kind(result, options)

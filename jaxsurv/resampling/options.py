@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.data import Data
+from jaxsurv.data.episodes import joined
 from jaxsurv.data.labels import labelled
 from jaxsurv.data.rows import Rows
 from jaxsurv.forms.form import needs_grid
@@ -44,17 +45,27 @@ def _refuse_simulation(name: str, fit: Fitted) -> None:
         )
     if form.conditional is not form:
         raise ModelError(f'The {name} scheme draws no frailties. Use scheme="nonparametric".')
-    if fit.data.cluster is not None:
-        raise ModelError(
-            f"The {name} scheme cannot draw new lifetimes for clusters: the model does not say how their rows "
-            'depend on each other, or how a history would have gone on. Use scheme="nonparametric".'
-        )
     if name == "parametric" and not needs_grid(form):
         raise ModelError('Cox has no parametric baseline to draw from. Use scheme="semiparametric".')
     if name != "parametric" and not form.is_proportional:
         raise ModelError(f'The {name} scheme needs hazards that are proportional. Use scheme="parametric".')
     if name == "smooth" and not form.effects:
         raise ModelError('The smooth scheme needs covariates to smooth over. Use scheme="semiparametric".')
+
+
+def _independent_lives(name: str, data: Data) -> tuple[Data, Array]:
+    """One row for each lifetime that is to be drawn, and where that person's first row lies in the data."""
+    if data.cluster is None:
+        source = np.repeat(np.arange(len(data)), 1 if data.counts is None else data.counts.astype(int))
+        return data.rows_at(source).unchecked(counts=None), source
+    whole = joined(data) if data.counts is None else None
+    if whole is None or len(whole[0]) > data.cluster.max() + 1:
+        raise ModelError(
+            f"The {name} scheme cannot draw new lifetimes for clusters, or for people with gaps, several events or "
+            "covariates that change: the model does not say how their rows depend on each other, or how a history "
+            'would have gone on. Use scheme="nonparametric".'
+        )
+    return whole[0].without_owners(), whole[1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,10 +128,8 @@ class Recipe:
         check_memory(
             f"Drawing a lifetime for each of {fit.n:,} counted rows", 1000 * fit.n, 'Use scheme="nonparametric".'
         )
-        source = (
-            np.arange(len(data)) if data.counts is None else np.repeat(np.arange(len(data)), data.counts.astype(int))
-        )
-        rows = fit.problem.with_data(data.rows_at(source).unchecked(counts=None), horizon).rows
+        lives, source = _independent_lives(self.scheme, data)
+        rows = fit.problem.with_data(lives, horizon).rows
         size, last = len(rows.time), rows.spans[1][rows.subjects.stratum]
         lifetimes: Lifetimes | Atoms
         if self.scheme == "parametric":
@@ -139,7 +148,8 @@ class Recipe:
                 plan = dataclasses.replace(plan, latest=np.minimum(plan.latest, last))
         picks = None
         if self.covariates == "resampled":
-            picks = weights.Picks.of(rows.units.counts, None if groups is None else pad(groups[source], size), size)
+            unit = source if data.cluster is None else data.cluster[source]
+            picks = weights.Picks.of(rows.units.counts, None if groups is None else pad(groups[unit], size), size)
         return Simulation(rows, pad(source, size), lifetimes, plan, picks, np.float64(top))
 
     def _scheme(self, fit: Fitted) -> Scheme:
