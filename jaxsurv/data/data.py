@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxsurv.data import columns, episodes
+from jaxsurv.data import columns, episodes, fine_gray
 from jaxsurv.data.columns import covariate_matrix, default_names
 from jaxsurv.data.encoding import Encoding
 from jaxsurv.data.from_frame import one_row_for_each_stay, read_frame
@@ -24,7 +24,7 @@ COLUMNS = (*COMMON, "upper", "background", "origin", "to", "truncation")
 OWNERS = ("id", "source")
 # All that is known of each row.
 BY_ROW = (*COLUMNS, *OWNERS, "frame_rows")
-FLAGS = ("cluster_is_id",)
+FLAGS = ("cluster_is_id", "is_abridged")
 _LEAVES = (*COLUMNS, *OWNERS)
 _STATIC = ("covariate_names", "strata_labels", "state_labels", *FLAGS)
 NO_TIME_AT_RISK = (
@@ -86,6 +86,7 @@ class Data:
     cluster_is_id: bool = False  # whether no clusters were given, so that the people are the units
     frame_rows: Array | None = None
     source: Array | None = None  # without an id, a code that the pieces of one row share
+    is_abridged: bool = False  # whether these are Fine and Gray's rows, with weights that are right only at the events
     dropped: int = 0
     encoding: Encoding | None = None
     _is_checked = True
@@ -334,9 +335,15 @@ class Data:
         """Each row cut at these times, for effects that change with time. Each person is still one unit."""
         return episodes.split(self.on_host(), np.unique(columns.non_negative("cuts", np.ravel(cuts))))
 
-    def subdistribution(self, cause: Any) -> Self:
-        """Fine and Gray's rows for one of competing risks, as R's `finegray` makes them. Fit `Cox` to them."""
-        return episodes.subdistribution(self.on_host(), cause)
+    def subdistribution(self, cause: Any, *, exact: bool | None = None) -> Self:
+        """Fine and Gray's rows for one of competing risks. A model fitted to them is of the subdistribution hazard.
+
+        Args:
+            exact: True gives the weights at all times. False gives fewer rows, as R's `finegray` does, with weights
+                that are right only at the events of the cause: that is all that `Cox` reads, and other models refuse
+                them. By default they are exact unless that adds over 250,000 rows.
+        """
+        return fine_gray.subdistribution(self.on_host(), cause, exact)
 
     def ends_in(self, cause: Any) -> Array:
         """Which rows of competing risks end in this cause."""

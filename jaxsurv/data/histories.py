@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.labels import labelled
-from jaxsurv.data.persons import first_of_runs, successive_rows, who
+from jaxsurv.data.persons import first_of_runs, person_in_history, successive_rows, who
 from jaxsurv.data.times import TIE, merge_ties
 from jaxsurv.support.arrays import take
 from jaxsurv.support.errors import DataError
@@ -47,11 +47,6 @@ def read_states(origin: Any, to: Any, event: Array | None, length: int) -> tuple
     destination = found[0].copy()
     destination[moved] = found[1]
     return found[0], destination, moved, tuple(known)
-
-
-def person_in_history(data: Any) -> Array | None:
-    """Whose history each row is part of. Without an id that is the cluster; without either, each row is one."""
-    return data.cluster if data.id is None else data.id
 
 
 def check_histories(data: Any) -> None:

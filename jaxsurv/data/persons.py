@@ -112,6 +112,11 @@ def persons_of(data: Any) -> Persons | None:
     return Persons(data.source, data.cluster) if data.id is None else Persons(data.id, None)
 
 
+def person_in_history(data: Any) -> Array | None:
+    """Whose history each row is part of. Without an id that is the cluster; without either, each row is one."""
+    return data.cluster if data.id is None else data.id
+
+
 def successive_rows(data: Any, person: Array) -> tuple[Array, Array]:
     """Each pair of rows with time at risk that follow each other in one person: the earlier, and the later."""
     start = np.zeros(len(data)) if data.entry is None else data.entry

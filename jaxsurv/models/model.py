@@ -32,6 +32,11 @@ class Model(ABC):
                 "These data follow people between states. Fit a MultiState, or fit this model to "
                 "data.transition(origin, to)."
             )
+        if data.is_abridged and self.needs_times:
+            raise ModelError(
+                "These Fine and Gray rows have weights that are right only at the events, and this model integrates "
+                "between them. Make them with subdistribution(cause, exact=True)."
+            )
 
     @abstractmethod
     def bind(self, data: Data) -> Form:
