@@ -7,8 +7,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from jaxsurv.data.data import Data
-from jaxsurv.data.histories import START, check_histories, check_whole_stays, on_own_clock, person_in_history, stays
-from jaxsurv.data.persons import who
+from jaxsurv.data.histories import START, check_histories, check_whole_stays, on_own_clock, stays
+from jaxsurv.data.persons import person_in_history, who
 from jaxsurv.forms.form import Form
 from jaxsurv.forms.parameter_layout import join
 from jaxsurv.forms.transitions import Transition, TransitionsForm
@@ -25,6 +25,14 @@ def name_of(move: Move) -> str:
     return f"{move[0]}->{move[1]}"
 
 
+def _covariates_of(term: str, data: Data) -> list[str]:
+    """The covariates that a term of the formula makes, such as a factor's levels. Any other name stands for itself."""
+    if term in data.names or data.encoding is None:
+        return [term]
+    terms = data.encoding.terms
+    return [name for name in data.names if terms.get(name) == term] or [term]
+
+
 class MultiState(Model):
     """A hazard for each move between states, fitted jointly with the person as the unit: section 7B.
 
@@ -35,8 +43,8 @@ class MultiState(Model):
             covariates. A state may lead to itself.
         clock: `"forward"` runs on through a person's history, and `"reset"` starts again at each entry to a
             state. A dict gives the transitions that differ from `"forward"`.
-        shared: Names of parameters or covariates that have one value in all the transitions that have them;
-            or `{name: [(from, to), ...]}`.
+        shared: Names of parameters, covariates or terms of the formula that have one value in all the transitions
+            that have them; or `{name: [(from, to), ...]}`.
         covariates: `{(from, to): names}`, for transitions that read only some of the covariates.
 
     >>> from jaxsurv import families
@@ -129,6 +137,8 @@ class MultiState(Model):
             raise DataError(
                 "MultiState needs each row's states. Make the data with Data.from_transitions or Data.from_causes."
             )
+        if data.state_labels is None:
+            super().check_data(data)
         if is_traced(data):
             return
         resets = "reset" in self._clocks.values()
@@ -157,7 +167,8 @@ class MultiState(Model):
             )
 
     def _columns(self, data: Data, move: Move) -> tuple[int, ...]:
-        names = self._covariates.get(move, data.names if self.transitions[move].takes_covariates else ())
+        written = self._covariates.get(move, data.names if self.transitions[move].takes_covariates else ())
+        names = [name for term in written for name in _covariates_of(term, data)]
         if unknown := [name for name in names if name not in data.names]:
             raise ModelError(
                 f"There is no covariate {listed(map(repr, unknown))}. They are {listed(data.names, 12) or 'none'}."
@@ -204,7 +215,11 @@ class MultiState(Model):
         forms = {move: model.bind(self._seen_by(data, move)) for move, model in self.transitions.items()}
         if any(form.conditional is not form for form in forms.values()):
             raise ModelError("A frailty belongs to no one transition. Fit it to data.transition(origin, to) instead.")
-        shared = {key: None if moves is None else [*map(name_of, moves)] for key, moves in self._shared.items()}
+        shared = {
+            name: None if moves is None else [*map(name_of, moves)]
+            for key, moves in self._shared.items()
+            for name in _covariates_of(key, data)
+        }
         parameters, indices = join({name_of(move): form.parameters for move, form in forms.items()}, shared)
         xp, count = (
             namespace(*(form.starts for form in forms.values())),

@@ -1,4 +1,9 @@
-"""Predictions for a Markov model of Cox transitions: a product of exponentials of the jumps, as in R's survfit."""
+"""Predictions for a Markov model of Cox transitions: a product over the jumps of their baselines.
+
+With Breslow's rule for ties each factor is the exponential of the jumps, as in R's survfit. Efron's rule spreads one
+transition's tied moves over an instant, during which those who make another move stay at risk. So 1 − exp(−jump) is
+already the chance of that move, and the chances of competing moves add up. The two agree where no moves are tied.
+"""
 
 import dataclasses
 import functools
@@ -13,6 +18,7 @@ from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.joint import Term
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.prediction.chain import Chain
+from jaxsurv.prediction.heavy_ties import is_efron, warn_of_heavy_ties
 from jaxsurv.prediction.question import Audience
 from jaxsurv.prediction.steps import BaselineAt, StepBasis, StepLives
 from jaxsurv.prediction.subject_blocks import People
@@ -39,6 +45,7 @@ def chain_basis(fit: Fitted, chain: Chain, audience: Audience) -> StepBasis:
     """Every transition's baseline, at the times of all moves up to the last that is asked for."""
     times = np.append(fit.rows.event_times[fit.rows.event_times <= chain.at.max() * (1 + TIE)], max(chain.given, 0))
     strata = np.concatenate([side.subjects.stratum for side in audience.sides])
+    warn_of_heavy_ties(fit.rows, chain, strata)
     parts = [BaselineAt(fit, term, times, strata) for term in nodes_of(fit.likelihood, Term)]
     return StepBasis(fit, parts, Readers(tuple(part.reader for part in parts)))
 
@@ -51,6 +58,12 @@ def _exponentials(matrices: Array) -> Array:
     small = matrices / 2**HALVINGS
     found = small + times(small, small / 2 + times(small, small / 6 + times(small, small) / 24))
     return np.eye(matrices.shape[-1]) + repeated(HALVINGS, lambda found: 2 * found + times(found, found), found)
+
+
+def _chances(jumps: Array, leaves: Array) -> Array:
+    """Of each move at each knot, from Efron's jumps. At extreme covariates those out of a state are cut to sum to 1."""
+    chances = -jnp.expm1(-jumps)
+    return chances / jnp.maximum(chances @ (leaves @ leaves.T), 1)
 
 
 @pytree
@@ -90,7 +103,15 @@ class StepChain:
         """The chances of the states, and then the counts of the moves, at the start and after each knot."""
         (leaves, enters), moves = self.chain.sides, np.eye(len(self.chain.moves))
         changes = jnp.hstack([enters * kept[:, None] - leaves, moves])
-        steps = _exponentials(jnp.einsum("km,ma,mb->kab", jumps, np.hstack([leaves, 0 * moves]), changes))
+
+        def generators(sizes: Array) -> Array:
+            return jnp.einsum("km,ma,mb->kab", sizes, np.hstack([leaves, 0 * moves]), changes)
+
+        if all(is_efron(self.chain)):
+            recurs = (leaves * enters).sum(axis=1) * kept > 0
+            steps = np.eye(changes.shape[1]) + generators(jnp.where(recurs, jumps, _chances(jumps * ~recurs, leaves)))
+        else:
+            steps = _exponentials(generators(jumps))
         start = np.pad(self.chain.start, ((0, 0), (0, len(moves))))
         return jnp.concatenate([start[None], jax.lax.scan(lambda p, step: (p @ step,) * 2, start, steps)[1]])
 
