@@ -13,6 +13,7 @@ from jaxsurv.checks.wald import kind_under_hypothesis, score_covariance, warn_if
 from jaxsurv.data import columns
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.form import Effort
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.parametric import ParametricForm, refined_for, sampled_curves
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
@@ -96,6 +97,7 @@ def goodness_of_fit(fit: Fitted, cells: Any, kind: str | None) -> ChiSquared:
     """See `Fit.goodness_of_fit`."""
     fit.require_errors("goodness_of_fit")
     fit.require_plain("goodness_of_fit")
+    require_hazard(fit.form, "goodness_of_fit")
     form, rows, x = fit.form, fit.rows, fit.x
     if not isinstance(form, ParametricForm):
         raise ModelError(

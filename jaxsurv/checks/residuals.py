@@ -7,6 +7,7 @@ import numpy as np
 from jaxsurv.data.rows import Rows
 from jaxsurv.forms.cumulative_hazards import Resolver
 from jaxsurv.forms.form import needs_grid
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.partial import Partial
@@ -78,6 +79,7 @@ def residuals(fit: Fitted, kind: str) -> Floats:
     one_of("kind", kind, RESIDUALS)
     fit.require_errors("residuals")
     fit.require_plain("A residual")
+    require_hazard(fit.form, "A residual")
     form, rows, n = fit.form, fit.rows, len(fit.data)
     event = rows.event[:n]
     if kind == "schoenfeld":

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Rows, Selection
 from jaxsurv.forms.form import Effort, Form, Refined, needs_grid
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import DEPTH
@@ -39,6 +40,7 @@ _REASONS = {
 def check_indirect(form: Form, data: Data, time_weight: object) -> None:
     """Refuse the models and options that have no meaning for such data."""
     for for_cox, for_weight in (_REASONS[column] for column in data.given(*_REASONS)):
+        require_hazard(form, "A fit to intervals, or with a background or right truncation,")
         if not needs_grid(form):
             raise ModelError(
                 f"Cox's partial likelihood {for_cox}. Use a flexible baseline, such as "

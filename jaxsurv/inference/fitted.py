@@ -15,6 +15,7 @@ from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.frail import FrailForm
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.expected import expected_information
@@ -218,6 +219,8 @@ class Fitted:
             raise ModelError("The corrected units are these small strata, not rows. Pass the strata as cluster= too.")
         if kind == "corrected":
             return sum_by(self.leverage.shifts, self.slopes.labels, self.unit_count)
+        if kind != "robust":
+            require_hazard(self.form, "The expected information")
         # Cox's observed information is already that of the fitted model, given the risk sets.
         if kind == "robust" or not needs_grid(self.form):
             return self.sandwich.shifts

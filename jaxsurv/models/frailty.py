@@ -12,6 +12,7 @@ from jaxsurv.data.histories import START
 from jaxsurv.data.persons import known_persons, persons_of, warn_if_guessed
 from jaxsurv.forms.form import Form
 from jaxsurv.forms.frail import FrailForm
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.parameter_layout import lay_out
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.forms.transitions import TransitionsForm
@@ -99,6 +100,7 @@ class Frailty(Model):
 
     def bind(self, data: Data) -> Form:
         inner, entries, resets = self.model.bind(data), "fresh" if self._continued else "all", False
+        require_hazard(inner, "A frailty")
         if isinstance(inner, TransitionsForm):
             (move,) = inner.transitions
             if move.columns != tuple(range(len(data.names))):

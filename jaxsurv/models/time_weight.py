@@ -12,6 +12,7 @@ import numpy as np
 from jaxsurv.data.data import Data
 from jaxsurv.data.persons import warn_if_guessed
 from jaxsurv.forms.form import Form
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Array, float_type
@@ -74,6 +75,7 @@ def bind_weight(time_weight: Any, form: Form, data: Data) -> Weight | None:
     if time_weight is None:
         return None
     weight, parameters = as_time_weight(time_weight), form.parameters
+    require_hazard(form, "A time weight")
     if "censoring" in weight.estimated:
         warn_if_guessed(data, "Inverse censoring", after_events=False)
     known = [function for function in weight.functions if not takes_two("A time weight", function, "theta")]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsurv.forms.form import needs_grid
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.transitions import TransitionsForm
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.fitted import Fitted
@@ -123,6 +124,7 @@ def as_incidence(fit: Fitted, question: Question, answer: Callable[[Question], D
 def request_for(fit: Fitted, question: Question) -> Request:
     """What is to be computed."""
     fit.require_errors("predict")
+    require_hazard(fit.form, "A prediction")
     if isinstance(fit.model, MultiState):
         return history_request(fit, fit.model, question)
     if question.origin is not None or question.paths is not None:

@@ -11,6 +11,7 @@ from jaxsurv.data.columns import named_columns
 from jaxsurv.data.data import Data
 from jaxsurv.data.rows import Subjects
 from jaxsurv.forms.form import Form
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.models.model import Model
 from jaxsurv.prediction.subject_blocks import People
@@ -88,6 +89,7 @@ def prepared(
     if n not in (None, count := len(data)):
         raise DataError(f"n is {n}, but the covariates have {count} rows. Leave n out.")
     form, stratum, known = _stratified(model, theta, data, by_row.pop("strata"))
+    require_hazard(form, "A prediction")
     if nodes_of(form, CoxForm):
         raise ModelError(
             "Cox's parameters hold no baseline. Take it from solution.baseline(times), or use Fit.predict."

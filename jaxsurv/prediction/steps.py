@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.data.rows import Units
 from jaxsurv.data.times import TIE
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.inference.fitted import Fitted
@@ -234,6 +235,7 @@ class Baseline(Summarised):
 def baseline(fit: Fitted) -> Baseline:
     """Breslow's estimator, or Efron's version of it."""
     estimate, x = fit.estimate, fit.x
+    require_hazard(fit.form, "A baseline")
     if not isinstance(estimate.problem.form, CoxForm):
         raise ModelError("Only Cox has a step baseline. For a parametric one, use Hazard.cumulative.")
     found = risk_sums(estimate.likelihood, x, estimate.problem.rows.units)

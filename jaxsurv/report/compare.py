@@ -11,13 +11,14 @@ from jaxsurv.data.data import Data
 from jaxsurv.fitting.estimates import inside
 from jaxsurv.fitting.fit import Fit, fit
 from jaxsurv.forms.form import needs_grid
+from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.model import Model
 from jaxsurv.models.multistate import MultiState
 from jaxsurv.models.regression import Cox
 from jaxsurv.support.errors import ConvergenceWarning, DataError, ModelError
 from jaxsurv.support.programs import on_host
-from jaxsurv.support.runtime import Array
+from jaxsurv.support.runtime import Array, nodes_of
 from jaxsurv.support.tables import Table
 
 FIGURES = ("parameters", "effective", "loglik", "AIC", "BIC", "robust AIC")
@@ -104,7 +105,8 @@ def _figures(result: Fitted) -> list[float]:
     if not (result.converged and result.has_errors):
         return [p, *[np.nan] * 5]
     effective = float(np.trace(result.bread @ result.sandwich.meat))
-    size = _units(result) if needs_grid(result.form) else rows.units.counts @ rows.event
+    is_partial = nodes_of(result.form, CoxForm) and not needs_grid(result.form)
+    size = rows.units.counts @ rows.event if is_partial else _units(result)
     return [
         p,
         effective,

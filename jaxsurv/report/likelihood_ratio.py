@@ -6,6 +6,7 @@ from jaxsurv.checks.wald import joint_df
 from jaxsurv.data.rows import Subjects
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.forms.frail import FrailForm
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.inference.delta_method import with_jacobian
 from jaxsurv.inference.fitted import KINDS, Fitted
@@ -29,6 +30,7 @@ def _linearised(form: ParametricForm, x: Array, subjects: Subjects, times: Array
 
 def _log_hazards(fit: Fitted, x: Floats) -> tuple[Floats, Floats]:
     """At two times of each row, with the Jacobian. For Cox, the linear predictor less its mean in the stratum."""
+    require_hazard(fit.form, "Checking that the models are nested")
     # A frailty's variance is in no row's hazard, and must agree by itself.
     others = np.eye(len(x))[len(fit.form.conditional.parameters.names) :]
     values, slopes = [others @ x], [others]

@@ -11,6 +11,7 @@ from jaxsurv.data.episodes import joined
 from jaxsurv.data.labels import labelled
 from jaxsurv.data.rows import Rows
 from jaxsurv.forms.form import needs_grid
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.lifetimes import Atoms, Lifetimes
 from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.forms.transitions import TransitionsForm
@@ -37,6 +38,7 @@ SCHEMES = ("nonparametric", "bayesian", *SIMULATED)
 def _refuse_simulation(name: str, fit: Fitted) -> None:
     """Say why new lifetimes cannot be drawn for this fit, if they cannot."""
     form = fit.form
+    require_hazard(form, f"The {name} scheme")
     if fit.rows.is_indirect or isinstance(form, TransitionsForm):
         raise ModelError(
             f"The {name} scheme draws one exact lifetime for each row, which these data are not: the model does "

@@ -12,6 +12,7 @@ from jaxsurv.estimation.options import Options, check_arguments
 from jaxsurv.forms.cumulative_hazards import Resolver
 from jaxsurv.forms.curves import integrand_of
 from jaxsurv.forms.form import Form
+from jaxsurv.forms.hazardless import require_hazard
 from jaxsurv.forms.lifetimes import Lifetimes
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.models.model import Model
@@ -27,6 +28,7 @@ from jaxsurv.support.runtime import Floats, PyTree
 
 def fitted_lifetimes(form: Form, x: Floats, rows: Rows, ceiling: float) -> tuple[Lifetimes, bool, float]:
     """Lifetimes for these rows up to a time; whether all are sure to end; and the last time that was tabulated."""
+    require_hazard(form, "Simulation")
     if not isinstance(form, ParametricForm):
         raise ModelError("Only a parametric model of one lifetime can be simulated from its parameters.")
     curves = len(form.bases(rows.subjects).stratum)
