@@ -41,10 +41,13 @@ def _from_all(tree: PyTree) -> PyTree:
 
 def _agree(source: Replicates, count: int) -> None:
     fit = source.fit
-    marks = _from_all(
-        np.array([count, source.seed % 2**32, len(fit.data), fit.loglik, fit.coef.sum(), source.data(0).time.sum()])
-    )
-    if not np.allclose(marks, marks[0], rtol=1e-8):
+    first = source.data(0)
+    whole_numbers = np.array([count, source.seed, len(fit.data), len(fit.coef)], np.uint64)
+    # Machines may round these differently. The last tells schemes that weight the same rows in other ways.
+    weighted_times = first.case_weights @ (first.time * np.cos(np.arange(len(first))))
+    figures = np.array([fit.loglik, fit.coef.sum(), first.time.sum(), weighted_times])
+    whole_numbers, figures = _from_all((whole_numbers, figures))
+    if (whole_numbers != whole_numbers[0]).any() or not np.allclose(figures, figures[0], rtol=1e-8):
         raise ModelError(
             "The processes called bootstrap with different fits, seeds or schemes. They share one run, so make "
             "the same call in each; or pass distributed=False to give each its own."

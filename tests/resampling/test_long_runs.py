@@ -184,3 +184,20 @@ def test_the_programs_lower_for_cuda_without_calls_to_the_host(fit, scheme):
     exported = jax.export.export(program, platforms=["cuda"])(plan, None, np.arange(1024)[None], None, np.int32(1))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("difference", [1, 2**32])
+def test_processes_compare_their_seeds_exactly(difference, monkeypatch):
+    seed = 2**63 + 5
+
+    def with_another_process(tree):
+        def other(own):
+            return np.where(own == seed, seed + difference, own) if own.dtype == np.uint64 else own
+
+        return jax.tree.map(lambda own: np.stack([own, other(own)]), tree)
+
+    fit = js.fit(js.families.exponential(), js.Data([1, 2, 3]))
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setattr("jax.experimental.multihost_utils.process_allgather", with_another_process)
+    with pytest.raises(js.ModelError, match="different fits, seeds or schemes"):
+        js.bootstrap(fit, 1, seed=seed)
