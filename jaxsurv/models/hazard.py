@@ -77,7 +77,7 @@ class Hazard(Model):
         self._init = self.parameters.flatten(init)
         self.parameters.check(self._init, "The starting value")
         self._breaks = _checked_breaks(breaks)
-        self._traces: dict[tuple[Signature, Any], Traced] = {}
+        self._traces: dict[tuple[Signature, Any, Any], Traced] = {}
 
     @staticmethod
     def from_cumulative(fn: Callable[..., Any], init: PyTree, **options: Any) -> "Hazard":
@@ -127,9 +127,8 @@ class Hazard(Model):
         """log α inside another hazard."""
         if self._log:
             return user_functions.scalar("The hazard", self._fn, s, theta)
-        return Traced.of(
-            lambda s: user_functions.scalar("The hazard", self._fn, s, theta), s, logarithm=True, pure=True
-        )(s)
+        hazard = functools.partial(user_functions.scalar, "The hazard", self._fn)
+        return Traced.of(lambda s: hazard(s, theta), s, logarithm=True, pure=self.trusted)(s)
 
     def _functions(self, *arguments: Any) -> list[Array]:
         """α or log α, and then any closed form, inside a trace."""
@@ -142,12 +141,14 @@ class Hazard(Model):
         """The functions as they are now."""
         signature = Signature(parameters, covariates, in_log_time, float_type())
         codes = tuple(whole_code(f) for f in (self._fn, self._cumulative) if f is not None)
-        if (traced := self._traces.get((signature, codes))) is None:
+        # The types in a trace name the mesh that it was made under.
+        key = (signature, codes, jax.sharding.get_abstract_mesh())
+        if (traced := self._traces.get(key)) is None:
             what = "The hazard" if self._cumulative is None else "The hazard or its cumulative"
             traced = signature.trace(what, self._functions, logarithm=not self._log, pure=self.trusted)
             # These read nothing that could change, and tracing them again would add a fifth to a small fit.
             if self.trusted or (all(codes) and parameters.are_plain):
-                self._traces[signature, codes] = traced
+                self._traces[key] = traced
         return Baselines(traced, places, self._breaks, self.trusted, in_log_time)
 
     def _single(self, names: tuple[str, ...] | None, width: int) -> ParametricForm:

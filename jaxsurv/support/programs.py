@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.support import varying
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.jaxprs import under_transformation
-from jaxsurv.support.runtime import Array, P, PyTree, T, full_precision, in_float64, is_traced, to_host
+from jaxsurv.support.runtime import Array, P, PyTree, T, full_precision, in_float64, is_traced, to_host, unremembered
 
 MOST_PROGRAMS = 96
 
@@ -41,7 +42,8 @@ class Tuning(enum.Enum):
 def _program(function: Callable[..., Any], structure: Any, options: tuple[Any, ...], tuning: Tuning) -> Any:
     @full_precision()
     def program(*leaves: Array) -> Any:
-        return function(*structure.unflatten(leaves), **dict(options))
+        with varying.explained(leaves):
+            return function(*structure.unflatten(map(varying.replicated, leaves)), **dict(options))
 
     program.__name__ = function.__name__
     return jax.jit(program, compiler_options=tuning.options())
@@ -54,7 +56,7 @@ def compiled(function: Callable[P, T], tuning: Callable[..., Tuning] | None = No
     def call(*args: P.args, **options: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten(args)
         chosen = Tuning.DEFAULT if tuning is None else tuning(*args)
-        return _program(function, structure, tuple(options.items()), chosen)(*leaves)
+        return _program(function, structure, tuple(options.items()), chosen)(*map(unremembered, leaves))
 
     return call
 
@@ -90,7 +92,7 @@ def eagerly_if(
         def call(*args: P.args, **options: P.kwargs) -> T:
             if under_transformation():
                 with full_precision():
-                    return function(*jax.tree.map(jax.numpy.asarray, args), **options)
+                    return function(*jax.tree.map(lambda leaf: jax.numpy.asarray(unremembered(leaf)), args), **options)
             return function(*args, **options) if is_light(*args) else to_host(program(*args, **options))
 
         return call
@@ -124,7 +126,7 @@ def without_derivatives(function: Callable[..., T], *arguments: PyTree) -> T:
     leaves, structure = jax.tree.flatten((arguments, jax.lax.stop_gradient(jax.numpy.zeros(()))))
     values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
     if any(value is None for value in values):
-        return compiled(function)(*jax.lax.stop_gradient(arguments))
+        return compiled(function)(*jax.lax.stop_gradient(jax.tree.map(unremembered, arguments)))
     with jax.core.eval_context():
         return compiled(function, quick_if_small)(*jax.tree.unflatten(structure, values)[0])
 

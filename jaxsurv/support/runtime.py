@@ -59,22 +59,64 @@ def tiny(values: Array) -> float:
     return 1e-300 if values.dtype == np.float64 else 1e-36
 
 
+# JAX's settings are meant for the user's own code. Our formulas broadcast, mix booleans with floats, and hand
+# NumPy's arrays to JAX, as its defaults allow.
+_FOR_FORMULAS = (
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.transfer_guard_host_to_device, "allow"),
+)
+# Host code also reads results back, and treats infinities and NaNs as values to inspect.
+_FOR_HOST = (
+    *_FOR_FORMULAS,
+    (jax.enable_x64, True),
+    (jax.transfer_guard_device_to_host, "allow"),
+    (jax.transfer_guard_device_to_device, "allow"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+)
+
+
+def _with_settings(settings: tuple[tuple[Any, Any], ...]) -> contextlib.ExitStack:
+    """A scope with these of JAX's settings. It changes only those that differ, which keeps a nested one cheap."""
+    scope = contextlib.ExitStack()
+    for setting, value in settings:
+        if setting.value not in (value, None):  # None is a guard that was never set
+            scope.enter_context(setting(value))
+    return scope
+
+
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """While tracing. By default a GPU keeps only 10 bits of the factors in a float32 product."""
-    with contextlib.nullcontext() if float_type() == np.float64 else jax.default_matmul_precision("highest"):
+    """While tracing our formulas. By default a GPU keeps only 10 bits of the factors in a float32 product."""
+    with _with_settings(_FOR_FORMULAS) as scope:
+        if float_type() != np.float64:
+            scope.enter_context(jax.default_matmul_precision("highest"))
         yield
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run host code in double precision, where infinities and NaNs are values to inspect."""
+    """Run host code in double precision, and apart from the user's settings and mesh."""
 
     @functools.wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with _with_settings(_FOR_HOST) as scope, np.errstate(all="ignore"):
+            # Host code places its work on devices itself, and from several threads, where a mesh holds for one.
+            if not jax.sharding.get_abstract_mesh().empty:
+                with contextlib.suppress(ValueError):  # Inside `jit` the mesh cannot change.
+                    scope.enter_context(jax.set_mesh(None))
             return function(*args, **kwargs)
 
     return scoped
+
+
+def unremembered(leaf: Array) -> Array:
+    """The same values under a new identity, for JAX to convert anew.
+
+    JAX knows a NumPy array by its identity. While any trace holds its conversion of one, it hands that out again,
+    even in the other precision or after the array has changed.
+    """
+    return leaf.view() if type(leaf) is np.ndarray else leaf
 
 
 def to_host(tree: T) -> T:

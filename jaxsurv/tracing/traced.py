@@ -15,6 +15,7 @@ from jaxsurv.support import jaxprs
 from jaxsurv.support.jaxprs import Program
 from jaxsurv.support.programs import MOST_PROGRAMS
 from jaxsurv.support.runtime import Array, float_type, pytree, static
+from jaxsurv.tracing.fresh_trace import as_it_is_now
 from jaxsurv.tracing.logarithm import Reading
 
 
@@ -38,7 +39,7 @@ def _rewritten(program: Program, logarithm: bool, inputs: Inputs | None, read: i
         reading = Reading(closed.jaxpr, [*closed.consts, *arguments])
         return [reading.logarithm(), *reading.results()[1:]] if logarithm else reading.results()
 
-    return Program(jax.make_jaxpr(results)(*examples), (program, logarithm, inputs))
+    return Program(jaxprs.without_sources(jax.make_jaxpr(results)(*examples)), (program, logarithm, inputs))
 
 
 @pytree
@@ -65,7 +66,7 @@ class Traced:
             pure: Its numbers are those of a formula and never change, so they stay in the program.
             inputs: What makes its arguments. That is traced once, where the function is traced at every call.
         """
-        program, constants, numbers = jaxprs.opened(function, *examples, numbers=not pure)
+        program, constants, numbers = as_it_is_now(function, examples, numbers=not pure)
         program = _rewritten(program, logarithm, inputs, len(constants) + len(numbers))
         return cls(constants, np.array(numbers, float_type()) if numbers else None, program)
 
