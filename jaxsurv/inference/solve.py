@@ -33,7 +33,7 @@ from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import inverse, unknown_covariance
 from jaxsurv.support.programs import compiled, without_derivatives
-from jaxsurv.support.runtime import Array, PyTree, float_type, full_precision, nodes_of, pytree, static
+from jaxsurv.support.runtime import Array, PyTree, float_type, full_precision, nodes_of, pytree, static, unremembered
 from jaxsurv.tracing.parameters import Parameters, check_parameter_count
 from jaxsurv.tracing.table import Baselines
 
@@ -75,6 +75,7 @@ class Solution:
         """The robust standard errors."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
+    @full_precision()
     def baseline(self, at: Any = None) -> Any:
         """Cox's cumulative hazard at covariates of 0, at some times; or without them its `time` and `increment` too."""
         if self._steps is None:
@@ -224,7 +225,8 @@ def solve(
     if tolerance is None:
         tolerance = max(1e-6 if float_type() == np.float64 else 1e-3, problem.attainable)
     found, figures = without_derivatives(_solve, problem, data, grid, horizon, x, (max_steps, tolerance))
-    coef, cov, model_cov, loglik, steps = known(_moving, figures, problem, data, grid, horizon, found)
+    inputs = jax.tree.map(unremembered, (problem, data, grid, horizon))
+    coef, cov, model_cov, loglik, steps = known(_moving, figures, *inputs, found)
     parameters = problem.form.parameters
     theta = parameters.from_leaves(_leaves(coef, parameters=parameters))
     return Solution(theta, coef, cov, model_cov, loglik, found.status, found.error, tuple(parameters.names), steps)
