@@ -18,13 +18,14 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import as_time_weight
+from jaxsurv.report import old_files
 from jaxsurv.report.stored_data import pack_data, unpack_data
-from jaxsurv.report.stored_models import model_from, time_weight_from
+from jaxsurv.report.stored_models import NeedsCode, model_from, time_weight_from
 from jaxsurv.resampling.bootstrap import Bootstrap, refits_of
 from jaxsurv.resampling.checkpoint import fingerprint
 from jaxsurv.resampling.options import Recipe, warn_of_old_law
 from jaxsurv.resampling.refits import Refits
-from jaxsurv.support.errors import DataError, ModelError, listed
+from jaxsurv.support.errors import ModelError, listed
 from jaxsurv.support.programs import on_host
 from jaxsurv.support.runtime import Array, PyTree
 
@@ -92,7 +93,7 @@ def save(result: Fit | Bootstrap, path: archive.FilePath) -> None:
 def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     lacking = [name for name, value in stored.items() if value == FUNCTION and given.get(name) is None]
     if lacking:
-        raise ModelError(f"The file holds no code. Pass the same {listed(f'{name}=' for name in lacking)} again.")
+        raise NeedsCode(f"The file holds no code. Pass the same {listed(f'{name}=' for name in lacking)} again.")
     return {name: given[name] if value == FUNCTION else value for name, value in stored.items()}
 
 
@@ -150,7 +151,11 @@ def load(
     given = {"model": model, "time_weight": time_weight, "penalty": penalty, "censoring": censoring}
     given |= {"formula": formula, "context": context}
     header, arrays = archive.read(path, ("fit", "bootstrap"))
-    try:
-        return (_unpack_fit if header["kind"] == "fit" else _unpack_bootstrap)(header, arrays, given)
-    except KeyError as error:
-        raise DataError(f"{path} is damaged: it lacks {error}. It was left as it is: restore it.") from None
+    unpack = _unpack_fit if header["kind"] == "fit" else _unpack_bootstrap
+    if header["version"] >= archive.FIRST_WITH_MANIFEST:
+        return unpack(header, arrays, given)
+    with old_files.damage_named(path, any(value is not None for value in given.values())):
+        old_files.check_members(header, arrays)
+        result = unpack(header, arrays, given)
+        old_files.check_estimate(inside(result.fit if isinstance(result, Bootstrap) else result), arrays)
+    return result

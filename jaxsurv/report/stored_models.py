@@ -15,6 +15,10 @@ from jaxsurv.report.stored_data import label_from_json
 from jaxsurv.support.errors import DataError, ModelError
 
 
+class NeedsCode(ModelError):
+    """The result had a function of the user's, which no file holds, and which was not passed again."""
+
+
 def _multi_state(
     moves: list[Any], clocks: list[str], shared: dict[str, Any], covariates: list[Any], **parts: Model
 ) -> Model:
@@ -55,7 +59,7 @@ def _made(recipe: dict[str, Any], own: Any) -> Model:
 def model_from(recipe: dict[str, Any], title: str, given: Any) -> Model:
     """The stored model, or the given one. A user's hazard alone is put back in the one place that lacks it."""
     if given is None and _own_hazards(recipe):
-        raise ModelError(f"The file holds a fit of your own hazard ({title}), and no code. Pass it again as model=.")
+        raise NeedsCode(f"The file holds a fit of your own hazard ({title}), and no code. Pass it again as model=.")
     if given is not None and not isinstance(given, Model):
         raise ModelError(
             f"model must be the model that was fitted, such as Hazard(fn, init), not {type(given).__name__}."

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsurv import archive
 from jaxsurv.data.data import COLUMNS, COMMON
+from jaxsurv.estimation.status import Status
 from jaxsurv.resampling.options import LAW
 from jaxsurv.resampling.replicates import Replicates
 from jaxsurv.support.errors import DataError, ModelError
@@ -53,6 +54,15 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     return None
 
 
+def are_replicates(x: Floats | None, status: Array | None, parameters: int) -> bool:
+    """Whether stored estimates and statuses belong together. Files without a manifest have no other check."""
+    if x is None or status is None or x.dtype != np.float64 or status.ndim != 1 or status.dtype.kind != "i":
+        return False
+    if x.shape != (len(status), parameters) or not np.isin(status, [PENDING, *Status]).all():
+        return False
+    return bool(np.isfinite(x[status == Status.CONVERGED]).all())
+
+
 def stored_law(path: archive.FilePath | None) -> int:
     """The law that a run must draw by: that of its checkpoint, so that two are never mixed."""
     return archive.read(path, ("checkpoint",))[0].get("law", 1) if path is not None and os.path.exists(path) else LAW
@@ -69,11 +79,16 @@ class Checkpoint:
         if not os.path.exists(self.path):
             return None
         header, arrays = archive.read(self.path, ("checkpoint",))
-        if (other := difference(self.identity, header.get("fingerprint", {}))) is not None:
+        if not isinstance(header.get("fingerprint"), dict) or not header["fingerprint"].keys() >= self.identity.keys():
+            raise archive.damaged(self.path, "it lacks the fingerprint of its run")
+        if (other := difference(self.identity, header["fingerprint"])) is not None:
             raise (DataError if other == "data" else ModelError)(
                 f"The checkpoint {self.path} differs from this run in its {other}. It was left as it is: "
                 "repeat the call that wrote it, or give another path."
             )
+        names = self.identity["model"][1]
+        if not are_replicates(arrays.get("x"), arrays.get("status"), len(names)):
+            raise archive.damaged(self.path, "its replicates are missing, or do not match their statuses")
         return arrays["x"], arrays["status"]
 
     def write(self, x: Floats, status: Array, now: bool = False) -> None:

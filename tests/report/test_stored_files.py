@@ -1,4 +1,4 @@
-"""Files of format 1, and the figures in format-1.json, were written by release b9143ae."""
+"""Files of format 1, and the figures in format-1.json, were written by release b9143ae; those of 2 by a3c0f08."""
 
 import json
 import shutil
@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 
 REFERENCE = Path(__file__).parents[1] / "reference"
-THEN = json.loads((REFERENCE / "format-1.json").read_text())
+THEN = json.loads((REFERENCE / "format-1.json").read_text()) | json.loads((REFERENCE / "format-2.json").read_text())
 FIRST_ROWS = pd.DataFrame(js.datasets.gbsg()).head(2)
 
 
@@ -36,6 +36,36 @@ def assert_as_then(name, fit, *question):
 def test_fits_open_whole_and_can_be_saved_again(name, question, tmp_path):
     js.save(js.load(REFERENCE / f"{name}-1.npz"), tmp_path / "again.npz")
     assert_as_then(name, js.load(tmp_path / "again.npz"), *question)
+
+
+def rows_of_format_2():
+    trial = pd.DataFrame(js.datasets.gbsg()).iloc[::6]
+    return trial.assign(off=-np.log1p(trial.pgr) / 5, **{"node count": trial.nodes})
+
+
+@pytest.mark.parametrize(
+    ("name", "question"),
+    [
+        ("clusters", ("survival", [1, 3], rows_of_format_2().head(2))),
+        ("pieces", ("survival", [1, 3], {"nodes": 4})),
+        ("causes", ("occupation", [1, 3])),
+        ("fixed", ("survival", [1, 3], rows_of_format_2().head(2))),
+    ],
+)
+def test_fits_of_format_2_open_whole_and_can_be_saved_again(name, question, tmp_path):
+    old = js.load(REFERENCE / f"{name}-2.npz")
+    js.save(old, tmp_path / "again.npz")
+    for fit in (old, js.load(tmp_path / "again.npz")):
+        assert_as_then(name, fit, *question)
+
+
+def test_a_bootstrap_of_format_2_opens_and_its_checkpoint_resumes(tmp_path):
+    boot = js.load(REFERENCE / "bootstrap-2.npz")
+    assert_as_then("bootstrap", boot.fit, "survival", [1, 3])
+    assert_allclose(boot.coef, THEN["replicates"][:20], rtol=1e-12)
+    path = shutil.copy(REFERENCE / "checkpoint-2.npz", tmp_path)
+    resumed = js.bootstrap(boot.fit, 25, seed=3, within=rows_of_format_2().meno.to_numpy(), checkpoint=path)
+    assert_allclose(resumed.coef, THEN["replicates"], rtol=1e-6)
 
 
 def test_a_formula_that_was_misread_opens_with_a_warning():
