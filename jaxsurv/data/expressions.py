@@ -4,14 +4,15 @@ import ast
 import builtins
 import functools
 import operator
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 
+from jaxsurv.data.backticks import Aliases, with_names_replaced
 from jaxsurv.support.errors import DataError, listed, which_rows
 
 _FROM_R = {"factor": "write C(...)"} | {role: f"pass {role}=" for role in ("strata", "cluster", "offset")}
@@ -48,6 +49,10 @@ def _categorical(values: Any, *arguments: Any, levels: Any = None, **options: An
 
 # formulaic's own exp10 raises x to the power of 10.
 _FUNCTIONS = TRANSFORMS | {"C": _categorical, "exp10": functools.partial(np.power, 10.0)}
+
+
+def _as_python_reads(name: str) -> str:
+    return unicodedata.normalize("NFKC", name)
 
 
 def _kind(value: Any) -> str:
@@ -155,8 +160,8 @@ class _Columns(ast.NodeTransformer):
     def __init__(self, text: str, columns: Collection[str], context: Mapping[str, Any]) -> None:
         self.text, self.columns, self.context = text, columns, context
         self.read: list[str] = []
-        self.aliases: dict[str, str] = {}
-        parsed = ast.parse(sanitize_variable_names(text, dict.fromkeys(columns), self.aliases).strip(), mode="eval")
+        self.aliases = Aliases(text)
+        parsed = ast.parse(with_names_replaced(text, lambda name: f" {self.aliases.of(name)} ").strip(), mode="eval")
         self.bound = {node.arg for node in ast.walk(parsed) if isinstance(node, ast.arg)}
         self.bound |= {n.id for n in ast.walk(parsed) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         self.tree = self.visit(parsed)
@@ -168,8 +173,15 @@ class _Columns(ast.NodeTransformer):
     def _is_other(self, name: str) -> bool:
         return name not in self.columns and (name in self.context or name in _FUNCTIONS or name in vars(builtins))
 
+    def _as_written(self, identifier: str) -> str:
+        """The column that an identifier names. Python has normalised it, so that a micro sign is a Greek mu."""
+        alike = [name for name in self.columns if name.isidentifier() and _as_python_reads(name) == identifier]
+        if len(alike) > 1:
+            raise DataError(f"Python reads {listed(sorted(map(ascii, alike)))} as one name. Put them in `backticks`.")
+        return alike[0] if alike else identifier
+
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = self.aliases.get(node.id, node.id)
+        name = self.aliases.names[node.id] if node.id in self.aliases.names else self._as_written(node.id)
         return node if node.id in self.bound or self._is_other(name) else self._column(name)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:

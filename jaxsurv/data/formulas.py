@@ -16,11 +16,55 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term
 
 from jaxsurv.data import columns
+from jaxsurv.data.backticks import Aliases, with_names_replaced
 from jaxsurv.data.expressions import Expression, as_levels
 from jaxsurv.data.labels import warn_of_slips
 from jaxsurv.support.errors import DataError, listed
 from jaxsurv.support.limits import MOST_PARAMETERS, check_count, check_memory
 from jaxsurv.support.runtime import Floats
+
+
+def _for_formulaic(text: str, aliases: Aliases) -> str:
+    """A formula with aliases for the names in backticks that formulaic would misread.
+
+    Inside a call it makes aliases of its own, which may be no identifiers, clash, or draw on NumPy's global generator.
+    A name that is a whole factor is left as it is, so that `age` and age stay one term.
+    """
+    # Each occurrence is first given an alias, to see which of them come out as whole factors.
+    occurrences = Aliases(text)
+    marked = with_names_replaced(text, lambda name: f"`{occurrences.new(name)}`")
+    whole_factors = {token.token for token in tokenize(marked) if token.kind.value == "name"}
+
+    def spelling(occurrence: str) -> str:
+        name = occurrences.names[occurrence]
+        is_syntax = name in (".", "") or "\\" in name
+        return f"`{name if occurrence in whole_factors and not is_syntax else aliases.of(name)}`"
+
+    return with_names_replaced(marked, spelling)
+
+
+def _check_syntax(text: str, aliased: str) -> None:
+    """Refuse the parts of formulaic's syntax that have no meaning here."""
+    tokens = list(tokenize(aliased))
+    # formulaic would evaluate a left-hand side while it parses.
+    operators = "".join(token.token for token in tokens if token.kind.value == "operator")
+    if "~" in operators or "|" in operators:
+        raise DataError(
+            f"The formula {text!r} must be a right-hand side only, in one part, such as 'age + C(stage)'. "
+            "For groups, pass strata= or cluster=."
+        )
+    if any(token.token == "." for token in tokens):
+        raise DataError(
+            f"The formula {text!r} uses a dot for all other columns, which would take in ids and other outcomes too. "
+            "Name the columns, as in 'age + C(stage)'."
+        )
+
+
+def _with_names(term: Term, aliases: Aliases) -> Term:
+    return Term(
+        Factor(aliases.restored(factor.expr), eval_method=factor.eval_method, kind=factor.kind)
+        for factor in term.factors
+    )
 
 
 def _terms(node: Any) -> set[frozenset[str]]:
@@ -71,23 +115,20 @@ class Formula:
     _spec: Any
 
     def __init__(self, text: str, available: Collection[str], context: Mapping[str, Any]) -> None:
-        self.text, right = text, text.strip().removeprefix("~")
+        self.text = text
+        aliases = Aliases(text)
         try:
-            # formulaic would evaluate a left-hand side while it parses.
-            operators = "".join(token.token for token in tokenize(right) if token.kind.value == "operator")
-            if "~" in operators or "|" in operators:
-                raise DataError(
-                    f"The formula {text!r} must be a right-hand side only, in one part, such as 'age + C(stage)'. "
-                    "For groups, pass strata= or cluster=."
-                )
-            self.vanishing = _vanishing(DefaultFormulaParser().get_ast(right))
-            self._terms = list(formulaic.Formula(right))
+            right = _for_formulaic(text.strip().removeprefix("~"), aliases)
+            _check_syntax(text, right)
+            self.vanishing = [*map(aliases.restored, _vanishing(DefaultFormulaParser().get_ast(right)))]
+            self._terms = [_with_names(term, aliases) for term in formulaic.Formula(right)]
             ways = {factor.expr: factor.eval_method.value for term in self._terms for factor in term.factors}
             self.factors = [
                 Expression(name, way == "lookup", available, context) for name, way in ways.items() if way != "literal"
             ]
         except (FormulaicError, SyntaxError) as error:
-            raise DataError(f"The formula cannot be read. Put odd column names in `backticks`. {error}") from None
+            cause = aliases.restored(str(error))
+            raise DataError(f"The formula cannot be read. Put odd column names in `backticks`. {cause}") from None
 
     @property
     def columns(self) -> list[str]:

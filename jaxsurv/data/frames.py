@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsurv.data import columns
 from jaxsurv.data.columns import named_columns
+from jaxsurv.data.labels import as_it_reads
 from jaxsurv.support.errors import DataError, listed, which_rows
 from jaxsurv.support.limits import check_rows
 
@@ -45,6 +46,9 @@ def _no_column(name: str, known: Iterable[str]) -> DataError:
     simple = {"".join(other.split()).casefold(): other for other in known}
     close = difflib.get_close_matches("".join(name.split()).casefold(), simple, 1)
     hint = f"Did you mean {simple[close[0]]!r}?" if close else f"The columns are {listed(map(repr, known), 20)}."
+    # A byte-order mark, or an accent that is stored apart, does not show in the name.
+    if twins := [other for other in known if as_it_reads(other) == as_it_reads(name) and not other.isascii()]:
+        hint = f"Did you mean {twins[0]!a}?"
     odd = any(other.startswith(name) and not other.isidentifier() for other in known)
     return DataError(f"There is no column {name!r}. {hint}" + " In a formula, put odd names in `backticks`." * odd)
 

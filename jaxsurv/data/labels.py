@@ -1,6 +1,7 @@
 """Labels of strata, clusters, states and levels: coding them, finding them again, and spotting slips."""
 
 import datetime
+import unicodedata
 from collections import defaultdict
 from collections.abc import Container, Iterable
 from typing import Any
@@ -50,6 +51,14 @@ def by_first_appearance(name: str, values: Any, length: int) -> tuple[Array, Arr
     return np.argsort(order).astype(np.int32)[codes], labels[order]
 
 
+def as_it_reads(label: str) -> str:
+    """Text without what a reader would not notice: case, spaces, invisible marks, and how an accent is stored."""
+    if not label.isascii():
+        visible = "".join(character for character in label if unicodedata.category(character) != "Cf")
+        label = unicodedata.normalize("NFD", visible)
+    return " ".join(label.split()).casefold()
+
+
 def warn_of_slips(what: str, labels: Array | Iterable[Any]) -> None:
     """Of distinct labels that were probably meant to be one, or that rounding may have made of several."""
     if isinstance(labels, np.ndarray) and labels.dtype.kind not in "OUT":
@@ -63,8 +72,18 @@ def warn_of_slips(what: str, labels: Array | Iterable[Any]) -> None:
     groups = defaultdict(list)
     for label in labels.tolist() if isinstance(labels, np.ndarray) else labels:
         if isinstance(label, str):
-            groups[" ".join(label.split()).casefold()].append(label)
-    if alike := [label for key, group in groups.items() if len(group) > 1 or not key for label in group]:
+            groups[as_it_reads(label)].append(label)
+    alike = [label for key, group in groups.items() if len(group) > 1 or not key for label in group]
+    # Those that stay apart once spaces and case are mended differ in characters that do not show.
+    mended = {" ".join(label.split()).casefold() for label in alike}
+    if len(mended - {""}) > len({*map(as_it_reads, alike)} - {""}):
+        warn(
+            f"{what} include {listed(map(ascii, alike))}, which differ only by invisible marks or in how an accent is "
+            "stored. Each counts as a level of its own. If that is a slip, use "
+            r"`column.str.normalize('NFC').str.replace('[\xad\u200b-\u200f\u2060\ufeff]', '', regex=True)`.",
+            UserWarning,
+        )
+    elif alike:
         warn(
             f"{what} include {listed(map(repr, alike))}, which are blank or differ only by spaces or case. Each counts "
             "as a level of its own. If that is a slip, use `column.str.strip().str.lower().replace('', None)`.",
@@ -86,6 +105,8 @@ def _same_moment(label: Any) -> list[Any]:
 def as_known(label: Any, known: Container[Any]) -> Any:
     """A label in the type in which it is known. Saving keeps only the text of one that is no number or date."""
     text = [] if isinstance(label, int | float) else [str(label)]
+    # An accent may be stored with its letter or after it.
+    text += [unicodedata.normalize(form, label) for form in ("NFC", "NFD") if isinstance(label, str)]
     return next((other for other in (label, *_same_moment(label), *text) if other in known), label)
 
 

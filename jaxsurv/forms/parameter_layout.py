@@ -13,7 +13,6 @@ from jaxsurv.support.limits import MOST_PARAMETERS, check_count
 from jaxsurv.tracing.parameters import Parameters
 
 
-@functools.lru_cache(maxsize=32)
 def lay_out(
     baseline: Parameters, strata: tuple[Any, ...] | None, covariates: tuple[str, ...]
 ) -> tuple[Parameters, tuple[Sequence[int], ...]]:
@@ -22,6 +21,14 @@ def lay_out(
     With strata, each leaf of θ gains a first axis. Coefficients join a dict θ under their own names; any
     other θ is then put under the key "theta".
     """
+    # The cache goes by the labels' text: as values, 1, 1.0 and True are equal.
+    return _lay_out(baseline, None if strata is None else tuple(map(format, strata)), covariates)
+
+
+@functools.lru_cache(maxsize=32)
+def _lay_out(
+    baseline: Parameters, strata: tuple[str, ...] | None, covariates: tuple[str, ...]
+) -> tuple[Parameters, tuple[Sequence[int], ...]]:
     own = len(baseline.names)
     if strata is None and not covariates:
         return baseline, (range(own),)

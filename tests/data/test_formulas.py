@@ -215,3 +215,77 @@ def test_what_a_formula_would_lose_is_kept_or_refused():
     assert js.Data.from_frame(SHORT | ids, time="t", covariates="C(id)").covariates.shape == (4, 2)
     with pytest.warns(UserWarning, match="differ only by spaces"):
         js.Data.from_frame(SHORT | ids, time="t", strata=["s", "a"])
+
+
+ODD_NAMES = [
+    "visit 1",
+    "visit 10",
+    "visit_1",
+    "BMI (kg/m²)",
+    "dose_\u00b5g",
+    "dose_\u03bcg",
+    "class",
+    "None",
+    "o",
+    "log",
+]
+ODD_NAMES += ["Crohn's", 'height (")', "a + b ~ c", "2nd", "50%", "{x}", "a\\b", ".", "column_0_"]
+
+
+@pytest.mark.parametrize("name", ODD_NAMES)
+def test_any_name_in_backticks_is_that_column(name):
+    table = TABLE.assign(**{other: TABLE.x + k * TABLE.n for k, other in enumerate(ODD_NAMES)})
+    own = table[name]
+    formula = f"`{name}` + np.log(`{name}` / `visit 10` + `{name}`) + I((arm == '`x`') + `{name}` ** 2)"
+    data = read(formula, table)
+    assert data.names[:2] == (name, f"np.log(`{name}` / `visit 10` + `{name}`)")
+    assert_allclose(data.covariates.T, [own, np.log(own / table["visit 10"] + own), own**2])
+    assert_allclose(data.encode(table[:3]), data.covariates[:3])
+
+
+def test_a_name_is_one_term_with_or_without_backticks():
+    assert read("x * n + `x` - `n`").names == ("x", "x:n")
+
+
+def test_a_bare_name_that_python_would_normalise():
+    table = TABLE.assign(**{"dose_\u00b5g": TABLE.x})
+    assert_allclose(read("np.log(dose_\u00b5g)", table).covariates[:, 0], np.log(TABLE.x))
+    with pytest.raises(js.DataError, match="as one name"):
+        read("np.log(dose_\u00b5g)", table.assign(**{"dose_\u03bcg": TABLE.n}))
+
+
+def test_a_formula_draws_no_random_numbers(monkeypatch):
+    monkeypatch.setattr(np.random, "choice", lambda *arguments: pytest.fail("drew from NumPy's global generator"))
+    table = TABLE.assign(**{"a b": TABLE.x, "a-b": TABLE.n, "a_b": 0})
+    assert_allclose(read("I(`a b` * `a b` - `a-b`)", table).covariates[:, 0], TABLE.x**2 - TABLE.n)
+
+
+@pytest.mark.parametrize("formula", [".", "~ .", ". - n", "x:(.)"])
+def test_a_dot_for_all_columns_is_refused_as_such(formula):
+    with pytest.raises(js.DataError, match="a dot for all other columns"):
+        read(formula)
+
+
+@pytest.mark.parametrize("twin", ["Zu\u0308rich", "\ufeffZ\u00fcrich", "Z\u00fc\u00adrich"])
+@pytest.mark.parametrize("role", ["covariates", "strata", "cluster"])
+def test_labels_that_only_look_alike_get_a_warning_that_tells_them_apart(twin, role):
+    table = TABLE.assign(site=["Z\u00fcrich", twin, "Bern"] * 20)
+    with pytest.warns(UserWarning, match="invisible marks or in how an accent is stored") as caught:
+        js.Data.from_frame(table, time="t", **{role: "site"})
+    assert ascii(twin) in str(caught[0].message)
+
+
+def test_a_new_row_may_store_an_accent_in_the_other_way():
+    data = read("site", TABLE.assign(site=["Bern", "Z\u00fcrich"] * 30))
+    assert_array_equal(data.encode({"site": ["Zu\u0308rich", "Bern"]}), [[1], [0]])
+
+
+def test_a_column_that_only_looks_like_the_one_asked_for_is_spelt_out():
+    with pytest.raises(js.DataError, match=r"Did you mean '\\ufeffx'"):
+        read("x", TABLE.rename(columns={"x": "\ufeffx"}))
+
+
+def test_equal_labels_of_other_types_name_their_own_parameters():
+    for kind, names in ((int, ["0", "1"]), (bool, ["False", "True"]), (float, ["0.0", "1.0"])):
+        fit = js.fit(js.families.exponential(), js.Data(TABLE.t, strata=TABLE.flag.astype(kind)))
+        assert fit.names == [f"rate[{name}]" for name in names]
