@@ -1,5 +1,7 @@
 """An estimator for scikit-learn: `pip install "jaxsurv[sklearn]"`."""
 
+import copy
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -25,6 +27,8 @@ _base, _checks = (require(f"sklearn.{name}", 'pip install "jaxsurv[sklearn]"') f
 
 def _outcome(y: Any) -> tuple[Array, Array]:
     """The times and the events."""
+    if y is None:
+        raise DataError("SurvivalEstimator requires y to be passed, but the target y is None. Pass the outcomes.")
     fields = getattr(getattr(y, "dtype", None), "names", None) or ()
     flags = [name for name in fields if y.dtype[name].kind == "b"]
     if len(fields) != 2 or len(flags) != 1:
@@ -33,6 +37,22 @@ def _outcome(y: Any) -> tuple[Array, Array]:
             "scikit-survival has it. Make it with np.rec.fromarrays([event == 1, time])."
         )
     return y[fields[1 - fields.index(flags[0])]], y[flags[0]]
+
+
+class _Curves:
+    """The survival of some rows, at any times. Scorers ask row after row for the same, so the last are kept."""
+
+    def __init__(self, estimator: "SurvivalEstimator", X: Any) -> None:
+        # Copies, so that neither a later fit nor a change to X reaches the curves.
+        self._estimator = copy.copy(estimator)
+        self._X = copy.deepcopy(X)
+        self._last: tuple[Floats, Floats] | None = None
+
+    def of_row(self, row: int, times: Any) -> Floats:
+        last = self._last
+        if last is None or not np.array_equal(last[0], times):
+            last = self._last = np.array(times), self._estimator.predict_survival_function(self._X, times)
+        return last[1][row].copy()
 
 
 class SurvivalEstimator(_base.BaseEstimator):  # type: ignore[name-defined]
@@ -55,13 +75,20 @@ class SurvivalEstimator(_base.BaseEstimator):  # type: ignore[name-defined]
         horizon: float | None = None,
         fixed: Mapping[Any, Any] | None = None,
     ) -> None:
-        self.model, self.penalty, self.time_weight, self.horizon, self.fixed = (
-            model,
-            penalty,
-            time_weight,
-            horizon,
-            fixed,
-        )
+        self.model = model
+        self.penalty = penalty
+        self.time_weight = time_weight
+        self.horizon = horizon
+        self.fixed = fixed
+
+    def __sklearn_is_fitted__(self) -> bool:
+        # By default any learnt attribute would do, and the columns are noted before a fit that may raise.
+        return hasattr(self, "fit_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
 
     def _covariates(self, X: Any, reset: bool) -> Any:
         """By the names of the columns, if they have any."""
@@ -70,6 +97,8 @@ class SurvivalEstimator(_base.BaseEstimator):  # type: ignore[name-defined]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to covariates and outcomes, with any sampling weights."""
+        # If this raises, an earlier fit must not answer for the new columns.
+        vars(self).pop("fit_", None)
         data = Data(*_outcome(y), covariates=self._covariates(X, reset=True), weights=sample_weight)
         model, options = Cox() if self.model is None else self.model, self.get_params(deep=False)
         del options["model"]
@@ -78,6 +107,7 @@ class SurvivalEstimator(_base.BaseEstimator):  # type: ignore[name-defined]
         )
         return self
 
+    @on_host
     def _values(self, X: Any, quantity: str, at: Any) -> Floats:
         """Those of `Fit.predict`, without the work of their errors."""
         _checks.check_is_fitted(self)
@@ -103,10 +133,14 @@ class SurvivalEstimator(_base.BaseEstimator):  # type: ignore[name-defined]
         deciles = np.quantile(fitted.rows.event_times, np.arange(1, 10) / 10)
         return np.log(self._values(X, "cumulative_hazard", deciles).mean(axis=1))
 
-    @on_host
-    def predict_survival_function(self, X: Any, times: Any) -> Floats:
-        """As (rows, times)."""
-        return self._values(X, "survival", times)
+    def predict_survival_function(self, X: Any, times: Any = None) -> Array:
+        """Survival as (rows, times); or without times a function of time for each row, as scikit-survival gives."""
+        if times is not None:
+            return self._values(X, "survival", times)
+        _checks.check_is_fitted(self)
+        count = len(_checks.validate_data(self, X, reset=False))
+        curves = _Curves(self, X)
+        return np.array([functools.partial(curves.of_row, row) for row in range(count)], object)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's concordance."""

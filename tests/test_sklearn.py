@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from helpers import general_weibull, regression, weibull
 from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 
 import jaxsurv as js
 from jaxsurv.sklearn import SurvivalEstimator
@@ -48,3 +50,22 @@ def test_a_grid_search_over_a_pipeline_of_named_columns():
 def test_other_outcomes_are_refused():
     with pytest.raises(js.DataError, match="structured array"):
         SurvivalEstimator().fit(Z, TIME)
+
+
+def test_it_needs_y_and_is_not_fitted_after_a_fit_that_raised():
+    assert get_tags(SurvivalEstimator()).target_tags.required
+    for estimator in (SurvivalEstimator(), SurvivalEstimator().fit(Z, Y)):
+        with pytest.raises(js.DataError, match="no events"):
+            estimator.fit(Z[:, :1], np.rec.fromarrays([EVENT & False, TIME]))
+        for method in (estimator.predict, estimator.predict_survival_function):
+            with pytest.raises(NotFittedError):
+                method(Z[:, :1])
+
+
+def test_without_times_each_row_gets_a_function_that_outlasts_a_refit():
+    estimator = SurvivalEstimator(js.ProportionalHazards(js.families.exponential())).fit(Z, Y)
+    rates = estimator.fit_.coef[0] * np.exp(Z[:5] @ estimator.fit_.coef[1:])
+    functions = estimator.predict_survival_function(Z[:5])
+    estimator.fit(Z[:50], Y[:50])
+    for times in ([1.0, 4.0], [2.0, 3.0], 2.0):
+        assert_allclose([function(times) for function in functions], np.exp(-np.multiply.outer(rates, times)))
