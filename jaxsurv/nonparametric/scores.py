@@ -69,7 +69,10 @@ def concordance(data: Data, risk: Any, *, level: float = 0.95) -> Derived:
         and risk.shows.quantity in ("survival", "quantile", "rmst", "mean")
     ):
         raise DataError(f"A higher {risk.shows.quantity} means a later event, so it is no risk. Pass minus its value.")
-    risk = columns.numeric("risk", risk.value if isinstance(risk, Derived) else risk, len(data))
+    # Only their order counts, so an infinite risk is as good as any: minus a median that is never reached, say.
+    risk = columns.as_column("risk", risk.value if isinstance(risk, Derived) else risk, len(data))
+    risk = columns.as_floats("risk", risk, columns.FROM_TEXT)
+    columns.refuse("risk", np.isnan(risk), "is missing (NaN)", "Give those rows a risk, or drop them.")
     live, weights, stratum = np.flatnonzero(rows.live), rows.units.case_weights, rows.subjects.stratum.astype(np.int64)
     delayed = live[rows.start[live] > 0]
     row, time = np.append(live, delayed), np.append(rows.time[live], rows.start[delayed])

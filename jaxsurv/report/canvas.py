@@ -1,6 +1,7 @@
 """What the plots share: the Axes, the colours, and users' text kept as text."""
 
 import numbers
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from jaxsurv.support.errors import require
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "0.35"
 _OURS = "jaxsurv"
+# A legend may take this share of the Axes' width. Its lines are not cut shorter than so many characters.
+WIDEST_LEGEND = 0.9
+SHORTEST_LINE = 12
 
 
 def axes(ax: Any) -> Any:
@@ -41,11 +45,21 @@ def next_colour(ax: Any, group: Any = None) -> str:
     return min(COLOURS, key=used.count)
 
 
+def _wrap_to_fit(legend: Any, ax: Any) -> None:
+    """Break the legend's long labels into lines, until it is narrower than the Axes."""
+    labels = {entry: entry.get_text() for entry in legend.get_texts()}
+    length = max(map(len, labels.values()))
+    while length > SHORTEST_LINE and (share := legend.get_window_extent().width / ax.bbox.width) > WIDEST_LEGEND:
+        length = max(int(length * WIDEST_LEGEND / share), SHORTEST_LINE)
+        for entry, label in labels.items():
+            entry.set_text("\n".join(textwrap.fill(line, length) for line in label.splitlines()))
+
+
 def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     """With its labels, and a legend if anything has one."""
     # The Axes may already hold another quantity, which must keep its name.
     earlier = ax.get_ylabel().split(" / ") if ax.get_gid() == _OURS else []
     ax.set(xlabel=xlabel, ylabel=" / ".join(dict.fromkeys(filter(None, [*earlier, ylabel]))), gid=_OURS)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        _wrap_to_fit(ax.legend(frameon=False), ax)
     return ax

@@ -41,3 +41,11 @@ def test_a_prediction_of_something_else_is_refused():
             js.brier_score(data, fit.predict(quantity, at, data), [12, 24])
     with pytest.raises(js.DataError, match="no risk"):
         js.concordance(data, fit.predict("survival", 12, data))
+
+
+def test_an_infinite_risk_ranks_like_any_other_and_a_missing_one_is_refused():
+    data = js.Data([1, 2, 3, 4, 5], [1, 1, 1, 0, 0])
+    # Of the nine pairs, only that of the second and third rows is in the wrong order.
+    assert js.concordance(data, [np.inf, 1, 2, -np.inf, -np.inf]).value == pytest.approx(8 / 9)
+    with pytest.raises(js.DataError, match="risk is missing"):
+        js.concordance(data, [3, 1, 2, np.nan, 0])

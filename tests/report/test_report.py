@@ -195,6 +195,16 @@ def test_the_survival_plot_shows_the_fit_over_kaplan_meier(ax):
     assert_allclose(steps.get_ydata()[1:-1], js.kaplan_meier(plain().data).value)
 
 
+@pytest.mark.parametrize("width", [3.0, 6.4])
+def test_a_long_label_is_wrapped_to_stay_inside_the_axes(width, ax):
+    label = "a label of very many words, " * 6 + "end"
+    ax.figure.set_figwidth(width)
+    legend = js.plot.survival(plain(), ax=ax, label=label).get_legend()
+    ax.figure.canvas.draw()
+    assert ax.bbox.x0 <= legend.get_window_extent().x0 < legend.get_window_extent().x1 <= ax.bbox.x1
+    assert legend.get_texts()[0].get_text().split() == label.split()
+
+
 def test_kaplan_meier_can_be_drawn_alone(ax):
     curve = js.kaplan_meier(js.Data([1, 2, 3, 4, 5], [1, 1, 0, 1, 0], strata=list("aaabb")))
     first, second = js.plot.survival(curve, ax=ax).get_lines()
