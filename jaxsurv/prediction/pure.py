@@ -1,6 +1,7 @@
 """`predict` and `sample`: a model's curves and lifetimes as pure functions, for `jit`, `grad` and `vmap`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from jaxsurv.prediction.forecast import QUANTITIES, Forecast
 from jaxsurv.prediction.marginal import lives_for
 from jaxsurv.prediction.markov import MarkovForecast
 from jaxsurv.prediction.predict import origins_of
-from jaxsurv.prediction.pure_rows import prepared
+from jaxsurv.prediction.pure_rows import check_size, prepared
 from jaxsurv.prediction.question import Question
 from jaxsurv.prediction.smooth import SmoothLives, past
 from jaxsurv.prediction.subject_blocks import People
@@ -131,7 +132,9 @@ def predict(
     """
     _check(model, grid)
     by_row = {"given": given, "strata": strata, "offset": offset, "frailty": frailty}
-    form, x, people, single = prepared(model, theta, covariates, None, **by_row)
+    count = sum(map(np.size, jax.tree.leaves(at)))
+    check = functools.partial(check_size, times=max(count, 1), inverts=quantity == "quantile")
+    form, x, people, single = prepared(model, theta, covariates, None, check, **by_row)
     one_of(
         "quantity",
         quantity,
@@ -188,7 +191,8 @@ def sample(
     _check(model, grid)
     entry = covariates.entry if entry is None and isinstance(covariates, Data) else entry
     by_row = {"given": entry, "strata": strata, "offset": offset, "frailty": frailty}
-    form, x, people, single = prepared(model, theta, covariates, n, **by_row)
+    check = functools.partial(check_size, times=1, inverts=True)
+    form, x, people, single = prepared(model, theta, covariates, n, check, **by_row)
     gains = jax.random.exponential(key, (len(people.given), 1), float_type())
     found = _curves(form, x, people, grid, gains, quantity="quantile")[:, 0]
     return found[0] if single else found

@@ -1,6 +1,7 @@
 """The rows of a pure prediction. Without a fit, only the model and the shape of θ say how to read them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,13 +17,29 @@ from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.models.model import Model
 from jaxsurv.prediction.subject_blocks import People
 from jaxsurv.support.errors import DataError, ModelError
-from jaxsurv.support.runtime import Array, PyTree, is_traced, namespace, nodes_of
+from jaxsurv.support.limits import MOST_ROWS, check_count, check_memory, check_rows
+from jaxsurv.support.runtime import Array, PyTree, float_type, is_traced, namespace, nodes_of
 from jaxsurv.tracing.parameters import Parameters
 
 _POSITIONS = (
     "theta does not know the labels of its strata. Pass strata= with each row's position along its first axis: "
     "data.strata for the rows that were fitted, or data.strata_labels.index(label)."
 )
+
+
+# The numbers that XLA holds for each value, as measured: to invert a cumulative hazard, and for any other quantity.
+_FOR_AN_INVERSE = 64
+_FOR_A_VALUE = 2
+# The host's columns for one row, in bytes.
+_FOR_A_ROW = 48
+_IN_PARTS = "Ask for fewer at a time, in a loop or with jax.lax.map."
+
+
+def check_size(rows: int, times: int, inverts: bool) -> None:
+    """Refuse results that cannot be held, before any array is made for them. XLA would be killed without a word."""
+    check_count("rows", rows, MOST_ROWS, _IN_PARTS)
+    for_a_value = float_type().itemsize * (_FOR_AN_INVERSE if inverts else _FOR_A_VALUE)
+    check_memory(f"Computing {rows * times:,} values", rows * (_FOR_A_ROW + times * for_a_value), _IN_PARTS)
 
 
 def _bound(model: Model, data: Data, strata: int | None) -> Form:
@@ -49,16 +66,22 @@ def _is_one_row(model: Model, theta: PyTree, width: int, stratified: bool) -> bo
     raise DataError("This vector of covariates may be one row or one column. Pass z[None] or z[:, None].")
 
 
-def _rows(model: Model, theta: PyTree, covariates: Any, by_row: dict[str, Any], n: int | None) -> tuple[Data, bool]:
+def _rows(
+    model: Model, theta: PyTree, covariates: Any, by_row: dict[str, Any], n: int | None, check: Callable[[int], None]
+) -> tuple[Data, bool]:
     """Data with these covariates, and whether they were given as one row without an axis."""
     if isinstance(covariates, Data):
+        check(len(covariates))
         return covariates, False
     table = named_columns(covariates)
     lengths = [len(own) for own in (*(table or {}).values(), *by_row.values()) if np.ndim(own)] + [n] * (n is not None)
     count = (lengths or [1])[0]
+    check(count)
     if table is None and covariates is not None:
+        check_rows(covariates)
         covariates = jnp.atleast_1d(jnp.asarray(covariates, float))
         if covariates.ndim > 1 or not _is_one_row(model, theta, len(covariates), by_row["strata"] is not None):
+            check(len(covariates))
             return Data(np.ones(len(covariates)), covariates=covariates), False
         covariates = jnp.tile(covariates, (count, 1))
     return Data(np.ones(count), covariates=covariates if table is None else table), not lengths
@@ -82,10 +105,10 @@ def _stratified(model: Model, theta: PyTree, data: Data, strata: Any) -> tuple[F
 
 
 def prepared(
-    model: Model, theta: PyTree, covariates: Any, n: int | None, **by_row: Any
+    model: Model, theta: PyTree, covariates: Any, n: int | None, check: Callable[[int], None], **by_row: Any
 ) -> tuple[Form, Array, People, bool]:
-    """The form, its free coordinates, the people, and whether they have no axis."""
-    data, single = _rows(model, theta, covariates, by_row, n)
+    """The form, its free coordinates, the people, and whether they have no axis. `check` is shown their number."""
+    data, single = _rows(model, theta, covariates, by_row, n, check)
     if n not in (None, count := len(data)):
         raise DataError(f"n is {n}, but the covariates have {count} rows. Leave n out.")
     form, stratum, known = _stratified(model, theta, data, by_row.pop("strata"))

@@ -67,6 +67,9 @@ def one_of(name: str, value: object, choices: Iterable[str], error: type[ValueEr
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """An option that must be a whole number in a range."""
+    # NumPy has no type for such a number, and nothing can be counted to it.
+    if isinstance(value, int) and 2**64 <= value <= most:
+        raise TooLargeError(f"{name} is at least 2**64, which is past every limit. Give a smaller number.")
     is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
     if not (is_number and least <= value <= most and value % 1 == 0):
         limit = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"

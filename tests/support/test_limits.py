@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import jax
 import numpy as np
 import pytest
 from helpers import constant_hazard, exponential, sample, weibull_hazard
@@ -28,6 +29,42 @@ from jaxsurv.support import limits, programs
 )
 def test_a_request_past_a_limit_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
+        call()
+
+
+def many(*shape):
+    """An array that takes no memory."""
+    return np.broadcast_to(1.0, shape)
+
+
+def drawn(model=None, theta=None, **arguments):
+    theta = theta or {"rate": 1.0}
+    return js.sample(jax.random.key(0), model or exponential(), theta, grid=js.Grid.between(0, 9), **arguments)
+
+
+def predicted(at, covariates):
+    model = js.ProportionalHazards(exponential())
+    return js.predict(model, {"rate": 1.0, "z0": 0.0}, "survival", at, covariates, grid=js.Grid.between(0, 9))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: drawn(n=10**12),
+        lambda: drawn(n=1e8),
+        lambda: drawn(n=10**400),
+        lambda: drawn(entry=many(10**12)),
+        lambda: jax.jit(lambda: drawn(n=10**12))(),
+        lambda: predicted(1.0, {"z0": many(10**12)}),
+        lambda: predicted(1.0, many(10**12, 1)),
+        lambda: predicted(many(10**12), many(1, 1)),
+        lambda: predicted(many(10**5), many(10**5, 1)),
+        lambda: js.simulate(exponential(), {"rate": 1.0}, n=10**30),
+    ],
+)
+def test_too_many_draws_or_values_are_refused(call, monkeypatch):
+    monkeypatch.setattr(limits, "memory", lambda: 8e9)
+    with pytest.raises(js.TooLargeError, match=r"limit|GB of memory"):
         call()
 
 
