@@ -37,9 +37,6 @@ from jaxsurv.support.runtime import Array, PyTree, float_type, full_precision, n
 from jaxsurv.tracing.parameters import Parameters, check_parameter_count
 from jaxsurv.tracing.table import Baselines
 
-# Late entries are subtracted from Cox's risk sets. With more rounding than this in one of them, its value is NaN.
-WORST_ROUNDING = 0.05
-
 
 @pytree
 class Solution:
@@ -243,8 +240,6 @@ def traced_log_likelihood(
     likelihood = with_pilot(problem.replace(rows=rows).likelihood(grid), jax.lax.stop_gradient(x))
     value = likelihood.pointwise(x, rows.units) if pointwise else likelihood.value(x, likelihood.collapse(rows.units))
     usable = (status == Status.CONVERGED) | (status == Status.NO_EVENTS)
-    if not needs_grid(problem.form):
-        usable &= likelihood.error(x, likelihood.collapse(rows.units)) < WORST_ROUNDING
     # A product, so that the gradient is NaN too.
     return value * jnp.where(usable, 1, np.nan).astype(value.dtype)
 
@@ -263,7 +258,7 @@ def log_likelihood(
     """The log-likelihood at θ, summed over the rows, as a pure function. For `Cox` it is the partial one.
 
     Minus this serves as a minibatch loss. It is NaN, with its gradient, if a time lies outside the grid, the
-    data are invalid, θ is out of bounds, or rounding has swamped one of Cox's risk sets.
+    data are invalid, or θ is out of bounds.
 
     Knots that the model leaves open are placed on these rows, and θ's strata are these rows' own. So score other
     rows than the fitted ones with `fit.model`, and with all the strata in the same order.

@@ -1,4 +1,8 @@
-"""Cox's partial likelihood, in running sums over the sorted rows. Its scores are the L̂_i of Theorem 6.2."""
+"""Cox's partial likelihood, in running sums over the sorted rows. Its scores are the L̂_i of Theorem 6.2.
+
+The sums run backwards in time: a row is added at its exit, and subtracted at its entry. Where the rows that have yet
+to enter have far higher risks than the rest, that loses the rest to rounding, and `Spans` takes over.
+"""
 
 import dataclasses
 import functools
@@ -13,13 +17,17 @@ import numpy as np
 from jaxsurv.data.risk_sets import Ordering
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.spans import Spans
 from jaxsurv.support.arrays import capacity, gathered, pad, running_sum, sum_by, take
 from jaxsurv.support.elementary import stirling_series
 from jaxsurv.support.jets import constant
-from jaxsurv.support.runtime import Array, PyTree, namespace, pytree, static
+from jaxsurv.support.runtime import Array, PyTree, any_in_batch, namespace, pytree, static
 
 # Efron's last factors are multiplied out. The others are large enough for Stirling's series.
 EXPLICIT = 8
+# A running sum serves up to this relative rounding error: a tenth of a fit's tolerance, and in float32 half of that of
+# `solve`. Ordinary data stay below it, though their first risk sets may be a tiny part of all the rows.
+MOST_ROUNDING = {"float64": 1e-10, "float32": 5e-4}
 
 
 def efron_sum(step: Array, deaths: Array) -> Array:
@@ -110,6 +118,7 @@ class Partial(Likelihood):
     ties: Ties | None  # the groups that need Efron's correction, if any do
     efron: bool = static()  # whether ties are handled by Efron's rule
     delayed: bool = static()  # whether there are delayed entries
+    guarded: bool = static(default=True)  # whether a swamped running sum is replaced, or only shows in `error`
 
     @classmethod
     def of(cls, rows: Rows, efron: bool) -> Self:
@@ -139,6 +148,10 @@ class Partial(Likelihood):
     def for_resampling(self) -> Self:
         """Ready for counts other than those that it was laid out with."""
         return dataclasses.replace(self, ties=Ties.of(self.ordering, None)) if self.efron else self
+
+    def unguarded(self) -> Self:
+        """For many refits of data whose running sums are accurate. `error` shows any refit in which they are not."""
+        return dataclasses.replace(self, guarded=False)
 
     @property
     def width(self) -> int:
@@ -172,10 +185,37 @@ class Partial(Likelihood):
         risks = totals.weights * jnp.exp(jnp.minimum(eta - shift, 60))
         return risks, shift, lambda values: jax.lax.associative_scan(_decayed, (decay, values))[1]
 
+    def _by_spans(self, x: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The risk sets' sums, the risks of the events, and the shifts, with nothing subtracted."""
+        eta = self.eta(x)
+        at_risk, shift = Spans.of(self.ordering).risk_sums(eta, weights)
+        relative = jnp.where(
+            self.ordering.is_event & (self.ordering.sign > 0), eta - take(shift, self.ordering.closing), 0
+        )
+        return at_risk, weights * jnp.exp(relative), shift
+
+    def _running_error(self, x: Array, totals: Totals) -> Array:
+        """The largest relative rounding error of a risk set that is taken from running sums."""
+        x, totals = jax.lax.stop_gradient((x, totals))
+        risks, _, sums = jax.lax.stop_gradient(self)._risks(x, totals)
+        sign = self.ordering.sign
+        return self.rounding(sums(risks * abs(sign)), sums(risks * sign), totals).max()
+
+    @staticmethod
+    def _is_swamped(error: Array) -> Array:
+        # Under `vmap`, a condition that differs between lanes would run both branches every time.
+        return any_in_batch(~(error <= MOST_ROUNDING[error.dtype.name]))
+
     def _sums(self, x: Array, totals: Totals) -> tuple[Array, Array | None, Array]:
         """Σ exp(η − shift) over each risk set and over its events, harmless where there is none; and the shift."""
         risks, shift, sums = self._risks(x, totals)
         at_risk = sums(risks * self.ordering.sign)
+        if self.delayed and self.guarded:
+            running = (at_risk, risks, shift + jnp.zeros_like(at_risk))
+            # The checkpoint spares a gradient from making room for a branch that is seldom taken.
+            by_spans = jax.checkpoint(Partial._by_spans, prevent_cse=False)
+            is_swamped = self._is_swamped(self._running_error(x, totals))
+            at_risk, risks, shift = jax.lax.cond(is_swamped, lambda: by_spans(self, x, totals.weights), lambda: running)
         # A risk set also counts where its events have a weight of 0, for the derivative in that weight.
         at_risk = jnp.where((totals.events > 0) | (self.scored & (at_risk > 0)), at_risk, 1)
         return at_risk, None if self.ties is None else self.ties.sums(risks), shift
@@ -213,16 +253,15 @@ class Partial(Likelihood):
         own = totals.weights * ordering.is_event * (self.eta(x) - take(each, ordering.closing))
         return sum_by(own, ordering.row, len(units.counts))
 
-    def rounding(self, gross: Callable[[], Array], at_risk: Array, totals: Totals) -> Array:
-        """The rounding error of the risk sets, given their sums before late entries are subtracted."""
-        xp = namespace(at_risk)
-        if not self.delayed:
-            return xp.zeros((), at_risk.dtype)[()]
-        return np.finfo(at_risk.dtype).eps * xp.where(totals.events > 0, gross() / abs(at_risk), 0).max()
+    def rounding(self, gross: Array, at_risk: Array, totals: Totals) -> Array:
+        """Each risk set's relative rounding error, given its sums before and after late entries are subtracted."""
+        return np.finfo(at_risk.dtype).eps * namespace(at_risk).where(totals.events > 0, gross / abs(at_risk), 0)
 
     def error(self, x: Array, totals: Totals) -> Array:
-        risks, _, sums = self._risks(x, totals)
-        return self.rounding(lambda: sums(risks * abs(self.ordering.sign)), self._sums(x, totals)[0], totals)
+        if not self.delayed:
+            return jnp.zeros((), x.dtype)
+        error = self._running_error(x, totals)
+        return jnp.where(error <= MOST_ROUNDING[error.dtype.name], error, 0) if self.guarded else error
 
     def _group_penalties(self, x: Array, totals: Totals) -> Array:
         return self._penalties(*self._sums(x, totals), totals)

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxsurv.data.rows import Units
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
-from jaxsurv.likelihoods.partial import Partial, Ties, Totals, efron_sum
+from jaxsurv.likelihoods.partial import MOST_ROUNDING, Partial, Ties, Totals, efron_sum
+from jaxsurv.likelihoods.spans import Spans
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import running_sum, stretches, sum_by
 from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree
@@ -23,6 +24,7 @@ class RiskSums:
         risks: exp(η).
         at_risk: Their sum over the risk set.
         means: Those of z over it.
+        error: The largest relative rounding error of a risk set.
         first: Efron's rule takes a share f of the dying out of a risk set of 1. These are the means over f of
             (1, f) / what is left, in the groups that it corrects.
         second: The same for (1, f, f²) / what is left².
@@ -36,10 +38,30 @@ class RiskSums:
         weighted = self.risks * totals.weights * ordering.sign
         self.at_risk = np.where(totals.events > 0, running_sum(weighted, ordering.stratum), np.inf)
         self.means = running_sum(partial.z * weighted, ordering.stratum)
+        self._mend_swamped(weighted)
         self.means /= self.at_risk
         self._correct_ties(weighted)
         self.jumps = self._scaled(totals.events / self.at_risk, self.first[0])
         self.expected = self.exposed(self.jumps, self.jumps[self.closings] * self.first[1] / self.first[0])
+
+    def _mend_swamped(self, weighted: Floats) -> None:
+        """Sum again, with nothing subtracted, the risk sets that late entrants have swamped."""
+        partial, ordering = self.partial, self.partial.ordering
+        self.error = np.float64(0)
+        self._spans: Spans | None = None
+        if not partial.delayed:
+            return
+        errors = partial.rounding(running_sum(abs(weighted), ordering.stratum), self.at_risk, self.totals)
+        self.error = errors.max()
+        if self.error <= MOST_ROUNDING["float64"] or not partial.guarded:
+            return
+        self._swamped = ~(errors <= MOST_ROUNDING["float64"])
+        self._spans = Spans.of(ordering).among(self._swamped)
+        exits = self._spans.end
+        sums = self._spans.at_places(np.column_stack([weighted[exits], (partial.z[:, exits] * weighted[exits]).T]))
+        self.at_risk[self._swamped] = sums[:, 0]
+        self.means[:, self._swamped] = sums[:, 1:].T
+        self.error = errors[~self._swamped].max(initial=0)
 
     def _correct_ties(self, weighted: Floats) -> None:
         ties, deaths = self.partial.ties, self.totals.deaths
@@ -66,7 +88,13 @@ class RiskSums:
 
     def exposed(self, values: Floats, spared: Floats) -> Floats:
         """Each end's risk times the sum of the groups' values up to it, less what Efron's rule spares the dying."""
-        found = self.partial.ordering.from_start(values) * self.partial.ordering.sign
+        ordering = self.partial.ordering
+        if self._spans is None:
+            found = ordering.from_start(values) * ordering.sign
+        else:
+            # A swamped risk set is small, so its value is large, and would swamp the late entrants' sums in turn.
+            found = ordering.from_start(np.where(self._swamped, 0, values)) * ordering.sign
+            found[..., self._spans.end] += self._spans.over_spans(values[..., self._swamped])
         found[..., self.members] -= spared[..., self.slot]
         return found * self.risks
 
@@ -147,9 +175,7 @@ class HostPartial(Partial):
         sums, events = RiskSums(self, x, totals), totals.events
         logs = events[events > 0] @ np.log(sums.at_risk[events > 0]) + events[sums.closings] @ sums.log
         gradient = totals.z - self.z @ (sums.expected * totals.weights)
-        risks, ordering = sums.risks * totals.weights, self.ordering
-        error = self.rounding(lambda: running_sum(risks * abs(ordering.sign), ordering.stratum), sums.at_risk, totals)
-        return Local(np.float64(totals.z @ x + totals.offset - logs), gradient, sums.information(), error)
+        return Local(np.float64(totals.z @ x + totals.offset - logs), gradient, sums.information(), sums.error)
 
     def scores(self, x: Array, units: Units) -> Array:
         if namespace(x) is not np:

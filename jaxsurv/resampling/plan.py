@@ -10,13 +10,14 @@ from jaxsurv.estimation.quasi_newton import bfgs, times
 from jaxsurv.estimation.root import find_root
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.equations import has_pilot, with_pilot
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
+from jaxsurv.likelihoods.partial import Partial
 from jaxsurv.resampling.cubic_start import HeadStart
 from jaxsurv.resampling.scheme import Scheme
 from jaxsurv.resampling.shared_grid import grid_around, thinned
 from jaxsurv.support.arrays import sums_before
 from jaxsurv.support.linear_algebra import inverse_root, irregular, least_eigenvalue
-from jaxsurv.support.runtime import Array, Floats, PyTree, pytree
+from jaxsurv.support.runtime import Array, Floats, PyTree, nodes_of, pytree, with_nodes
 
 # A replicate's integrals may have this many times the fit's tolerance. It is then refitted on its own grid.
 SLACK = 100
@@ -59,6 +60,15 @@ def _is_fragile(fit: Fitted) -> bool:
     return False
 
 
+def _without_needless_guards(shared: PyTree, fit: Fitted, allowed_error: float) -> PyTree:
+    """With Cox's risk sets as plain running sums, if the fit's are accurate by a wide margin. That is faster."""
+    if fit.problem.weight is not None or not any(partial.delayed for partial in nodes_of(shared, Partial)):
+        return shared
+    unguarded = with_nodes(fit.estimate.likelihood, Partial, Partial.unguarded)
+    error = evaluator(unguarded, fit.estimate.problem.rows.units)(fit.estimate.x).error
+    return with_nodes(shared, Partial, Partial.unguarded) if error <= allowed_error / SLACK else shared
+
+
 @pytree
 class Plan:
     """A scheme and a seed, with the fit that every replicate starts from."""
@@ -83,7 +93,7 @@ class Plan:
         cov, envelope = fit.free_cov("robust"), scheme.envelope(problem)
         thin = thinned(estimate, cov, allowed) if envelope is problem else None
         grid = thin or grid_around(estimate, envelope, cov, allowed / 3)
-        shared = scheme.share(estimate, grid)
+        shared = _without_needless_guards(scheme.share(estimate, grid), fit, allowed)
         unit = problem.rows.units.mean_weight
         root = inverse_root(fit.curvature / unit)
         fragile, size = _is_fragile(fit), problem.rows.units.counts.sum()

@@ -131,6 +131,15 @@ def choose(condition: Array, yes: PyTree, no: PyTree) -> PyTree:
     return yes if condition else no
 
 
+@jax.custom_batching.custom_vmap
+def any_in_batch(condition: Array) -> Array:
+    """A traced condition; under `vmap`, whether it holds in any lane."""
+    return condition
+
+
+any_in_batch.def_vmap(lambda size, is_batched, conditions: (any_in_batch(conditions.any()), False))
+
+
 def nodes_of(tree: PyTree, kind: type[T]) -> list[T]:
     """The outermost nodes of a kind in a pytree."""
     return [node for node in jax.tree.leaves(tree, lambda node: isinstance(node, kind)) if isinstance(node, kind)]

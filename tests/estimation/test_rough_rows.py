@@ -44,14 +44,3 @@ def test_rows_that_each_jump_on_their_own_day_get_a_remedy_that_works():
 def test_solve_blames_the_grid_for_a_jump_that_was_not_declared():
     model = js.Hazard(lambda s, rates: jnp.where(s <= 1.234, *rates), np.array([0.3, 3]), positive=True)
     assert js.solve(model, js.Data(TIME, EVENT), js.Grid.between(0, 50)).status == js.Status.GRID_TOO_COARSE
-
-
-def test_cox_says_when_a_drifting_covariate_swamps_its_risk_sets():
-    time = np.minimum(3 * TIME * np.exp(-Z / 2), 8)
-    rows = js.Data(time, time < 8, covariates=Z).split(np.arange(0.5, 8, 0.5))
-    drifting = js.Data(rows.time, rows.event, entry=rows.entry, covariates=rows.covariates[:, 0] + 12 * rows.entry)
-    with pytest.warns(js.ConvergenceWarning, match="subtract that drift"):
-        js.fit(js.Cox(), drifting)
-    plain = js.fit(js.Cox(), rows)
-    assert_allclose(js.log_likelihood(js.Cox(), plain.theta, rows), plain.loglik, rtol=1e-5)
-    assert np.isnan(js.log_likelihood(js.Cox(), {"z0": 0.25}, drifting))
