@@ -148,11 +148,9 @@ def _message(problem: Problem, status: Status, heading: Array, x: Floats, error:
     remedy = status.message
     if status == Status.GRID_TOO_COARSE and nodes_of(form, GeneralForm):
         remedy += " If it jumps at a time of each row's own, give its cumulative, or cut the rows in two there."
-    elif status in _STOPPED and not needs_grid(form) and error > 1e-8:
-        remedy = (
-            "Relative risks differ so much that rounding swamps the risk sets. If a covariate drifts with time in "
-            "start-stop rows, subtract that drift, which leaves the model as it is."
-        )
+    elif status in (*_STOPPED, Status.AT_INFINITY) and not needs_grid(form) and rows.entry is not None:
+        # Relative risks that overflow look the same as a coefficient without a maximum.
+        remedy += " If a covariate drifts far with time in start-stop rows, subtract that drift."
     return f"Not converged: {detail}. {remedy}"
 
 
