@@ -15,7 +15,7 @@ from jaxsurv.prediction.forecast import QUANTITIES, Forecast
 from jaxsurv.prediction.question import Audience, Question
 from jaxsurv.prediction.request import Part, Request, Side
 from jaxsurv.prediction.resolve import block_size, smooth_forecast
-from jaxsurv.prediction.steps import BaselineAt, StepBasis
+from jaxsurv.prediction.steps import BaselineAt, StepBasis, StepBlock
 from jaxsurv.prediction.subject_blocks import People
 from jaxsurv.support.arrays import capacity, pad, power_below
 from jaxsurv.support.derived import Derived, critical_value
@@ -24,6 +24,17 @@ from jaxsurv.support.runtime import Floats
 
 # A step function's band is found at this many of its jumps, and interpolated between them.
 MOST_BAND_TIMES = 400
+# The largest rounding error that a cumulative hazard from Cox's baseline may have.
+MOST_ROUNDING = 1e-6
+
+
+def _check_rounding(block: StepBlock) -> None:
+    """A curve is the baseline less its value at the curve's start, which must not swamp it."""
+    if not (np.finfo(float).eps * np.exp(block.eta) * block.begin <= MOST_ROUNDING).all():
+        raise ModelError(
+            "Rows with a later given have such high risks that rounding would swamp their curves. Predict for the rows "
+            "of one given at a time, or subtract from the covariates their drift with time."
+        )
 
 
 def _step_basis(fit: Fitted, quantity: str, at: Floats, audience: Audience) -> StepBasis:
@@ -36,7 +47,10 @@ def _step_basis(fit: Fitted, quantity: str, at: Floats, audience: Audience) -> S
     times = {"quantile": events, "rmst": events[events <= at.max()]}.get(quantity, at)
     given = [side.given for side in audience.sides if quantity != "quantile"]
     strata = np.concatenate([side.subjects.stratum for side in audience.sides])
-    part = BaselineAt(fit, Term(fit.likelihood), np.concatenate([times, *given]), strata)
+    since = min(side.given.min() for side in audience.sides)
+    part = BaselineAt(fit, Term(fit.likelihood), np.concatenate([times, *given]), strata, since)
+    for side in audience.sides if any(side.given.max() > since for side in audience.sides) else ():
+        _check_rounding(part.reader.block(part.point, side))
     return StepBasis(fit, [part], part.reader)
 
 

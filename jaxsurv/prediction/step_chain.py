@@ -46,7 +46,7 @@ def chain_basis(fit: Fitted, chain: Chain, audience: Audience) -> StepBasis:
     times = np.append(fit.rows.event_times[fit.rows.event_times <= chain.at.max() * (1 + TIE)], max(chain.given, 0))
     strata = np.concatenate([side.subjects.stratum for side in audience.sides])
     warn_of_heavy_ties(fit.rows, chain, strata)
-    parts = [BaselineAt(fit, term, times, strata) for term in nodes_of(fit.likelihood, Term)]
+    parts = [BaselineAt(fit, term, times, strata, chain.given) for term in nodes_of(fit.likelihood, Term)]
     return StepBasis(fit, parts, Readers(tuple(part.reader for part in parts)))
 
 

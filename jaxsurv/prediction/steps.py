@@ -26,6 +26,8 @@ from jaxsurv.support.tables import Summarised, Table
 
 # Up to this many numbers in the basis, their whole covariance is formed when many predictions need it.
 MOST_IN_COVARIANCE = 4096
+# Beyond this, the square of a relative risk, which a variance needs, would overflow.
+LARGEST_LOG_RISK = 300
 
 
 @pytree
@@ -35,6 +37,7 @@ class StepLives(Lives):
     knots: Array  # the times at which the cumulative baseline is read
     slot: Array  # Which of the baselines that are read belongs to each stratum. The others point past the last.
     centre: Array  # the covariates and the offset at which each stratum's baseline is taken
+    since: Array  # Jumps up to this time are left out, since no curve starts earlier. They might swamp the later ones.
     baselines: int = static()  # how many are read
 
     def cells(self, partial: Partial, x: Array) -> tuple[Array, Array]:
@@ -42,6 +45,7 @@ class StepLives(Lives):
         xp, ordering = namespace(x), partial.ordering
         stratum = xp.zeros(len(ordering.time), np.int32) if ordering.stratum is None else ordering.stratum
         cell = take(self.slot, stratum) * (len(self.knots) + 1) + count_below(self.knots * (1 + TIE), ordering.time)
+        cell = xp.where(ordering.time > self.since * (1 + TIE), cell, self.baselines * (len(self.knots) + 1))
         return cell, take(xp.exp((self.centre - partial.centre) @ xp.append(x, 1)), stratum)
 
     def sums(self, cell: Array, jumps: Array) -> Array:
@@ -72,7 +76,7 @@ class StepBlock(Block):
         centre, self.curve = take(lives.centre, subjects.stratum), take(lives.slot, subjects.stratum)
         self.xp = namespace(x)
         offset = 0 if subjects.offset is None else subjects.offset
-        self.eta = self.xp.minimum((subjects.z - centre[:, :-1]) @ x[:width] + offset - centre[:, -1], 300)
+        self.eta = self.xp.minimum((subjects.z - centre[:, :-1]) @ x[:width] + offset - centre[:, -1], LARGEST_LOG_RISK)
         self.base = self._from_zero(x[width:].reshape(lives.baselines, -1))
         self.begin = self.base[self.curve, self.reached(people.given)]
 
@@ -106,17 +110,25 @@ class StepBlock(Block):
 class BaselineAt:
     """One partial likelihood's β and its baseline at some times, in some strata, with their derivatives."""
 
-    def __init__(self, fit: Fitted, term: Term, times: Floats, strata: Array) -> None:
+    def __init__(self, fit: Fitted, term: Term, times: Floats, strata: Array, since: float) -> None:
         x, self._term, self._rows = term.own(fit.x), term, len(fit.rows.time)
         self.sums, times, strata = (
             risk_sums(term.likelihood, x, term.units(fit.rows.units)),
             np.unique(times),
             np.unique(strata),
         )
+        at_events = self.sums.at_risk[self.sums.totals.events > 0]
+        if self.sums.partial.delayed and (abs(np.log(at_events)) > LARGEST_LOG_RISK).any():
+            raise ModelError(
+                "The risks drift so far with time that the baseline is out of range. Subtract from the covariates "
+                "their drift, which leaves the model as it is."
+            )
         slot = np.full(fit.rows.strata, len(strata), np.int32)
         slot[strata] = np.arange(len(strata))
         knots = pad(times, capacity("knots", len(times), spare=8), times[-1])
-        self.reader = StepLives(knots, slot, self.sums.partial.centre, len(strata))
+        self.reader = StepLives(
+            knots, slot, self.sums.partial.centre, np.float64(since if since > 0 else -1), len(strata)
+        )
         self.cell, self._factor = self.reader.cells(self.sums.partial, x)
         self.point, self._effects = np.append(x, self.reader.sums(self.cell, self._factor * self.sums.jumps)), len(x)
         pulls = self.reader.sums(self.cell, (self.sums.pulls()[0] * self._factor).T)
