@@ -40,7 +40,7 @@ class Estimates:
     )
     message: str = forwarded("_fitted.message", "How the fit ended, in words, with the remedy if it failed.")
     integration_error: float = forwarded(
-        "_fitted.estimate.error", "The estimated relative error left in the integrals."
+        "_fitted.estimate.error", "The estimated relative error left in the integrals, without that of an ODE solver."
     )
 
     def __init__(self, fitted: Fitted) -> None:

@@ -32,6 +32,7 @@ from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, in_float64
 from jaxsurv.support.tables import short_name
 from jaxsurv.threads import one_blas_thread
+from jaxsurv.tracing.differential_equations import solver_caveat
 
 KINDS = ("robust", "corrected", "model", "expected")
 
@@ -53,7 +54,8 @@ class Fitted:
         self.model, self.data, self.options, self.estimate = model, data, options, estimate
         self.problem, self.form, self.rows = estimate.problem, estimate.problem.form, estimate.problem.rows
         self.x, self.parameters, self.converged = estimate.x, self.form.parameters, estimate.status == Status.CONVERGED
-        self.message, self.has_sandwich = estimate.message, False
+        self.message = estimate.message + solver_caveat(estimate.problem.form)
+        self.has_sandwich = False
 
     @property
     def likelihood(self) -> Likelihood:

@@ -49,7 +49,8 @@ class Solution:
         model_cov: Their model-based covariance.
         loglik: The log-likelihood, without any penalty.
         status: A `Status`, as an integer.
-        integration_error: The estimated relative error of the integrals on the grid that was given.
+        integration_error: The estimated relative error of the integrals on the grid that was given. That of an
+            ODE solver in the hazard is not part of it.
         names: The names of the entries of `coef`.
     """
 

@@ -66,7 +66,38 @@ def by_diffrax(**options):
 def test_a_hazard_from_an_ode():
     import diffrax
 
-    assert_same_fit(js.fit(by_diffrax(adjoint=diffrax.DirectAdjoint()), DATA), js.fit(js.families.gompertz(), DATA))
+    fit, exact = js.fit(by_diffrax(adjoint=diffrax.DirectAdjoint()), DATA), js.fit(js.families.gompertz(), DATA)
+    assert_same_fit(fit, exact)
+    assert "ODE solver" in fit.message
+    assert exact.message == "Converged."
+
+
+def test_a_coarse_ode_solver_is_owned_up_to_and_its_remedy_measures_the_error():
+    from diffrax import DirectAdjoint, Euler, ODETerm, diffeqsolve
+
+    def in_steps(steps):
+        @jax.jit
+        def growth(rise):
+            options = {"max_steps": steps, "throw": False, "adjoint": DirectAdjoint()}
+            return diffeqsolve(ODETerm(lambda u, y, args: rise * y), Euler(), 0.0, 1.0, 1 / steps, 1.0, **options).ys[0]
+
+        init = {"growth": 0.0, "level": 0.2}
+        return js.fit(js.Hazard(lambda s, t: t["level"] * growth(s * t["growth"]), init, positive="level"), DATA)
+
+    coarse, halved = in_steps(2), in_steps(4)
+    error = coarse.coef[0] - js.fit(js.families.gompertz(), DATA).coef[0]
+    assert coarse.integration_error < 1e-8 < 0.1 * coarse.coef[0] < error
+    assert "leaves out that of the hazard's ODE solver" in " ".join(str(coarse).split())
+    # Euler's error is in proportion to the step.
+    assert_allclose(2 * (coarse.coef[0] - halved.coef[0]), error, rtol=0.25)
+
+
+def test_a_helper_that_only_shares_the_solvers_name_is_no_ode():
+    @jax.jit
+    def diffeqsolve(rate):
+        return 2 * rate
+
+    assert js.fit(js.Hazard(lambda s, rate: diffeqsolve(rate), 1.0, positive=True), DATA).message == "Converged."
 
 
 def test_other_ways_to_an_ode_are_told_that_one():
