@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import math
 import numbers
 from collections import Counter
 from collections.abc import Iterator, Mapping, Set
@@ -62,8 +63,17 @@ def missing(column: Array) -> Array:
     return np.array([v is None or type(v).__name__ == "NAType" or bool(v != v) for v in column], dtype=bool)
 
 
+def reads_as_number(value: Any) -> bool:
+    """Whether its text is a finite number, with a decimal point or a decimal comma."""
+    try:
+        return math.isfinite(float(str(value).replace(",", ".")))
+    except ValueError:
+        return False
+
+
 def _seen(column: Array) -> str:
-    return listed(map(repr, dict.fromkeys(column.tolist())))
+    """Its values, with those first that are no numbers: one such cell makes text of a file's whole column."""
+    return listed(map(repr, sorted(dict.fromkeys(column.tolist()), key=reads_as_number)))
 
 
 def _holds(column: Array, kind: str, classes: Any) -> bool:

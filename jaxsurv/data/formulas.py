@@ -90,13 +90,6 @@ def _vanishing(node: Any) -> list[str]:
     return found + [f"{texts[0]} {symbol} {texts[1]}"] * vanishes
 
 
-def _reads_as_number(text: Any) -> bool:
-    try:
-        return bool(np.isfinite(float(str(text).replace(",", "."))))
-    except ValueError:
-        return False
-
-
 def _width(values: Any) -> int:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return len(values.dtype.categories)
@@ -175,7 +168,7 @@ class Formula:
             if len(levels) == 1:
                 raise DataError(f"{name} is constant: it has the one level {levels[0]!r}. Leave it out.")
             is_text = name in self.columns and any(isinstance(level, str) for level in levels)
-            if is_text and np.mean([*map(_reads_as_number, levels)]) > 0.7:
+            if is_text and np.mean([*map(columns.reads_as_number, levels)]) > 0.7:
                 raise DataError(
                     f"covariate {name!r} holds numbers as text ({listed(map(repr, levels))}). {columns.FROM_TEXT} "
                     f"For categories, write C({name})."

@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -49,6 +50,10 @@ def _no_column(name: str, known: Iterable[str]) -> DataError:
     # A byte-order mark, or an accent that is stored apart, does not show in the name.
     if twins := [other for other in known if as_it_reads(other) == as_it_reads(name) and not other.isascii()]:
         hint = f"Did you mean {twins[0]!a}?"
+    if len(simple) == 1 and name in re.split(r"[;\t|,]", next(iter(known))):
+        return DataError(
+            f"The frame has the one column {listed(map(repr, known))}. Read its file with another separator."
+        )
     odd = any(other.startswith(name) and not other.isidentifier() for other in known)
     return DataError(f"There is no column {name!r}. {hint}" + " In a formula, put odd names in `backticks`." * odd)
 

@@ -52,11 +52,11 @@ def by_first_appearance(name: str, values: Any, length: int) -> tuple[Array, Arr
 
 
 def as_it_reads(label: str) -> str:
-    """Text without what a reader would not notice: case, spaces, invisible marks, and how an accent is stored."""
+    """Text without what a reader would not notice: case, spaces, a last full stop, and how its letters are stored."""
     if not label.isascii():
         visible = "".join(character for character in label if unicodedata.category(character) != "Cf")
-        label = unicodedata.normalize("NFD", visible)
-    return " ".join(label.split()).casefold()
+        label = unicodedata.normalize("NFKD", visible)
+    return " ".join(label.split()).casefold().removesuffix(".")
 
 
 def warn_of_slips(what: str, labels: Array | Iterable[Any]) -> None:
@@ -74,13 +74,13 @@ def warn_of_slips(what: str, labels: Array | Iterable[Any]) -> None:
         if isinstance(label, str):
             groups[as_it_reads(label)].append(label)
     alike = [label for key, group in groups.items() if len(group) > 1 or not key for label in group]
-    # Those that stay apart once spaces and case are mended differ in characters that do not show.
+    # Those that stay apart once spaces and case are mended need another remedy.
     mended = {" ".join(label.split()).casefold() for label in alike}
     if len(mended - {""}) > len({*map(as_it_reads, alike)} - {""}):
         warn(
-            f"{what} include {listed(map(ascii, alike))}, which differ only by invisible marks or in how an accent is "
-            "stored. Each counts as a level of its own. If that is a slip, use "
-            r"`column.str.normalize('NFC').str.replace('[\xad\u200b-\u200f\u2060\ufeff]', '', regex=True)`.",
+            f"{what} include {listed(map(ascii, alike))}, which differ only by invisible marks, a last full stop, or "
+            "how an accent or a letter is stored. Each counts as a level of its own. If that is a slip, use "
+            r"`column.str.normalize('NFKC').str.replace('[\xad\u200b-\u200f\u2060\ufeff]|[.]$', '', regex=True)`.",
             UserWarning,
         )
     elif alike:

@@ -266,11 +266,13 @@ def test_a_dot_for_all_columns_is_refused_as_such(formula):
         read(formula)
 
 
-@pytest.mark.parametrize("twin", ["Zu\u0308rich", "\ufeffZ\u00fcrich", "Z\u00fc\u00adrich"])
+@pytest.mark.parametrize(
+    "twin", ["Zu\u0308rich", "\ufeffZ\u00fcrich", "Z\u00fc\u00adrich", "\uff3a\u00fcrich", "Z\u00fcrich."]
+)
 @pytest.mark.parametrize("role", ["covariates", "strata", "cluster"])
 def test_labels_that_only_look_alike_get_a_warning_that_tells_them_apart(twin, role):
     table = TABLE.assign(site=["Z\u00fcrich", twin, "Bern"] * 20)
-    with pytest.warns(UserWarning, match="invisible marks or in how an accent is stored") as caught:
+    with pytest.warns(UserWarning, match="how an accent or a letter is stored") as caught:
         js.Data.from_frame(table, time="t", **{role: "site"})
     assert ascii(twin) in str(caught[0].message)
 
@@ -283,6 +285,17 @@ def test_a_new_row_may_store_an_accent_in_the_other_way():
 def test_a_column_that_only_looks_like_the_one_asked_for_is_spelt_out():
     with pytest.raises(js.DataError, match=r"Did you mean '\\ufeffx'"):
         read("x", TABLE.rename(columns={"x": "\ufeffx"}))
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_a_table_that_was_read_with_the_wrong_separator_is_told_so(separator):
+    with pytest.raises(js.DataError, match="another separator"):
+        read(None, pd.DataFrame({separator.join("txn"): [separator.join("123")]}))
+
+
+def test_the_one_cell_that_is_no_number_is_shown_first():
+    with pytest.raises(js.DataError, match=r"holds '#DIV/0!', '"):
+        read(None, TABLE.assign(t=[*map(str, TABLE.t[1:]), "#DIV/0!"]))
 
 
 def test_equal_labels_of_other_types_name_their_own_parameters():
