@@ -28,6 +28,8 @@ EXPLICIT = 8
 # A running sum serves up to this relative rounding error: a tenth of a fit's tolerance, and in float32 half of that of
 # `solve`. Ordinary data stay below it, though their first risk sets may be a tiny part of all the rows.
 MOST_ROUNDING = {"float64": 1e-10, "float32": 5e-4}
+# exp overflows at 709.8. This leaves room for sums and weights.
+LARGEST_EXPONENT = 650
 
 
 def efron_sum(step: Array, deaths: Array) -> Array:
@@ -174,6 +176,9 @@ class Partial(Likelihood):
         ordering, eta = self.ordering, jnp.where(self.ordering.sign == 0, 0, self.eta(x))
         if eta.dtype == np.float64:
             sums = functools.partial(running_sum, segment=ordering.stratum, longest=ordering.longest)
+            if self.delayed and self.guarded:
+                # Spans take over beyond the cap. An infinity here would still make their gradient NaN.
+                eta = jnp.minimum(eta, LARGEST_EXPONENT)
             return totals.weights * jnp.exp(eta), 0.0, sums
         # In float32 each risk set is taken relative to the largest risk so far, or it would leave the range.
         joins = np.arange(len(eta)) > 0
@@ -189,22 +194,16 @@ class Partial(Likelihood):
         """The risk sets' sums, the risks of the events, and the shifts, with nothing subtracted."""
         eta = self.eta(x)
         at_risk, shift = Spans.of(self.ordering).risk_sums(eta, weights)
-        relative = jnp.where(
-            self.ordering.is_event & (self.ordering.sign > 0), eta - take(shift, self.ordering.closing), 0
-        )
-        return at_risk, weights * jnp.exp(relative), shift
+        relative = jnp.where(self.ordering.is_event, eta - take(shift, self.ordering.closing), 0)
+        return at_risk, weights * jnp.exp(relative * (self.ordering.sign > 0)), shift
 
     def _running_error(self, x: Array, totals: Totals) -> Array:
         """The largest relative rounding error of a risk set that is taken from running sums."""
-        x, totals = jax.lax.stop_gradient((x, totals))
-        risks, _, sums = jax.lax.stop_gradient(self)._risks(x, totals)
+        partial, x, totals = jax.lax.stop_gradient((self, x, totals))
+        risks, _, sums = partial._risks(x, totals)
         sign = self.ordering.sign
-        return self.rounding(sums(risks * abs(sign)), sums(risks * sign), totals).max()
-
-    @staticmethod
-    def _is_swamped(error: Array) -> Array:
-        # Under `vmap`, a condition that differs between lanes would run both branches every time.
-        return any_in_batch(~(error <= MOST_ROUNDING[error.dtype.name]))
+        error = self.rounding(sums(risks * abs(sign)), sums(risks * sign), totals).max()
+        return jnp.where(partial.eta(x).max() < LARGEST_EXPONENT, error, np.inf)
 
     def _sums(self, x: Array, totals: Totals) -> tuple[Array, Array | None, Array]:
         """Σ exp(η − shift) over each risk set and over its events, harmless where there is none; and the shift."""
@@ -214,7 +213,8 @@ class Partial(Likelihood):
             running = (at_risk, risks, shift + jnp.zeros_like(at_risk))
             # The checkpoint spares a gradient from making room for a branch that is seldom taken.
             by_spans = jax.checkpoint(Partial._by_spans, prevent_cse=False)
-            is_swamped = self._is_swamped(self._running_error(x, totals))
+            # Under `vmap`, a condition that differs between lanes would run both branches every time.
+            is_swamped = any_in_batch(~(self._running_error(x, totals) <= MOST_ROUNDING[at_risk.dtype.name]))
             at_risk, risks, shift = jax.lax.cond(is_swamped, lambda: by_spans(self, x, totals.weights), lambda: running)
         # A risk set also counts where its events have a weight of 0, for the derivative in that weight.
         at_risk = jnp.where((totals.events > 0) | (self.scored & (at_risk > 0)), at_risk, 1)

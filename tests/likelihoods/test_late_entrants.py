@@ -67,7 +67,7 @@ def test_log_likelihood_against_each_risk_set_summed_alone(x64, rtol):
     time = entry + rng.exponential(2, 100)
     z = np.float32(entry + rng.normal(size=100)).astype(float)
     at_risk = (entry < time[:, None]) & (time[:, None] <= time)
-    slopes = np.array([0.1, 3.0, 8.0, 40.0])
+    slopes = np.array([0.1, 3.0, 8.0, 40.0, 500.0])
 
     def loglik(slope):
         return js.log_likelihood(js.Cox(), {"z0": slope}, js.Data(time, entry=entry, covariates=z))
