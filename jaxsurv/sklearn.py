@@ -98,7 +98,7 @@ class SurvivalEstimator(_base.BaseEstimator):  # type: ignore[name-defined]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to covariates and outcomes, with any sampling weights."""
         # If this raises, an earlier fit must not answer for the new columns.
-        vars(self).pop("fit_", None)
+        self.__dict__.pop("fit_", None)
         data = Data(*_outcome(y), covariates=self._covariates(X, reset=True), weights=sample_weight)
         model, options = Cox() if self.model is None else self.model, self.get_params(deep=False)
         del options["model"]

@@ -74,7 +74,8 @@ def _rows(
         check(len(covariates))
         return covariates, False
     table = named_columns(covariates)
-    lengths = [len(own) for own in (*(table or {}).values(), *by_row.values()) if np.ndim(own)] + [n] * (n is not None)
+    lengths = [len(own) for own in (*(table or {}).values(), *by_row.values()) if np.ndim(own)]
+    lengths += [] if n is None else [n]
     count = (lengths or [1])[0]
     check(count)
     if table is None and covariates is not None:
