@@ -144,6 +144,13 @@ class Rows:
         persons = None if self.persons is None else Persons(self.stays, None)
         return dataclasses.replace(self, entry=entry, time=time, persons=persons)
 
+    @property
+    def one_for_each_person(self) -> Array:
+        """A mask of each known person's earliest live row, for a mean that cutting rows must not move."""
+        if self.persons is None:
+            return namespace(self.live).ones_like(self.live)
+        return self.persons.one_row_each(self.start, self.time, self.live)
+
     def censored_shares(self, only_known: bool = False) -> Array:
         """1 for a row that ends in a censoring, and 0 for one that ends in an event or that another continues.
 

@@ -72,7 +72,8 @@ class Slopes:
         self.labels, first, self._unit = np.unique(label[self._live], return_index=True, return_inverse=True)
         self._factor = np.where(alone, units.weights, units.case_weights)[self._live]
         self.multiplicity = np.where(alone, units.counts, 1)[self._live[first]]
-        self.weights = self.totals(units.weights[:, None])[:, 0] / self.totals(np.ones((len(alone), 1)))[:, 0]
+        people = rows.one_for_each_person[:, None]
+        self.weights = self.totals(units.weights[:, None] * people)[:, 0] / self.totals(people)[:, 0]
 
         scores = self.totals(estimate.likelihood.scores(estimate.x, units)) @ root
         self.scores = scores - self.multiplicity @ scores / self.multiplicity.sum()

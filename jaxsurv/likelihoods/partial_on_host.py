@@ -147,12 +147,13 @@ class RiskSums:
         found -= (means * (plain - weight)) @ means.T - cross - cross.T + (self.dying_z * own) @ self.dying_z.T
         return (found + found.T) / 2
 
-    def curvatures(self, rows: int, direction: Floats) -> Floats:
+    def curvatures(self, rows: int, direction: Floats, g: Floats | float = 1.0) -> Floats:
         """Each row's ∫ (z − z̄)(z − z̄)ᵗ dA times a direction. Its score's derivative adds noise of mean 0 to that."""
         z, means = self.partial.z, self.means
         own, mean = direction @ z, direction @ means
-        found = z * (own * self.expected - self._in_time(mean)) - own * self._in_time(means)
-        return self.by_row(found + self._in_time(means * mean), rows).T
+        expected = self._in_time(np.asarray(g)) if np.ndim(g) else self.expected
+        found = z * (own * expected - self._in_time(g * mean)) - own * self._in_time(g * means)
+        return self.by_row(found + self._in_time(g * means * mean), rows).T
 
     def scores(self, rows: int, g: Floats | None = None) -> Floats:
         """The L̂_i, as (rows, parameters), with the same."""

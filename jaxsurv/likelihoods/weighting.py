@@ -16,6 +16,7 @@ from jaxsurv.data.risk_sets import Ordering, RiskSets, censoring_shares
 from jaxsurv.data.rows import Rows, Units
 from jaxsurv.likelihoods.likelihood import Likelihood, forward
 from jaxsurv.likelihoods.partial import Partial, Totals
+from jaxsurv.likelihoods.partial_on_host import risk_sums
 from jaxsurv.support.arrays import take
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.programs import from_host
@@ -64,9 +65,7 @@ class Weighting:
     def of(cls, weight: Weight, rows: Rows, ordering: Ordering | None = None) -> Self:
         """On these rows."""
         units = rows.units
-        people = units.counts
-        if rows.persons is not None:
-            people = people * rows.persons.one_row_each(rows.start, rows.time, rows.live)
+        people = units.counts * rows.one_for_each_person
         count = (people if units.cluster is None else units.multiplicity).sum()
         return cls(weight, RiskSets.of(rows, ordering), count * (units.weights * people).sum() / people.sum())
 
@@ -104,11 +103,23 @@ class WeightedPartial(Likelihood):
     def collapse(self, units: Units) -> tuple[Totals, Array]:
         return self.partial.collapse(units), self.weighting.steps(units.case_weights)
 
-    def value(self, x: Array, totals: tuple[Totals, Array], power: int = 1) -> Array:
-        (plain, steps), ordering = totals, self.partial.ordering
+    def _at_ends(self, steps: Array) -> Array:
+        """W at each end's time. Where there is no event it is not needed, and may not be defined."""
+        ordering = self.partial.ordering
         at_event = take(self.partial.scored, ordering.closing)
-        smooth = self.weighting.weight.smooth(jnp.where(at_event, ordering.time, ordering.time.max()))
-        return (steps * smooth) ** power @ self.partial.terms(x, plain)
+        return steps * self.weighting.weight.smooth(jnp.where(at_event, ordering.time, ordering.time.max()))
+
+    def value(self, x: Array, totals: tuple[Totals, Array], power: int = 1) -> Array:
+        plain, steps = totals
+        return self._at_ends(steps) ** power @ self.partial.terms(x, plain)
+
+    @from_host
+    def _time_weights(self, units: Units) -> Array:
+        return self._at_ends(self.weighting.steps(units.case_weights))
+
+    def curvatures(self, x: Array, units: Units, direction: Array) -> Array:
+        """∫ W (z − z̄)(z − z̄)ᵗ dA. The change in a row's score will not do: with W = n / Y those add up to 0."""
+        return risk_sums(self.partial, x, units).curvatures(len(units.counts), direction, self._time_weights(units))
 
     def error(self, x: Array, totals: tuple[Totals, Array]) -> Array:
         return self.partial.error(x, totals[0])
