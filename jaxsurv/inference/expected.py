@@ -3,12 +3,15 @@
 A row's chance y of being at risk is its fitted survival times Ĝ, as in the parametric bootstrap.
 """
 
+import dataclasses
+
+import jax
 import numpy as np
 
 from jaxsurv.data.data import Data
 from jaxsurv.data.episodes import joined
 from jaxsurv.data.risk_sets import RiskSets, censoring_shares
-from jaxsurv.data.rows import Rows, Subjects
+from jaxsurv.data.rows import Rows, Subjects, Units
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.forms.cumulative_hazards import Resolver
 from jaxsurv.forms.parametric import ParametricForm
@@ -16,7 +19,7 @@ from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.refine import split_until_fine
 from jaxsurv.inference.delta_method import with_jacobian
-from jaxsurv.support.arrays import blocks_of, rows_of
+from jaxsurv.support.arrays import blocks_of, max_by, rows_of
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.limits import check_memory
 from jaxsurv.support.programs import eagerly_if, quick_if_small
@@ -53,15 +56,24 @@ def _censoring(rows: Rows, end: float) -> tuple[Floats, Floats]:
     return np.append(sets.ordering.time[atoms], end), np.append(np.where(exhausted, 1, shares)[atoms], 1)
 
 
-def _in_stratum(form: ParametricForm, x: Floats, rows: Rows, horizon: float) -> Floats:
+def _distinct(rows: Rows) -> Rows:
+    """Rows with the same covariates and entry expect the same. Here they are one, with their weights and last time."""
+    traits = np.column_stack(jax.tree.leaves((rows.subjects, rows.start)))
+    _, first, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+    units = Units(np.bincount(kind.ravel(), rows.units.case_weights), np.ones(len(first)), None)
+    return dataclasses.replace(rows_of(rows, first), time=max_by(rows.time, kind.ravel(), len(first)), units=units)
+
+
+def _in_stratum(form: ParametricForm, x: Floats, observed: Rows, horizon: float) -> Floats:
+    rows = _distinct(observed)
     start, last, found = rows.start, rows.time.max(), [np.zeros((len(x), len(x)))]
-    resolver = Resolver(form, x, rows.subjects, start, rows.time, rows.lowest)
-    if not (rows.event | (rows.time < last) | ~rows.live).all():
+    resolver = Resolver(form, x, rows.subjects, start, rows.time, observed.lowest)
+    if not (observed.event | (observed.time < last)).all():
         horizon = last
     # Where the hazard leaves some alive for ever, they are followed as long as anyone was.
     mortal = resolver.reach(resolver.gains() + EXTINCT, horizon).all() or horizon < np.inf
     end = min(horizon, resolver.last.max() / np.min(resolver.speed)) if mortal else last
-    times, chances = _censoring(rows, end)
+    times, chances = _censoring(observed, end)
     check_memory(
         f"The expected information with {len(times):,} times of censoring", 2e4 * len(times), 'Use kind="model".'
     )
@@ -86,7 +98,7 @@ def _in_stratum(form: ParametricForm, x: Floats, rows: Rows, horizon: float) -> 
             errors = np.maximum(errors, np.append(100 * mass[own.start == 0, 0].max(initial=0), rough.max(axis=0)))
         return errors
 
-    lowest = start.min() or rows.lowest
+    lowest = start.min() or observed.lowest
     even = np.geomspace(lowest, end, 2 + int(np.log(end / lowest)))
     breaks: Array = [] if form.in_log_time or resolver.grid is None else resolver.grid.breaks
     split_until_fine(errors_on, Grid.of(even, breaks, False).edges, most=512, tolerance=1e-10)

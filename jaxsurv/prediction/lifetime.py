@@ -67,6 +67,8 @@ def lifetime_request(fit: Fitted, question: Question) -> Request:
     at = -np.log1p(-flat) if quantity == "quantile" else flat
     at = at if len(at) == 1 else pad(at, capacity("at", len(at), spare=4), at[-1])
     if isinstance(form.conditional, ParametricForm):
+        if not form.conditional.shares_curves:
+            audience = audience.without_repeats()
         basis, size = Basis(fit), block_size(form.conditional, quantity, len(at))
     else:
         basis = _step_basis(fit, quantity, flat, audience)

@@ -56,6 +56,7 @@ def history_request(fit: Fitted, model: MultiState, question: Question) -> Reque
     whole, origins = quantity == "transition_probability" and question.origin is None, origins_of(model, question)
     values = question.values()
     flat, audience = values.ravel(), question.audience(fit, values.size * len(states) * len(origins))
+    audience = audience.without_repeats()
     given, at = audience.sides[0].given[0], pad(flat, capacity("at", len(flat), spare=4), flat[-1])
     chain = Chain(form.transitions, given, at, model.moves, origins, len(states), quantity)
     simulated = any(move.resets for move in form.transitions)

@@ -30,6 +30,10 @@ class Audience(NamedTuple):
     shape: tuple[int, ...]
     labels: dict[str, Array]
 
+    def without_repeats(self) -> "Audience":
+        """In an average, with people who are alike as one. It is for curves that cost more than sorting the people."""
+        return self._replace(sides=[people.distinct() for people in self.sides]) if self.pooled else self
+
     def parts(self, size: int) -> list[tuple[list[People], int]]:
         """The sides, cut into at most `size` curves at a time, with that number."""
         if self.pooled:

@@ -39,6 +39,12 @@ class People:
         part = jax.tree.map(lambda column: column[chosen], self)
         return dataclasses.replace(part, place=np.arange(len(part.given), dtype=np.int32))
 
+    def distinct(self) -> Self:
+        """On the host, for an average: those who are alike as one, with their total weight, in a fixed order."""
+        traits = np.column_stack(jax.tree.leaves((self.subjects, self.given, self.frailty)))
+        _, first, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+        return dataclasses.replace(self.some(first), weight=np.bincount(kind.ravel(), self.weight))
+
     def in_blocks(self, most: int) -> Self:
         """With axes (blocks, people). The last block is filled with weightless copies of its last row."""
         size = min(power_above(len(self.given)), most)
