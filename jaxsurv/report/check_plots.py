@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.data import Data
+from jaxsurv.data.episodes import joined
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.inference.delta_method import delta_se
 from jaxsurv.nonparametric.jumps import checked_rows
@@ -70,6 +71,9 @@ def calibration(data: Data, survival: Any, at: float, *, groups: int = 5, ax: An
     ends, (values, times) = checked_rows(data).spans[1], chances(data, survival, at)
     if len(times) != 1 or times[0] > ends.max():
         raise DataError(f"Calibration is for one time within the follow-up, which ends at {ends.max():g}. Choose one.")
+    if (whole := joined(data.on_host().without_covariates(), values)) is not None:
+        data, first = whole
+        values = values[first]
     cuts = np.quantile(values, np.linspace(0, 1, whole_number("groups", groups, 1) + 1)[1:-1])
     kinds, group = np.unique(np.searchsorted(cuts, values[:, 0]), return_inverse=True)
     seen = kaplan_meier(data.unchecked(strata=group.astype(np.int32), strata_labels=tuple(range(len(kinds)))), times)

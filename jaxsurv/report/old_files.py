@@ -36,7 +36,11 @@ def damage_named(path: archive.FilePath, has_users_code: bool) -> Iterator[None]
     except ModelError as error:
         if has_users_code:
             raise
-        raise archive.damaged(path, "its model, data and estimates do not agree") from error
+        cause = (
+            "its model, data and estimates do not agree; a frailty or inverse censoring on split rows was misread when "
+            "files had this format, so make such a fit again"
+        )
+        raise archive.damaged(path, cause) from error
     except KeyError as error:
         raise archive.damaged(path, f"it lacks {error}") from None
     except (_Inconsistent, ValueError, TypeError, IndexError, AttributeError) as error:

@@ -99,6 +99,9 @@ def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[st
 
 def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Fit:
     data = unpack_data(header["data"], arrays, given["formula"], given["context"] or {}, header["version"])
+    if "data.continues" in arrays and header["options"]["time_weight"] is not None:
+        # Formats 1 and 2 took the n of a weight n / Y(s) from the pieces of split rows, and the log-likelihood has it.
+        data = data.unchecked(source=None)
     model = model_from(header["model"], header["title"], given["model"]).adapt(data)
     options = _with_functions(header["options"], given)
     if isinstance(options["time_weight"], list):
