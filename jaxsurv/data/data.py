@@ -284,7 +284,8 @@ class Data:
             data = cls.from_frame(table.iloc[chosen], **roles, **others)
         except DataError:
             # A fault in a column is found again in the whole frame, so that the message counts that frame's rows.
-            cls.from_frame(table, entry=entry, time=time, event=event, **others | {"censored": None})
+            others.pop("censored", None)
+            cls.from_frame(table, entry=entry, time=time, event=event, **others)
             raise
         return data.unchecked(frame_rows=chosen[data.frame_rows])
 

@@ -88,7 +88,8 @@ class TransitionsForm(Form):
 
         def along(direction: Floats) -> Floats:
             products = [part(term.own(direction)) for term, part in zip(terms, parts, strict=True)]
-            return sum(term.by_row(own, rows.units, len(x)) for term, own in zip(terms, products, strict=True))
+            by_row = [term.by_row(own, rows.units, len(x)) for term, own in zip(terms, products, strict=True)]
+            return np.sum(by_row, axis=0)
 
         return along
 

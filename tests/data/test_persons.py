@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_replicates_refit, assert_same_fit, competing, frame, weibull
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurv as js
@@ -149,6 +150,11 @@ def test_people_are_saved_and_pass_through_jit(tmp_path, float64):
     assert_allclose(js.kaplan_meier(jax.jit(lambda data: data)(BY_HAND), 6, of="censoring").value, expected)
 
 
+def calibration(fit):
+    ax = js.plot.calibration(fit.data, fit.predict("survival", 4, fit.data), 4, ax=Figure().subplots())
+    return ax.lines[1].get_data()
+
+
 def test_pieces_are_put_together_where_whole_lives_are_needed():
     whole = read(PEOPLE.assign(entry=0))
     fits = [js.fit(MODEL, data) for data in (whole.split(CUTS), whole)]
@@ -162,6 +168,7 @@ def test_pieces_are_put_together_where_whole_lives_are_needed():
     assert_alike(lambda fit: js.log_rank(fit.data, fit.data.covariates[:, 0] > 0).statistic)
     assert_alike(lambda fit: js.nelson_aalen(fit.data, 4).se)
     assert_alike(lambda fit: fit.test_proportional_hazards("rank").statistic)
+    assert_alike(calibration)
     risks = competing(covariates="male")
     assert_allclose(*(js.gray_test(own, own.covariates[:, 0], 1).statistic for own in (risks, risks.split([50]))))
     changing = fits[0].data.with_covariates({"late": fits[0].data.entry * fits[0].data.covariates[:, 0]})
