@@ -1,28 +1,64 @@
-"""What must not change a fit."""
+"""What must not change a fit: a sample of the table in tests/invariances, and extremes that it leaves out."""
+
+import itertools
 
 import numpy as np
+import pytest
 from helpers import assert_same_fit, hump, sample, weibull
 from hypothesis import given
 from hypothesis import strategies as st
+from invariances.cells import ROWS, generator, run_row
+from invariances.changes import CHANGES, Change
+from invariances.forms import FORMS
+from invariances.kinds import KINDS
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+
+SAMPLE_SEED = 0
+# Besides splitting the rows, which is the change that has broken most often.
+CHANGES_IN_SAMPLE = 2
 
 seeds = st.integers(0, 10_000)
 shapes = st.sampled_from([0.5, 1.0, 1.4, 3.0])
 
 
+def sampled_rows():
+    """Each form on one kind of data, so that every kind has its turn."""
+    kinds = itertools.cycle(np.random.default_rng(SAMPLE_SEED).permutation(list(KINDS)).tolist())
+    return [next((form, kind) for kind in kinds if (form, kind) in ROWS) for form in FORMS]
+
+
+@pytest.mark.parametrize(("form", "kind"), sampled_rows())
+def test_a_row_of_the_table(form, kind):
+    others = [change for change in CHANGES if change != "split"]
+    drawn = generator(form, kind).choice(others, CHANGES_IN_SAMPLE, replace=False).tolist()
+    verdicts = run_row(form, kind, ["split", *drawn])
+    assert set(verdicts.values()) in ({"holds"}, {"refused"}), verdicts
+
+
+def test_the_table_sees_a_change_that_matters_and_a_refusal_that_is_not_listed(monkeypatch):
+    fewer = Change(lambda case, rng: (case, case.with_(rows=case.rows.iloc[1:])))
+    monkeypatch.setitem(CHANGES, "fewer", fewer)
+    verdict = run_row("breslow", "families", ["fewer"])["fewer"]
+    assert all(f"{figure} differs" in verdict for figure in ("fit", "corrected errors", "printed", "average"))
+    monkeypatch.setattr("invariances.refusals.REFUSALS", [])
+    assert "not listed" in run_row("breslow", "intervals", ["split"])["split"]
+
+
 @given(seeds, shapes)
-def test_row_order(seed, shape):
-    time, event = sample(seed=seed, shape=shape)
-    order = np.random.default_rng(seed).permutation(200)
-    one, other = js.fit(hump(), js.Data(time, event)), js.fit(hump(), js.Data(time[order], event[order]))
-    assert_same_fit(one, other)
-    assert_allclose(one.influence()[order], other.influence(), rtol=1e-6, atol=1e-6)
+def test_influence_follows_the_people(seed, shape):
+    time, event = sample(100, seed, shape)
+    rng = np.random.default_rng(seed)
+    cut = time * rng.uniform(0.001, 0.999, 100)
+    pieces = js.Data([*cut, *time], [*0 * event, *event], entry=[*0 * cut, *cut], id=np.tile(np.arange(100), 2))
+    fit = js.fit(hump(), pieces[rng.permutation(200)])
+    expected = js.fit(hump(), js.Data(time, event)).influence()[fit.data.id_labels]
+    assert_allclose(fit.influence(), expected, rtol=1e-6, atol=1e-6)
 
 
 @given(seeds, shapes, st.floats(-9, 9))
-def test_unit_of_time(seed, shape, decades):
+def test_units_of_time_over_18_decades(seed, shape, decades):
     time, event = sample(seed=seed, shape=shape)
     unit = 10.0**decades
     one, other = js.fit(weibull(), js.Data(time, event)), js.fit(weibull(), js.Data(time * unit, event))
@@ -31,19 +67,8 @@ def test_unit_of_time(seed, shape, decades):
     assert_allclose(other.loglik, one.loglik - event.sum() * np.log(unit), rtol=1e-9, atol=1e-7)
 
 
-@given(seeds, shapes)
-def test_splitting_rows(seed, shape):
-    time, event = sample(100, seed, shape)
-    cut = time * np.random.default_rng(seed).uniform(0.001, 0.999, 100)
-    split = js.Data([*cut, *time], [*0 * event, *event], entry=[*0 * cut, *cut], cluster=np.tile(np.arange(100), 2))
-    one, other = js.fit(weibull(), js.Data(time, event)), js.fit(weibull(), split)
-    assert_same_fit(one, other)
-    assert other.n == 100
-    assert_allclose(one.influence(), other.influence(), atol=1e-6)
-
-
 @given(seeds, st.booleans())
-def test_counts_in_place_of_repeated_rows(seed, clustered):
+def test_counts_of_0_and_more_with_sampling_weights(seed, clustered):
     time, event = sample(100, seed)
     rng = np.random.default_rng(seed)
     counts, weights = rng.integers(0, 4, 100), rng.uniform(0.5, 2, 100)
