@@ -12,7 +12,7 @@ from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.quasi_newton import updated
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.verdict import Search
-from jaxsurv.forms.form import Effort, Refined
+from jaxsurv.forms.form import Effort, Moving, Refined
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.lifetime_terms import Exposure
@@ -122,6 +122,12 @@ def _regridded(problem: Problem, search: Search, on_the_way: bool) -> Search:
     return search._replace(refined=refined, is_current=same_grid(grid, refined.grid))
 
 
+def needs_care_at_bends(problem: Problem, moving: Moving) -> bool:
+    """Whether the search must go on in `bends`. That needs p × p matrices, which another optimiser is there to spare."""
+    is_small = len(problem.form.parameters.names) <= MOST_POLISHED
+    return moving == Moving.BEND and (problem.optimizer is None or is_small)
+
+
 def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
     """From x, on a first grid."""
     search, can_refine, idle = Search([x], first, None, None), True, 0  # type: ignore[arg-type]
@@ -134,7 +140,7 @@ def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         search = _regridded(problem, search, on_the_way)
         # No finer grid brings a family back from a limit that it has run to.
         is_over = (search.is_current and not on_the_way) or (status == Status.AT_INFINITY and problem.is_trusted)
-        if is_over or search.obstacle or search.refined.jumpy:
+        if is_over or search.obstacle or search.refined.jumpy or needs_care_at_bends(problem, search.refined.moving):
             return verdict.conclude(problem, search)
         idle = (idle + 1) * (on_the_way and search.result.steps <= 1)
         if search.steps >= problem.max_steps or idle == MOST_IDLE:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.form import Moving
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.equations import with_pilot
 from jaxsurv.likelihoods.likelihood import Likelihood
@@ -26,7 +27,7 @@ class Estimate:
     steps: int
     heading: Array | None = None  # ±1 for each parameter at fault in a fit that failed, by the way that it was moving
     held: Array | None = None  # the same for those that are held at their limits, if the others have a maximum then
-    onset: bool = False  # whether the hazard has a kink, or rises from 0, at a time that moves with the parameters
+    moving: Moving = Moving.NOTHING
     centred_loglik: float | None = None  # with far covariates centred, if the baseline cannot absorb that
     laid_out: Likelihood | None = None  # the likelihood on the grid, if the search has it already
 

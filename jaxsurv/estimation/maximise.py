@@ -6,16 +6,18 @@ import dataclasses
 import numpy as np
 
 from jaxsurv.estimation import starts, verdict
-from jaxsurv.estimation.climb import climb, same_grid
+from jaxsurv.estimation.bends import around_bends
+from jaxsurv.estimation.climb import climb, needs_care_at_bends, same_grid
 from jaxsurv.estimation.estimate import Estimate
 from jaxsurv.estimation.newton import newton
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.estimation.root import own_root
 from jaxsurv.estimation.status import Status
+from jaxsurv.estimation.surface import Surface
 from jaxsurv.estimation.verdict import Search
-from jaxsurv.forms.form import Effort, Refined
+from jaxsurv.forms.form import Effort, Moving, Refined
 from jaxsurv.grid.integrand import Unusable
-from jaxsurv.likelihoods.likelihood import Local, evaluator
+from jaxsurv.likelihoods.likelihood import Local
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Floats
 
@@ -23,18 +25,31 @@ MOST_PILOTS = 10
 FEW_ROWS = 20_000
 
 
+def _ended_at_bends(estimate: Estimate) -> bool:
+    is_usable = estimate.status not in (Status.NOT_SMOOTH, Status.NOT_FINITE)
+    return is_usable and needs_care_at_bends(estimate.problem, estimate.moving)
+
+
 def _attempt(problem: Problem, x: Floats) -> Estimate:
     """One attempt, from x. Raises `Unusable` if the likelihood cannot be evaluated there."""
+    if problem.has_bends:
+        return around_bends(problem, [x])
     # A rough look at the start is usually enough, unless a closed form must be checked before it is trusted.
     # On few rows, a user's start is not worth even that: the solver stops at once if the first panels will not do.
     plain = problem.is_plain and problem.optimizer is None and problem.form.is_proportional
     blind = plain and not (problem.is_exact or problem.is_trusted) and len(problem.rows.time) < FEW_ROWS
     rough = problem.refined(x, None, Effort(np.inf if blind else problem.tolerance, thorough=problem.is_exact))
+    if needs_care_at_bends(problem, rough.moving) and not rough.jumpy:
+        return around_bends(problem, [x])
     estimate = climb(problem, x, rough)
+    if _ended_at_bends(estimate):
+        return around_bends(problem, [x, estimate.x])
     if estimate.status != Status.CONVERGED and problem.optimizer is None and not problem.is_trusted:
         careful = problem.refined(x, None, Effort(problem.tolerance))
         if careful.jumpy or not same_grid(rough.grid, careful.grid):
             estimate = climb(problem, x, careful)
+        if _ended_at_bends(estimate):
+            return around_bends(problem, [x, estimate.x])
     if estimate.status == Status.NOT_FINITE and estimate.steps == 0:
         raise verdict.why_not_finite(problem, x)
     return estimate
@@ -53,7 +68,7 @@ def _from_users_start(problem: Problem, x: Floats) -> Estimate:
 
 
 def _following_onset(estimate: Estimate) -> Estimate:
-    """The last steps for a hazard with a kink or an onset at a moving time, with a grid for each point.
+    """The last steps for a hazard that rises from 0 at a moving time, with a grid for each point.
 
     The second derivative of such a hazard need not be integrable, so the curvature comes from differences.
     """
@@ -64,11 +79,7 @@ def _following_onset(estimate: Estimate) -> Estimate:
     if not (np.isfinite(spread) & (spread > 0)).all():
         return estimate
 
-    def on_own_grid(x: Floats) -> Local:
-        try:
-            return evaluator(problem.likelihood(problem.refined(x, None, effort).grid), units)(x)
-        except Unusable:
-            return Local(np.float64(-np.inf), 0 * x, np.eye(len(x)), np.float64(0))
+    on_own_grid = Surface(problem)
 
     def local(x: Floats) -> Local:
         here = on_own_grid(x)
@@ -85,7 +96,9 @@ def _following_onset(estimate: Estimate) -> Estimate:
     result = newton(local, x, problem.settings(x, can_refine=False)._replace(max_steps=np.int32(20)))
     grid = problem.refined(result.x, None, effort).grid if np.isfinite(result.loglik) else None
     if grid is not None:
-        found = Search([x, result.x], Refined(grid, onset=True), None, result._replace(error=0.0), estimate.steps)
+        found = Search(
+            [x, result.x], Refined(grid, moving=Moving.ONSET), None, result._replace(error=0.0), estimate.steps
+        )
         if (followed := verdict.conclude(problem, found)).status == Status.CONVERGED:
             return followed
     if estimate.status != Status.CONVERGED:
@@ -105,13 +118,14 @@ def _maximum(problem: Problem, start: Floats) -> Estimate:
                     estimate = second
             if estimate.status == Status.CONVERGED:
                 break
-    if estimate.status in (Status.AT_BOUND, Status.AT_INFINITY):
+    if estimate.status in (Status.AT_BOUND, Status.AT_INFINITY) or estimate.problem.has_bends:
         return estimate
-    closed, bends = problem.in_closed_form(), estimate.onset and not problem.is_exact
-    if closed is not None and problem.weight is None and (bends or estimate.error > problem.tolerance):
+    closed = problem.in_closed_form()
+    rises = estimate.moving == Moving.ONSET and not problem.is_exact
+    if closed is not None and problem.weight is None and (rises or estimate.error > problem.tolerance):
         with contextlib.suppress(Unusable):
             return _attempt(closed, estimate.x)
-    return _following_onset(estimate) if bends and problem.optimizer is None and not cut_short else estimate
+    return _following_onset(estimate) if rises and problem.optimizer is None and not cut_short else estimate
 
 
 def _own_pilot(estimate: Estimate) -> Estimate:

@@ -18,7 +18,7 @@ from jaxsurv.likelihoods.fixed import Fixed, Fixing
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.penalised import Penalised
 from jaxsurv.likelihoods.weighting import Weight
-from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, static
+from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of, pytree, static, with_nodes
 from jaxsurv.tracing.table import Baselines
 from jaxsurv.tracing.traced import Traced
 
@@ -42,6 +42,7 @@ class Problem:
     tolerance: float = static(default=TOLERANCE)
     max_steps: int = static(default=MAX_STEPS)
     optimizer: Any = static(default=None)
+    has_bends: bool = static(default=False)  # whether the hazard is known to bend at a time that moves
 
     def likelihood(self, grid: Grid | None) -> Likelihood:
         """On this grid."""
@@ -121,6 +122,15 @@ class Problem:
         if isinstance(self.form, ParametricForm) and self.form.baselines.has_closed_form:
             return self.replace(form=dataclasses.replace(self.form, exact=True))
         return None
+
+    def with_bends(self) -> Self:
+        """Ready for a hazard that bends at a time that moves with the parameters."""
+        return self.replace(form=with_nodes(self.form, ParametricForm, lambda part: part.with_bends()), has_bends=True)
+
+    @property
+    def cuts_at_bends(self) -> bool:
+        """Whether the likelihood finds each row's bends itself, so that its grid need not follow them."""
+        return self.weight is None and all(part.cuts_rows for part in nodes_of(self.form, ParametricForm))
 
     def with_pilot(self, x: Floats) -> Self:
         """With x as the estimate that the time weight reads."""

@@ -39,8 +39,9 @@ _MESSAGES = {
     "positive with positive= or bounds=, and avoid kinks in the parameters.",
     Status.NOT_FINITE: "The log-likelihood or a derivative is not finite. Start where the hazard is positive "
     "at all times at risk, and check that no branch of a jnp.where is NaN.",
-    Status.NOT_SMOOTH: "The likelihood jumps as the parameters change, so derivatives cannot find its maximum. "
-    "Hold the time of the jump with fixed= and compare fits, or smooth it with a sigmoid.",
+    Status.NOT_SMOOTH: "Such a model is not regular: derivatives cannot find its maximum, and the estimate of that "
+    "time has no standard error or Wald interval. Hold the time with fixed= and compare fits, or smooth the hazard "
+    "there with a sigmoid.",
     Status.GRID_TOO_COARSE: "The grid cannot integrate this hazard accurately. Declare its breaks, give its "
     "cumulative, or pass solve a grid with more panels.",
     Status.OUTSIDE_GRID: "Some times lie outside the grid. Make one that covers them, with Grid.between.",

@@ -22,6 +22,8 @@ from jaxsurv.tracing.parameters import Parameters
 
 # With a larger error than this in its integrals, a fit does not count as converged.
 WORST_ERROR = 1e-5
+# Scaled to a unit diagonal, a curvature with a smaller eigenvalue than this does not determine every parameter.
+SINGULAR = 1e-10
 _STOPPED = (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE, Status.NOT_FINITE, Status.NOT_SMOOTH)
 
 
@@ -156,7 +158,7 @@ def _message(problem: Problem, status: Status, heading: Array, x: Floats, error:
 
 def conclude(problem: Problem, search: Search) -> Estimate:
     """The estimate at the end of a search, with its verdict."""
-    result, (grid, jumpy, onset) = search.result, search.refined
+    result, (grid, jumpy, moving) = search.result, search.refined
     status, cause = (Status.NOT_SMOOTH, jumpy) if jumpy else search.obstacle or (Status(int(result.status)), "")
     error = float(result.error if grid is None or problem.is_exact else max(grid.error, result.error))
     if status == Status.CONVERGED and error > max(WORST_ERROR, problem.tolerance):
@@ -185,7 +187,7 @@ def conclude(problem: Problem, search: Search) -> Estimate:
         search.steps,
         heading,
     )
-    return Estimate(problem, grid, *figures, onset=onset, laid_out=search.likelihood if search.is_current else None)
+    return Estimate(problem, grid, *figures, moving=moving, laid_out=search.likelihood if search.is_current else None)
 
 
 def overruled(estimate: Estimate, status: Status, cause: str) -> Estimate:

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.curves import Curves, integrand_of
-from jaxsurv.forms.form import Effort, Refined
+from jaxsurv.forms.form import Effort, Moving, Refined
 from jaxsurv.forms.parametric import ParametricForm, refined_for
-from jaxsurv.forms.smoothness import jump_sizes
+from jaxsurv.forms.smoothness import has_kink, jump_sizes
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.cumulative import Cumulative
 from jaxsurv.grid.grid import Grid
@@ -51,6 +51,10 @@ class AcceleratedForm(ParametricForm):
         log_hazard, *cumulative = self.baselines(namespace(times).log(times) - eta, own)
         return [log_hazard - eta, *cumulative]
 
+    def switches(self, x: Array, times: Array, subjects: Subjects) -> Array:
+        own, eta = self._own(x, times, subjects)
+        return self.baselines.switches_at(namespace(times).log(times) - (0.0 if eta is None else eta), own, None)
+
     def scaling(self, x: Array, subjects: Subjects, bases: Subjects) -> tuple[Array, Array, Array]:
         return subjects.stratum, 0.0, self.eta(x, bases)[0] - self.eta(x, subjects)
 
@@ -84,10 +88,10 @@ class AcceleratedForm(ParametricForm):
     def refined(
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
     ) -> Refined:
-        if weight is not None:
+        if weight is not None or self.cuts_rows:
             return super().refined(x, rows, grid, effort, weight)
         curves = self.curves(x, rows, grid)
-        finer, jumpy, onset = refined_for(self, x, curves, grid, effort)
+        finer, jumpy, moving = refined_for(self, x, curves, grid, effort)
         assert finer is not None
         if len(finer.breaks) and (self.effects or curves.breaks):
             sizes, continuous = jump_sizes(integrand_of(self, x, curves), finer.breaks)
@@ -99,17 +103,26 @@ class AcceleratedForm(ParametricForm):
                     "whenever an event crosses that time, so it has no derivative in β. Use "
                     "ProportionalHazards, or a continuous baseline such as families.spline()."
                 )
+        if self.effects and effort.thorough and not self.baselines.trusted and self._bends(x, curves, finer):
+            moving = Moving.BEND
         # Breaks move with β. They are put back at each evaluation.
-        moving = np.isin(finer.edges, curves.breaks)
-        moving[[0, -1]] = False
-        return Refined(Grid.of(finer.edges[~moving], (), finer.from_zero, error=finer.error), jumpy, onset)
+        on_break = np.isin(finer.edges, curves.breaks)
+        on_break[[0, -1]] = False
+        return Refined(Grid.of(finer.edges[~on_break], (), finer.from_zero, error=finer.error), jumpy, moving)
+
+    def _bends(self, x: Floats, curves: Curves, grid: Grid) -> bool:
+        """Whether the baseline has a kink. In each row that lies at a time that moves with β."""
+        # With a last covariate of 1, the last coefficient moves η, and so shows the slope in log time.
+        z = curves.subjects.z + np.eye(self.effects)[-1]
+        subjects = Subjects(z, curves.subjects.offset - x[-1], curves.subjects.stratum)
+        return has_kink(integrand_of(self, x, curves._replace(subjects=subjects), np.eye(len(x))[-1]), grid)
 
     def likelihood(self, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Likelihood:
         assert grid is not None
         if weight is not None:
             return WeightedRows.of(self, rows, grid, weight)
-        if self.exact:
-            return row_by_row(self, rows, None)
+        if self.exact or self.cuts_rows:
+            return row_by_row(self, rows, None if self.exact else grid.edges)
         return Rescaled(self, rows, *by_row(rows, evaluations=4), grid.padded_edges(tight=True))
 
 

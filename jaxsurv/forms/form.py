@@ -1,5 +1,6 @@
 """`Form`: a model tied to the columns of a data set."""
 
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -46,12 +47,20 @@ class Effort(NamedTuple):
         return self._replace(psi=psi, fixed=fixed)
 
 
+class Moving(enum.IntEnum):
+    """What a continuous hazard does at a time that moves with the parameters. The last needs the most care."""
+
+    NOTHING = 0
+    ONSET = 1  # it rises from 0
+    BEND = 2  # its slope jumps
+
+
 class Refined(NamedTuple):
     """A grid, or None for a model that needs none, and what was seen of the hazard on the way."""
 
     grid: Grid | None
     jumpy: str | None = None  # why the likelihood is not smooth, if it is not
-    onset: bool = False  # whether the hazard has a kink, or rises from 0, at a time that moves with the parameters
+    moving: Moving = Moving.NOTHING
 
 
 class Component(NamedTuple):

@@ -145,7 +145,7 @@ def indirect_refined(form: ParametricForm, x: Floats, rows: Rows, grid: Grid | N
         reached = np.minimum(np.asarray(chosen.rows.upper), _reach(form, x, rows, chosen.rows))
         np.maximum.at(ends, chosen.row, reached * chosen.real)
     spanned = dataclasses.replace(rows, lower=rows.time if rows.lower is None else rows.lower)
-    finer, jumpy, onset = form.refined(x, spanned.ending_at(ends, alive.event, rows.live), grid, effort)
+    finer, jumpy, moving = form.refined(x, spanned.ending_at(ends, alive.event, rows.live), grid, effort)
     assert finer is not None
     for chosen in stretches:
         finer = _for_intervals(form, x, chosen.rows, finer, effort)
@@ -154,4 +154,4 @@ def indirect_refined(form: ParametricForm, x: Floats, rows: Rows, grid: Grid | N
         own = form.refined(x, alive, finer, effort._replace(afresh=False)).grid
         assert own is not None
         finer = Grid.union([finer, own])
-    return Refined(finer, jumpy, onset)
+    return Refined(finer, jumpy, moving)

@@ -15,6 +15,7 @@ from jaxsurv.grid import legendre, pieces, quadrature
 from jaxsurv.grid.cumulative import Cumulative
 from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.coordinates import Coordinates, Hazards
+from jaxsurv.likelihoods.cuts import smooth_parts
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import rows_of, stretches, sum_by, sums_before
 from jaxsurv.support.runtime import Array, Floats
@@ -69,15 +70,17 @@ def on_own_curves(hazards: Hazards, x: Floats, rows: Rows, grid: Grid) -> Floats
     """The matrices, where each row's hazard has a shape of its own."""
     edges = _edges(grid, hazards.baselines.breaks)
     count = Coordinates(hazards).count
-    matrices = np.empty((len(rows.time), count, count))
+    matrices = np.zeros((len(rows.time), count, count))
     for block in stretches(len(rows.time), PIECES_IN_A_ROW):
         ends = rows.time[block]
-        cut = pieces.Pieces.of(edges, rows.start[block], ends, rows.live[block], ends)
-        times = quadrature.nodes(cut.ends, pieces.NODES)[:, 0]
-        hazard, psi = _hazard_and_psi(hazards, x, times, rows_of(rows.subjects, block.start + cut.row))
-        mass = hazard * times * quadrature.half_widths(cut.ends) * pieces.WEIGHTS
-        by_piece = (psi * mass).transpose(1, 0, 2) @ psi.transpose(1, 2, 0)
-        matrices[block] = sum_by(by_piece, cut.row, len(ends))
+        whole = pieces.Pieces.of(edges, rows.start[block], ends, rows.live[block], ends)
+        subjects = rows_of(rows.subjects, block.start + whole.row)
+        for part in smooth_parts(hazards, x, subjects, whole):
+            times = quadrature.nodes(part.ends, pieces.NODES)[:, 0]
+            hazard, psi = _hazard_and_psi(hazards, x, times, subjects)
+            mass = hazard * times * quadrature.half_widths(part.ends) * pieces.WEIGHTS
+            by_piece = (psi * mass).transpose(1, 0, 2) @ psi.transpose(1, 2, 0)
+            matrices[block] += sum_by(by_piece, part.row, len(ends))
     return matrices.transpose(1, 2, 0)
 
 

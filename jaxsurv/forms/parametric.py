@@ -1,7 +1,8 @@
 """`ParametricForm`: a form with a hazard function for every subject."""
 
+import dataclasses
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from jaxsurv.forms.smoothness import check_closed_form, moving_breaks
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import MOST_PANELS, TOLERANCE, Grid
 from jaxsurv.grid.integrand import Integrand
-from jaxsurv.grid.refine import refine
+from jaxsurv.grid.refine import refine, split_until_fine
 from jaxsurv.likelihoods.coordinates import Coordinates
+from jaxsurv.likelihoods.lifetime_terms import panel_errors
 from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight
 from jaxsurv.support.arrays import rows_of
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.tracing.switches import switches_of
 from jaxsurv.tracing.table import Baselines
 
 MOST_TRUSTED_PANELS = 160
@@ -26,6 +29,8 @@ MOST_TRUSTED_PANELS = 160
 SAMPLE = 16
 # The most panels times rows times parameters that refinement may ask for then.
 MOST_WORK = 2e7
+# Each switching function adds a part to every piece of every row. A hazard with more, such as a network, is not cut.
+MOST_SWITCHES = 12
 
 
 def per_subject(values: Array, times: Array, subjects: Subjects) -> Array:
@@ -55,6 +60,27 @@ class ParametricForm(Form):
     def log_hazard(self, x: Array, times: Array, subjects: Subjects) -> Array:
         """The first of those."""
         return self.closed_form(x, times, subjects)[0]
+
+    def switches(self, x: Array, times: Array, subjects: Subjects) -> Array:
+        """See `Hazards`."""
+        return self.baselines.switches_at(
+            times, self._own(x, times, subjects)[0], per_subject(subjects.z, times, subjects)
+        )
+
+    @property
+    def cuts_rows(self) -> bool:
+        """Whether each row is integrated by itself, and cut where its own hazard bends."""
+        return self.baselines.switches is not None
+
+    def cutting_rows(self) -> Self:
+        """The form that does so, if the hazard allows it. It uses no closed form."""
+        switches = switches_of(self.baselines.functions)
+        functions = switches.functions if switches.count <= MOST_SWITCHES else None
+        return dataclasses.replace(self, exact=False, baselines=dataclasses.replace(self.baselines, switches=functions))
+
+    def with_bends(self) -> Self:
+        """The form for a hazard that bends at a time that moves. A closed form would give a wrong curvature."""
+        return dataclasses.replace(self, exact=False) if self.is_proportional else self.cutting_rows()
 
     @property
     def links(self) -> tuple[Any, np.ndarray]:
@@ -99,6 +125,8 @@ class ParametricForm(Form):
     def refined(
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
     ) -> Refined:
+        if self.cuts_rows and weight is None:
+            return _refined_for_cut_rows(self, x, rows, effort)
         suspect = None if effort.is_met else grid
         if weight is None or self.is_proportional:
             return refined_for(self, x, self.curves(x, rows, suspect), grid, effort, weight)
@@ -111,7 +139,7 @@ class ParametricForm(Form):
         if weight is not None or not self.baselines.is_light(0):
             # The weighted likelihood has the same integral in compiled code, for any number of parameters.
             return super().information(x, rows, grid, weight or Weight.constant())
-        if self.shares_curves:
+        if self.shares_curves and not self.cuts_rows:
             curves = self.curves(x, rows, grid)
             _, log_factor, log_speed = self.scaling(x, rows.subjects, curves.subjects)
             matrices = on_shared_curves(self, x, rows, grid, curves, log_factor, log_speed)
@@ -131,6 +159,23 @@ def sampled_curves(form: ParametricForm, rows: Rows, badness: Floats | None) -> 
     most = int(np.clip(MOST_WORK / (len(live) * len(form.parameters.names)), 32, MOST_PANELS))
     subjects, first, last = rows_of((rows.subjects, rows.start, rows.time), sample)
     return Curves(subjects, first, last, rows.lowest, form.baselines.breaks, most_panels=most)
+
+
+def _refined_for_cut_rows(form: ParametricForm, x: Floats, rows: Rows, effort: Effort) -> Refined:
+    """A few rows' curves show what kind of breaks there are. The grid needs no edge on any, and suits all rows."""
+    curves = sampled_curves(form, rows, None)
+    with_edges = refined_for(form, x, curves, None, effort)
+    assert with_edges.grid is not None
+    worst = [np.zeros(1)]
+
+    def errors_on(edges: Floats) -> Floats:
+        worst[0] = panel_errors(form, x, rows, edges)
+        return np.append(0, worst[0])
+
+    first = refine(integrand_of(form, x, curves), tolerance=np.inf)
+    edges = first.edges if not first.from_zero else np.union1d(first.edges, with_edges.grid.edges[:1])
+    edges = split_until_fine(errors_on, edges, curves.most_panels, effort.tolerance)
+    return with_edges._replace(grid=Grid.of(edges, first.breaks, first.from_zero, error=worst[0].max()))
 
 
 def refined_for(

@@ -58,7 +58,7 @@ class GeneralForm(ParametricForm):
         assert grid is not None
         if weight is not None:
             return WeightedRows.of(self, rows, grid, weight)
-        if not self.exact and rows.groups is not None:
+        if not (self.exact or self.cuts_rows) and rows.groups is not None:
             return HostCollapsed.of(self, *rows.groups, grid)
         return row_by_row(self, rows, None if self.exact else grid.edges)
 

@@ -6,15 +6,21 @@ import numpy as np
 
 from jaxsurv.data.rows import Subjects
 from jaxsurv.forms.curves import Curves, integrand_of
+from jaxsurv.forms.form import Moving
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import Grid
-from jaxsurv.grid.integrand import Integrand
+from jaxsurv.grid.integrand import Integrand, find_jumps
 from jaxsurv.likelihoods.coordinates import Hazards
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import irregular
 from jaxsurv.support.programs import eagerly_if, quick_if_small
 from jaxsurv.support.runtime import Array, Floats
 from jaxsurv.tracing.parameters import Parameters
+
+# A smaller jump of log α or of ψ is taken for rounding.
+LEAST_BREAK = 1e-6
+# A jump that shrinks by this factor is gone.
+GONE = 1e-4
 
 
 def jump_sizes(integrand: Integrand, times: Floats) -> tuple[Floats, np.ndarray]:
@@ -26,26 +32,49 @@ def jump_sizes(integrand: Integrand, times: Floats) -> tuple[Floats, np.ndarray]
     before, left, right, after = np.moveaxis(np.clip(values, -1e4, 1e4), -1, 0)
     sizes, near, far = np.nan_to_num(abs(right - left)), np.maximum(left, right), np.maximum(before, after)
     vanishes = (near + np.log(times) < -30) | ((np.minimum(left, right) == -1e4) & (far > near + 0.1))
-    return sizes.max(axis=0), (vanishes | (sizes <= 1e-6)).all(axis=0)
+    return sizes.max(axis=0), (vanishes | (sizes <= LEAST_BREAK)).all(axis=0)
 
 
 def moving_breaks(
     integrand_at: Callable[[Floats], Integrand], parameters: Parameters, x: Floats, grid: Grid
-) -> tuple[str | None, bool]:
-    """`Refined.jumpy` and `Refined.onset`."""
-    found = np.setdiff1d(grid.breaks, integrand_at(x).breaks) if grid.evaluates_events else np.zeros(0)
-    if not len(found):
-        return None, False
-    # A jump that is gone after a small change of the parameters has moved.
+) -> tuple[str | None, Moving]:
+    """`Refined.jumpy` and `Refined.moving`."""
+    times = np.setdiff1d(grid.breaks, integrand_at(x).breaks) if grid.evaluates_events else np.zeros(0)
+    if not len(times):
+        return None, Moving.NOTHING
+    # A break that is gone after a small change of the parameters has moved.
     nudge = 1e-4 * np.where(parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
-    (here, continuous), (there, _) = (jump_sizes(integrand_at(at), found) for at in (x, x + nudge))
-    moved = (here > 1e-6) & (there < 1e-4 * here)
-    jumps = found[moved & ~continuous]
-    reason = f"the hazard jumps at s = {jumps[0]:.6g}, a time that depends on the parameters" if len(jumps) else None
-    # At a kink that moves, it is ψ that jumps.
-    sides = found[:, None] * (1 + np.array([-1e-13, 1e-13]))
-    kinks, left = (abs(np.diff(integrand_at(at)(sides)[1])).max(axis=(0, 2)) for at in (x, x + nudge))
-    return reason, bool(((moved | ((kinks > 1e-6) & (left < 1e-4 * kinks))) & continuous).any())
+    here = integrand_at(x)
+    nudged = integrand_at(x + nudge)
+
+    sizes, continuous = jump_sizes(here, times)
+    jump_moves = (sizes > LEAST_BREAK) & (jump_sizes(nudged, times)[0] < GONE * sizes)
+    if len(jumps := times[jump_moves & ~continuous]):
+        return f"the hazard jumps at s = {jumps[0]:.6g}, a time that depends on the parameters", Moving.NOTHING
+
+    kinks = _jumps_of_psi(here, times, 1e-13)
+    bend_moves = (kinks > LEAST_BREAK) & (_jumps_of_psi(nudged, times, 1e-13) < GONE * kinks) & (sizes <= LEAST_BREAK)
+    if len(cusps := times[bend_moves & (kinks > 2 * _jumps_of_psi(here, times, 1e-10))]):
+        return (
+            f"the hazard has an infinite slope at s = {cusps[0]:.6g}, a time that depends on the parameters",
+            Moving.NOTHING,
+        )
+    if bend_moves.any():
+        return None, Moving.BEND
+    return None, Moving.ONSET if jump_moves.any() else Moving.NOTHING
+
+
+def _jumps_of_psi(integrand: Integrand, times: Floats, distance: float) -> Floats:
+    """The largest change of ψ among the curves, between two points at this relative distance from each time."""
+    sides = times[:, None] * (1 + np.array([-distance, distance]))
+    return abs(np.diff(integrand(sides)[1])).max(axis=(0, 2))
+
+
+def has_kink(integrand: Integrand, grid: Grid) -> bool:
+    """Whether the integrand's ψ jumps within a panel, or at a break."""
+    left = np.append(grid.edges[:-1], grid.breaks * (1 - 1e-6))
+    right = np.append(grid.edges[1:], grid.breaks * (1 + 2e-6))
+    return bool(len(find_jumps(integrand, left, right, LEAST_BREAK)))
 
 
 def check_closed_form(hazards: Hazards, parameters: Parameters, x: Floats, curves: Curves, grid: Grid) -> None:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Selection, Subjects
-from jaxsurv.forms.form import Component, Effort, Form, Information, Refined, known_breaks
+from jaxsurv.forms.form import Component, Effort, Form, Information, Moving, Refined, known_breaks
 from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
@@ -97,11 +97,11 @@ class TransitionsForm(Form):
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None
     ) -> Refined:
         """One grid for all: each transition refines what the one before it left."""
-        errors, jumpy, onset = [], None, False
+        errors, jumpy, moving = [], None, Moving.NOTHING
         for move in self.transitions:
             own = effort.among(np.array(move.index, int))
             try:
-                finer, trouble, rises = move.form.refined(
+                finer, trouble, moves = move.form.refined(
                     move.own(x), move.select(rows, weight).rows, grid, own, weight
                 )
             except Unusable as error:
@@ -109,8 +109,8 @@ class TransitionsForm(Form):
             if finer is not None:
                 grid = finer if grid is None or effort.afresh else Grid.union([grid, finer])
                 errors.append(0.0 if move.parametric.exact and weight is None else finer.error)
-                effort, jumpy, onset = effort._replace(afresh=False), jumpy or trouble, onset or rises
-        return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy, onset)
+                effort, jumpy, moving = effort._replace(afresh=False), jumpy or trouble, max(moving, moves)
+        return Refined(grid and dataclasses.replace(grid, error=np.float64(max(errors))), jumpy, moving)
 
 
 def check_events(form: Form, rows: Rows) -> None:

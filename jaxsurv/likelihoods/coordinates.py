@@ -46,6 +46,9 @@ class Hazards(Protocol):
     def closed_form(self, x: Array, times: Array, subjects: Subjects) -> list[Array]:
         """log α and the user's own A, at positive times."""
 
+    def switches(self, x: Array, times: Array, subjects: Subjects) -> Array:
+        """For traced code: the switching functions of the baselines, along a further axis."""
+
 
 def curve_of(hazards: Hazards, x: Array, subjects: Subjects) -> Curve:
     """The subjects' log hazards, for their pieces."""

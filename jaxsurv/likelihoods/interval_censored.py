@@ -15,6 +15,7 @@ from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.grid import legendre, quadrature
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.pieces import NODES, WEIGHTS, Curve, Pieces, on_nodes
+from jaxsurv.likelihoods import cuts
 from jaxsurv.likelihoods.collapsed import mean_subjects
 from jaxsurv.likelihoods.coordinates import Hazards, curve_of
 from jaxsurv.likelihoods.termwise import Terms, Termwise
@@ -51,15 +52,16 @@ class Intervals(Termwise):
 
     def _gains(self, x: Array, rows: Rows, pieces: Pieces) -> Array:
         """The integral over each row's interval."""
-        return self._by_row(rows, pieces, pieces.masses(self._curve(x, rows, pieces)))
+        return self._by_row(rows, pieces, cuts.masses(*self._parts_and_curve(x, rows, pieces)))
 
     def _gain_errors(self, x: Array, rows: Rows, pieces: Pieces) -> tuple[Array, Array, Array]:
         """The least that each of those can be; and the absolute errors of each piece and of any tail."""
-        mass, body, tail = pieces.errors(self._curve(x, rows, pieces))
+        mass, body, tail = cuts.errors(*self._parts_and_curve(x, rows, pieces))
         return self._by_row(rows, pieces, namespace(x).maximum(mass - body, 0)), body, tail
 
-    def _curve(self, x: Array, rows: Rows, pieces: Pieces) -> Curve:
-        return curve_of(self.hazards, x, rows_of(rows.subjects, pieces.row))
+    def _parts_and_curve(self, x: Array, rows: Rows, pieces: Pieces) -> tuple[list[Pieces], Curve]:
+        subjects = rows_of(rows.subjects, pieces.row)
+        return cuts.smooth_parts(self.hazards, x, subjects, pieces), curve_of(self.hazards, x, subjects)
 
     def _by_row(self, rows: Rows, pieces: Pieces, masses: Array) -> Array:
         return self._with_background(rows, sum_by(masses, pieces.row, len(rows.time)))
@@ -73,7 +75,7 @@ class Intervals(Termwise):
         """Which rows' events are in any doubt, and the pieces with the others' emptied."""
         if not self.wide:
             return rows.live, pieces
-        xp, masses = namespace(x), constant(pieces.masses(self._curve(x, rows, pieces)))
+        xp, masses = namespace(x), constant(cuts.masses(*self._parts_and_curve(x, rows, pieces)))
         doubtful = rows.live & ~(self._by_row(rows, pieces, xp.where(xp.isnan(masses), 0, masses)) >= CERTAIN)
         kept = take(doubtful, pieces.row)[:, None]
         ends = xp.where(kept, pieces.ends, take(rows.time, pieces.row)[:, None])

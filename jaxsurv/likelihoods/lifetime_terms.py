@@ -8,6 +8,7 @@ import numpy as np
 from jaxsurv.data.rows import Rows
 from jaxsurv.grid import legendre, pieces, quadrature
 from jaxsurv.grid.pieces import Pieces
+from jaxsurv.likelihoods import cuts
 from jaxsurv.likelihoods.coordinates import Hazards, curve_of
 from jaxsurv.likelihoods.joint import Joint
 from jaxsurv.likelihoods.likelihood import Likelihood
@@ -55,7 +56,8 @@ class Exposure(Termwise):
     """Minus the integral over each piece of the rows' times at risk."""
 
     def terms(self, x: Array, rows: Rows, items: Pieces) -> Array:
-        return -items.masses(curve_of(self.hazards, x, rows.subjects))
+        parts = cuts.smooth_parts(self.hazards, x, rows.subjects, items)
+        return -cuts.masses(parts, curve_of(self.hazards, x, rows.subjects))
 
     def _slopes(self, x: Array, weights: None) -> Array:
         """Traced, each piece has its own copy of x, so one backward pass gives all their gradients."""
@@ -64,6 +66,7 @@ class Exposure(Termwise):
 
         def block(items: Pieces) -> Array:
             subjects = rows_of(self.rows.subjects, items.row)
+            parts = cuts.smooth_parts(self.hazards, x, subjects, items)
 
             def total(copies: Array) -> Array:
                 def at_node(times: Array) -> Array:
@@ -71,7 +74,7 @@ class Exposure(Termwise):
                     return jax.vmap(self.hazards.log_hazard, (1, axis, 0))(copies, times, subjects)
 
                 # With the nodes outermost, vector instructions run along the pieces.
-                return -items.masses(jax.vmap(at_node)).sum()
+                return -cuts.masses(parts, jax.vmap(at_node)).sum()
 
             found = jax.grad(total)(namespace(x).tile(x[:, None], len(items.row)))
             return namespace(found).where(items.real, found, 0)
@@ -79,7 +82,8 @@ class Exposure(Termwise):
         return mapped(block, self.blocks.items, on_host=False)
 
     def errors(self, x: Array, rows: Rows, items: Pieces) -> Array:
-        mass, body, tail = items.errors(curve_of(self.hazards, x, rows.subjects))
+        parts = cuts.smooth_parts(self.hazards, x, rows.subjects, items)
+        mass, body, tail = cuts.errors(parts, curve_of(self.hazards, x, rows.subjects))
         return namespace(x).maximum(body, tail) / namespace(x).maximum(mass, quadrature.NEGLIGIBLE)
 
 
@@ -87,7 +91,8 @@ def exposures(hazards: Hazards, rows: Rows, edges: Array) -> list[Exposure]:
     """All of these rows' integrals."""
     sets = Pieces.in_blocks(edges, rows.start, rows.time, rows.live, PIECES_AT_ONCE)
     blocks = [Terms(own.row, own.real, own, has_spare=namespace(own.real) is np) for own in sets]
-    return [Exposure(hazards, rows, own, own.row.shape[1] * SITES) for own in blocks]
+    sites = SITES * (1 + hazards.baselines.switch_count)
+    return [Exposure(hazards, rows, own, own.row.shape[1] * sites) for own in blocks]
 
 
 def row_errors(hazards: Hazards, x: Floats, rows: Rows, edges: Floats) -> Floats:
@@ -95,6 +100,15 @@ def row_errors(hazards: Hazards, x: Floats, rows: Rows, edges: Floats) -> Floats
     found = [(part.term_errors(x).ravel(), part.blocks.row.ravel()) for part in exposures(hazards, rows, edges)]
     errors, row = (np.concatenate(column) for column in zip(*found, strict=True))
     return max_by(np.nan_to_num(errors, nan=np.inf), row, len(rows.time))
+
+
+def panel_errors(hazards: Hazards, x: Floats, rows: Rows, edges: Floats) -> Floats:
+    """The largest error among the pieces in each panel."""
+    worst = np.zeros(len(edges) - 1)
+    for part in exposures(hazards, rows, edges):
+        errors = np.nan_to_num(part.term_errors(x), nan=np.inf)
+        np.maximum.at(worst, np.broadcast_to(part.blocks.items.panel, errors.shape), errors)
+    return worst
 
 
 def row_by_row(hazards: Hazards, rows: Rows, edges: Array | None) -> Likelihood:

@@ -87,6 +87,7 @@ class Baselines:
     breaks: tuple[float, ...] = static()  # the declared jumps and kinks
     trusted: bool = static()  # whether the hazard is the library's own, and so has no hidden jumps and needs no check
     in_log_time: bool = static()  # whether the functions take log s, which stays in range where a rescaled s does not
+    switches: Traced | None = None  # its switching functions, if each row's integral is to be cut at their roots
 
     @cached_property
     def index(self) -> np.ndarray:
@@ -97,6 +98,16 @@ class Baselines:
     def has_closed_form(self) -> bool:
         """Whether the functions include A."""
         return len(self.functions.program.jaxpr.out_avals) > 1
+
+    @property
+    def switch_count(self) -> int:
+        """How many of the `switches` there are."""
+        return 0 if self.switches is None else self.switches.program.jaxpr.out_avals[0].size
+
+    def switches_at(self, s: Array, own: Array, z: Array) -> Array:
+        """For traced code: the `switches` along a last axis, with the arguments of a call."""
+        z = z if self._reads else np.zeros(0, own.dtype)
+        return jnp.vectorize(self.switches, signature="(),(p),(q)->(k)")(s, own, z)
 
     @cached_property
     def _parts(self) -> int:

@@ -6,7 +6,7 @@ change, JAX can differentiate in them, and a new lambda with the same body compi
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import jax
 import numpy as np
@@ -69,6 +69,13 @@ class Traced:
         program, constants, numbers = as_it_is_now(function, examples, numbers=not pure)
         program = _rewritten(program, logarithm, inputs, len(constants) + len(numbers))
         return cls(constants, np.array(numbers, float_type()) if numbers else None, program)
+
+    def as_written(self) -> Program:
+        """Its program without any logarithm, whose own tests of signs are not the user's."""
+        original, _, inputs = cast(tuple[Program, bool, Inputs | None], self.program.key)
+        return _rewritten(
+            original, False, inputs, len(self.constants) + (0 if self.numbers is None else len(self.numbers))
+        )
 
     def results(self, *arguments: Array) -> list[Array]:
         """All of them."""
