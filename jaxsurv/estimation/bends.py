@@ -7,9 +7,9 @@ asymptotically normal. Close up it has many local maxima, which may lie on kinks
 2. The profile is scanned along each direction in which the bend moves, and most finely where it is highest.
 3. A method for kinks climbs from the highest point of the scan.
 
-In J = ∫ ψψᵗ dA − ∫ Dψ (dN − dA), Dψ has a spike at the bend. Differentiating twice meets it in dA but never in dN, as no
-event lies exactly there. The `Surface` leaves it out of both, which is right if the model is: dN − dA then has mean 0.
-Under a wrong model the spike's part is estimated from the events near the bend.
+In J = ∫ ψψᵗ dA − ∫ Dψ (dN − dA), Dψ has a spike at the bend. Differentiating twice meets it in dA but never in dN, as
+no event lies exactly there. The `Surface` leaves it out of both, which is right if the model is: dN − dA then has
+mean 0. Under a wrong model the spike's part is estimated from the events near the bend.
 """
 
 import dataclasses

@@ -23,6 +23,9 @@ from jaxsurv.tracing.table import Baselines
 
 # In standard deviations from 0.
 FAR = 25.0
+# Two fits have the same errors if they differ by less than this, relatively. Kinks leave fewer digits.
+SAME_ERRORS = 5e-7
+SAME_ERRORS_AMONG_KINKS = 1e-3
 
 
 def _moments(problem: Problem) -> tuple[Floats, Floats]:
@@ -70,7 +73,8 @@ def _agree(centred: Estimate, other: Estimate) -> bool:
     if centred.curvature is None or other.curvature is None:
         return True
     errors, own = (np.sqrt(inverse(curvature / unit).diagonal()) for curvature in (centred.curvature, other.curvature))
-    return bool((np.maximum(abs(own - errors), abs(other.x - centred.x) / 10) < 5e-7 * errors)[effects].all())
+    allowed = SAME_ERRORS_AMONG_KINKS if centred.problem.has_bends else SAME_ERRORS
+    return bool((np.maximum(abs(own - errors), abs(other.x - centred.x) / 10) < allowed * errors)[effects].all())
 
 
 def _way_back(problem: Problem, centred: Estimate) -> list[Estimate]:
@@ -91,19 +95,17 @@ def _way_back(problem: Problem, centred: Estimate) -> list[Estimate]:
     return path
 
 
-def from_the_centre(
-    problem: Problem, origin: Floats, start: Floats, solver: Callable[[Problem, Floats], Estimate]
-) -> Estimate:
+def from_the_centre(problem: Problem, origin: Floats, solver: Callable[[Problem], Estimate]) -> Estimate:
     """The fit of a problem whose covariates lie near `origin`."""
     try:
-        centred = solver(problem.measured_from(origin), start)
+        centred = solver(problem.measured_from(origin))
     except ModelError:
-        return solver(problem, start)
+        return solver(problem)
     if centred.status in (Status.AT_BOUND, Status.AT_INFINITY, Status.UNIDENTIFIED):
         # There is no maximum to follow, and far covariates would take the blame for that. But a baseline that cannot
         # absorb the move makes another model at 0, which may do better.
         with contextlib.suppress(ModelError):
-            other, margin = solver(problem, start), 1e-3 * problem.rows.units.mean_weight
+            other, margin = solver(problem), 1e-3 * problem.rows.units.mean_weight
             if other.loglik > centred.loglik + margin or (
                 other.status == Status.CONVERGED and other.loglik < centred.loglik - margin
             ):
@@ -115,8 +117,11 @@ def from_the_centre(
     path = _way_back(problem, centred) if centred.status == Status.CONVERGED else [centred]
     arrived = path[-1].problem.origin is None
     if len(path) > 1 and _agree(centred, path[1]):
-        return path[-1] if arrived and _agree(centred, path[-1]) else centred
-    estimate = path[-1] if arrived else solver(problem, start)
+        if not (arrived and _agree(centred, path[-1])):
+            return centred
+        # The other maxima are as high as they were, but their baselines were those at the centre.
+        return dataclasses.replace(path[-1], others=tuple(end._replace(where="") for end in centred.others))
+    estimate = path[-1] if arrived else solver(problem)
     if centred.status == Status.CONVERGED and estimate.status != Status.CONVERGED:
         return dataclasses.replace(centred, centred_loglik=centred.loglik)
     differs = centred.status == Status.CONVERGED and problem.penalty is None

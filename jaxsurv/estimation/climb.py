@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxsurv.estimation import verdict
 from jaxsurv.estimation.estimate import Estimate
-from jaxsurv.estimation.first_order import descend
+from jaxsurv.estimation.first_order import descend, undetermined
 from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.quasi_newton import updated
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.verdict import Search
-from jaxsurv.forms.form import Effort, Moving, Refined
+from jaxsurv.forms.form import Effort, Moving, Refined, hazard_size
 from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.lifetime_terms import Exposure
@@ -23,6 +23,8 @@ from jaxsurv.support.runtime import Floats, nodes_of
 MOST_ROUNDS = 40
 # So many rounds may pass without a step. Each resolves only a few of the rows, if each row has a jump of its own.
 MOST_IDLE = 10
+# A round is idle too if it gains less than this, and the grid is as fine as is of any use.
+CREEPING = 1e-3
 MOST_POLISHED = 32
 STRETCH = 70
 
@@ -82,8 +84,14 @@ def _run(problem: Problem, likelihood: Likelihood, start: Floats, settings: Sett
         return _newton_in_stretches(problem, evaluator(likelihood, units), start, settings)
     options = {"choice": problem.optimizer, "parameters": problem.form.parameters}
     result = descend(likelihood, problem.penalty, units, start, settings, **options)
-    if result.status != Status.CONVERGED or len(start) > MOST_POLISHED:
+    if result.status != Status.CONVERGED:
         return result
+    if len(start) > MOST_POLISHED:
+        # A network's weights are never all determined, and nobody asks for them. A penalty may determine any.
+        if hazard_size(problem.form) > MOST_POLISHED or problem.penalty is not None:
+            return result
+        heading = undetermined(likelihood, units, result.x, ~problem.is_fixed) * 1
+        return result._replace(status=np.int32(Status.UNIDENTIFIED), heading=heading) if heading.any() else result
     # Where it is cheap, Newton's method has the last digits and the last word.
     polished = newton(evaluator(likelihood, units), result.x, settings._replace(max_steps=np.int32(100)))
     return polished._replace(steps=polished.steps + result.steps)
@@ -123,7 +131,7 @@ def _regridded(problem: Problem, search: Search, on_the_way: bool) -> Search:
 
 
 def needs_care_at_bends(problem: Problem, moving: Moving) -> bool:
-    """Whether the search must go on in `bends`. That needs p × p matrices, which another optimiser is there to spare."""
+    """Whether the search must go on in `bends`. That needs the p × p matrices that other optimisers avoid."""
     is_small = len(problem.form.parameters.names) <= MOST_POLISHED
     return moving == Moving.BEND and (problem.optimizer is None or is_small)
 
@@ -132,6 +140,7 @@ def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
     """From x, on a first grid."""
     search, can_refine, idle = Search([x], first, None, None), True, 0  # type: ignore[arg-type]
     for _ in range(MOST_ROUNDS):
+        before = -np.inf if search.result is None else search.result.loglik
         search = _ascended(problem, search, can_refine)
         status = search.result.status
         if search.refined.jumpy or status == Status.NOT_FINITE:
@@ -142,7 +151,8 @@ def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         is_over = (search.is_current and not on_the_way) or (status == Status.AT_INFINITY and problem.is_trusted)
         if is_over or search.obstacle or search.refined.jumpy or needs_care_at_bends(problem, search.refined.moving):
             return verdict.conclude(problem, search)
-        idle = (idle + 1) * (on_the_way and search.result.steps <= 1)
+        creeps = search.is_current and search.result.loglik - before < CREEPING * problem.rows.units.mean_weight
+        idle = (idle + 1) * (on_the_way and (search.result.steps <= 1 or creeps))
         if search.steps >= problem.max_steps or idle == MOST_IDLE:
             break
         can_refine = not (search.is_current and search.result.steps <= 3)

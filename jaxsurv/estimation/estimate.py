@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cached_property
+from typing import NamedTuple
 
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
@@ -10,6 +11,14 @@ from jaxsurv.grid.grid import Grid
 from jaxsurv.likelihoods.equations import with_pilot
 from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.support.runtime import Array, Floats
+
+
+class OtherEnd(NamedTuple):
+    """Where another start led: the log-likelihood, the parameters in words, and whether that is a regular maximum."""
+
+    loglik: float
+    where: str
+    is_maximum: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,9 +35,11 @@ class Estimate:
     message: str
     steps: int
     heading: Array | None = None  # ±1 for each parameter at fault in a fit that failed, by the way that it was moving
-    held: Array | None = None  # the same for those that are held at their limits, if the others have a maximum then
+    # The same for those that are held, at a limit or anywhere on a ridge, if the others have a maximum then.
+    held: Array | None = None
     moving: Moving = Moving.NOTHING
     centred_loglik: float | None = None  # with far covariates centred, if the baseline cannot absorb that
+    others: tuple[OtherEnd, ...] = ()  # from the highest down
     laid_out: Likelihood | None = None  # the likelihood on the grid, if the search has it already
 
     @cached_property

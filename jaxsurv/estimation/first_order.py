@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Units
-from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, Settings
+from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, Settings, singular
 from jaxsurv.estimation.status import RUNNING, Status
-from jaxsurv.likelihoods.likelihood import Likelihood
+from jaxsurv.likelihoods.likelihood import Likelihood, row_values
 from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, PyTree, to_host
 from jaxsurv.tracing.parameters import Parameters
@@ -23,6 +23,13 @@ from jaxsurv.tracing.parameters import Parameters
 TOLERANCE = 1e-3
 STEPS_BETWEEN_CHECKS = 50
 PROBES = 6
+# A parameter that runs away has a score statistic of at least 1, which so few probes may miss by a factor.
+ONE_WAY = 0.1
+# It has arrived if a further stride would gain less than this.
+GAIN_LEFT = 0.05
+MOST_CONJUGATE_STEPS = 300
+# A random direction has a part of about 1 along any null direction. A part below this is only rounding.
+LEAST_NULL = 1e-3
 
 
 def _optimiser(choice: Any) -> Any:
@@ -85,7 +92,7 @@ def _descend(
 def _inspect(
     likelihood: Likelihood, penalty: Callable[[Array], Array] | None, units: Units, x: Array
 ) -> tuple[Array, ...]:
-    """The value, the integration error, and the score statistic of each parameter."""
+    """The value, the integration error, and the score of each parameter with its standard deviation."""
     weights, totals = 0 * units.weights, likelihood.collapse(units)
 
     def value_and_score(weights: Array) -> tuple[Array, Array]:
@@ -102,8 +109,41 @@ def _inspect(
         return value, score, variance
 
     values, scores, variances = jax.lax.map(probe, jax.random.split(jax.random.key(0), PROBES))
-    statistic = jnp.where(scores[0] == 0, 0, scores[0] / jnp.sqrt(variances.mean(axis=0)))
-    return values[0], likelihood.error(x, totals), statistic
+    return values[0], likelihood.error(x, totals), scores[0], jnp.sqrt(variances.mean(axis=0))
+
+
+@compiled
+def _null_direction(likelihood: Likelihood, units: Units, x: Array, spreads: Array) -> tuple[Array, Array]:
+    """The part of a random direction along which no row's term changes, and the mean square of what change is left.
+
+    Conjugate gradients rebuild the direction from what it does to the rows. They cannot rebuild that part.
+    """
+    changes = jax.linearize(lambda y: row_values(likelihood, x + y / spreads, units), 0 * x)[1]
+
+    def gram(direction: Array) -> Array:
+        return jax.linear_transpose(changes, x)(units.case_weights * units.weights * changes(direction))[0]
+
+    direction = jax.random.normal(jax.random.key(0), x.shape, x.dtype)
+    null = direction - jax.scipy.sparse.linalg.cg(gram, gram(direction), tol=1e-12, maxiter=MOST_CONJUGATE_STEPS)[0]
+    return null, null @ gram(null) / (null @ null)
+
+
+def undetermined(likelihood: Likelihood, units: Units, x: Floats, free: np.ndarray) -> np.ndarray:
+    """Which of the `free` parameters cannot be told apart, found without a p × p matrix."""
+    likelihood = jax.device_put(likelihood)
+    spreads = np.asarray(_inspect(likelihood, None, units, x)[3])
+    null, change = to_host(_null_direction(likelihood, units, x, np.where(spreads > 0, spreads, 1)))
+    sizes = abs(null) * free
+    return (sizes > LEAST_NULL) & (sizes > LEAST_NULL * sizes.max()) & (change < singular(x.dtype))
+
+
+def _running_away(x: Floats, score: Floats, spread: Floats, settings: Settings) -> Array:
+    """The heading of the parameters that have gone far and have nothing left to gain, though all their rows pull on."""
+    pulled = abs(score) > ONE_WAY * spread
+    gone_far = abs(x - settings.origin) > settings.strides
+    return np.sign(score).astype(int) * (
+        pulled & gone_far & (abs(score) * settings.strides < GAIN_LEFT * settings.unit)
+    )
 
 
 def descend(
@@ -117,12 +157,12 @@ def descend(
     """Run the optimiser in stretches, with a check on the host after each. `options` are those of `_descend`."""
     likelihood, x, steps, status = jax.device_put(likelihood), start, 0, RUNNING
     state = _first_state(start, **options)
-    value, error, statistic = to_host(_inspect(likelihood, penalty, units, x))
+    value, error, score, spread = to_host(_inspect(likelihood, penalty, units, x))
     allowed = max(TRUSTED_ERROR / 10, 10 * error)
     while status == RUNNING:
         if not np.isfinite(value):
             status = Status.NOT_FINITE
-        elif abs(statistic).max() < TOLERANCE:
+        elif (abs(score) <= TOLERANCE * spread).all():
             status = Status.CONVERGED
         elif steps >= settings.max_steps:
             status = Status.OUT_OF_STEPS
@@ -133,5 +173,7 @@ def descend(
             moved, state = _descend(likelihood, units, x, state, np.int32(stretch), **options)
             status = Status.STALLED if np.array_equal(moved, x) else RUNNING
             x, steps = np.asarray(moved), steps + stretch
-            value, error, statistic = to_host(_inspect(likelihood, penalty, units, x))
-    return Result(x, value, None, error, np.int32(status), np.zeros(len(x), int), np.int32(steps + 1))
+            value, error, score, spread = to_host(_inspect(likelihood, penalty, units, x))
+    heading = _running_away(x, score, spread, settings) * (status in (Status.OUT_OF_STEPS, Status.STALLED))
+    status = Status.AT_INFINITY if heading.any() else status
+    return Result(x, value, None, error, np.int32(status), heading, np.int32(steps + 1))

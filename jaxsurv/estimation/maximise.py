@@ -6,6 +6,7 @@ import dataclasses
 import numpy as np
 
 from jaxsurv.estimation import starts, verdict
+from jaxsurv.estimation.barrier import along_the_barrier
 from jaxsurv.estimation.bends import around_bends
 from jaxsurv.estimation.climb import climb, needs_care_at_bends, same_grid
 from jaxsurv.estimation.estimate import Estimate
@@ -107,6 +108,15 @@ def _following_onset(estimate: Estimate) -> Estimate:
     return verdict.overruled(estimate, Status.GRID_TOO_COARSE, cause)
 
 
+def _past_negative_hazards(estimate: Estimate, start: Floats) -> Estimate:
+    """A fit that has stalled, or a higher one from the end of the barrier's path."""
+    # The last points may lie so near the edge that the hazard is negative between the times that were guarded.
+    for x in reversed(along_the_barrier(estimate, start)):
+        with contextlib.suppress(Unusable):
+            return max(estimate, _attempt(estimate.problem, x), key=lambda fit: fit.loglik)
+    return estimate
+
+
 def _maximum(problem: Problem, start: Floats) -> Estimate:
     estimate = _from_users_start(problem, start)
     cut_short = estimate.status == Status.OUT_OF_STEPS and (problem.max_steps < MAX_STEPS or problem.optimizer)
@@ -118,6 +128,13 @@ def _maximum(problem: Problem, start: Floats) -> Estimate:
                     estimate = second
             if estimate.status == Status.CONVERGED:
                 break
+    if (
+        estimate.status == Status.STALLED
+        and problem.optimizer is None
+        and problem.hazards()
+        and not estimate.problem.has_bends
+    ):
+        estimate = _past_negative_hazards(estimate, start)
     if estimate.status in (Status.AT_BOUND, Status.AT_INFINITY) or estimate.problem.has_bends:
         return estimate
     closed = problem.in_closed_form()

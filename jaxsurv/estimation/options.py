@@ -12,6 +12,7 @@ from jaxsurv.data.columns import refuse
 from jaxsurv.data.data import NO_TIME_AT_RISK, Data
 from jaxsurv.data.rows import events_at_zero, padded_rows
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
+from jaxsurv.forms.form import hazard_size
 from jaxsurv.forms.indirect import check_indirect
 from jaxsurv.forms.transitions import check_events
 from jaxsurv.grid.grid import TOLERANCE
@@ -20,14 +21,16 @@ from jaxsurv.models.model import Model
 from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.errors import DataError, ModelError, whole_number
 from jaxsurv.support.limits import FEWER_ROWS, check_memory
-from jaxsurv.support.runtime import PyTree, float_type, is_traced
+from jaxsurv.support.runtime import Floats, PyTree, float_type, is_traced
 from jaxsurv.tracing import user_functions
 from jaxsurv.tracing.parameters import Parameters, check_parameter_count
 from jaxsurv.tracing.traced import Traced
 
-# The default is Newton's method up to so many parameters in the hazard itself, and so many with the coefficients.
+# The default is Newton's method up to so many parameters in the hazard itself, and so many with all its
+# strata and the coefficients.
 MOST_FOR_NEWTON, MOST_WITH_EFFECTS = 400, 2000
 MAX_FIRST_ORDER_STEPS = 5000
+MOST_STARTS = 10_000
 
 
 def check_arguments(model: object, data: object) -> None:
@@ -48,6 +51,17 @@ def check_arguments(model: object, data: object) -> None:
     if model.needs_times and not is_traced(data) and data.time.ndim == 1 and not data.time.all():
         remedy = f"{NO_TIME_AT_RISK} Cox and the nonparametric curves take them as they are."
         refuse("event", events_at_zero(data.on_host(), data.case_weights > 0), "is at time 0", remedy)
+
+
+def checked_starts(starts: Any, parameters: Parameters) -> int | list[Floats] | None:
+    """A user's `starts`: a number, or a list in free coordinates."""
+    if starts is None:
+        return None
+    if isinstance(starts, list | tuple) or np.ndim(starts) > 0:
+        return [parameters.checked_start(theta) for theta in starts]
+    if isinstance(starts, Mapping):
+        raise ValueError("starts must be a number or a list of starting values. Pass a single one as start=.")
+    return whole_number("starts", starts, 1, MOST_STARTS)
 
 
 def trace_penalty(penalty: Callable[[PyTree], Any] | None, parameters: Parameters) -> Traced | None:
@@ -98,7 +112,7 @@ class Options:
         check_events(form, rows)
         check_indirect(form, data, self.time_weight)
         p = len(form.parameters.names)
-        few = p - form.is_effect.sum() <= MOST_FOR_NEWTON and p <= MOST_WITH_EFFECTS
+        few = hazard_size(form) <= MOST_FOR_NEWTON and p <= MOST_WITH_EFFECTS
         optimizer = "newton" if not p else self.optimizer or ("newton" if few else "lbfgs")
         if optimizer == "newton":
             check_memory(f"Newton's method for {p:,} parameters", 100 * p * p, 'Pass optimizer="lbfgs".')

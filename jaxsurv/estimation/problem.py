@@ -127,11 +127,6 @@ class Problem:
         """Ready for a hazard that bends at a time that moves with the parameters."""
         return self.replace(form=with_nodes(self.form, ParametricForm, lambda part: part.with_bends()), has_bends=True)
 
-    @property
-    def cuts_at_bends(self) -> bool:
-        """Whether the likelihood finds each row's bends itself, so that its grid need not follow them."""
-        return self.weight is None and all(part.cuts_rows for part in nodes_of(self.form, ParametricForm))
-
     def with_pilot(self, x: Floats) -> Self:
         """With x as the estimate that the time weight reads."""
         return self if self.weight is None else self.replace(weight=self.weight.with_pilot(x))

@@ -1,14 +1,18 @@
-"""Where to start a fit: several starts for some families, and a sample of large data."""
+"""Where to start a fit: several starts, the fit of a simpler model, and a sample of large data."""
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxsurv.data.rows import Rows
+from jaxsurv.estimation import ranking
 from jaxsurv.estimation.centring import far_origin, from_the_centre
-from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.estimate import Estimate, OtherEnd
+from jaxsurv.estimation.holding import held_at_limits
 from jaxsurv.estimation.maximise import maximise
+from jaxsurv.estimation.other_maxima import DEFAULT_STARTS, can_be_thinned, candidates, may_have_others, seeded_starts
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.support.arrays import rows_of
@@ -16,6 +20,10 @@ from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Floats
 
 SAMPLE_ROWS = 8192
+# The logarithm of a variance that is as good as 0 for a start.
+NEAR_ZERO = -8.0
+# Of the places that seeded starts lead to, so many are fitted in full: the highest first.
+MOST_REFITS = 3
 
 
 def _sample(rows: Rows) -> Rows:
@@ -29,16 +37,27 @@ def _sample(rows: Rows) -> Rows:
     return dataclasses.replace(some, units=dataclasses.replace(some.units, cluster=codes))
 
 
-def _from_a_simpler(problem: Problem, start: Floats) -> Floats:
-    """The start, with the estimates of the form's simpler model if it has one."""
-    if (part := problem.form.simpler(problem.rows)) is not None:
-        fixing = problem.fixing and problem.fixing.among(part.places)
-        with contextlib.suppress(ModelError):
-            found = _near(Problem(part.form, part.rows, fixing=fixing, optimizer=problem.optimizer), start[part.places])
-            if found.status == Status.CONVERGED:
-                start = start.copy()
-                start[part.places] = found.x
-    return start
+def _from_a_simpler(problem: Problem, start: Floats) -> Estimate:
+    """From the estimates of the form's simpler model if it has one, and never below that model."""
+    if (part := problem.form.simpler(problem.rows)) is None:
+        return maximise(problem, start)
+    fixing = problem.fixing and problem.fixing.among(part.places)
+    try:
+        simpler = _near(Problem(part.form, part.rows, fixing=fixing, optimizer=problem.optimizer), start[part.places])
+    except ModelError:
+        return maximise(problem, start)
+    if simpler.status != Status.CONVERGED:
+        return maximise(problem, start)
+    start = start.copy()
+    start[part.places] = simpler.x
+    estimate = held_at_limits(maximise(problem, start))
+
+    # A further bounded parameter is a variance, and the simpler model is the one in which that is 0.
+    variances = problem.form.parameters.is_bounded & ~problem.is_fixed
+    variances[part.places] = False
+    if variances.any() and problem.is_plain and estimate.loglik < simpler.loglik - ranking.margin(estimate):
+        estimate = ranking.better(estimate, held_at_limits(maximise(problem, np.where(variances, NEAR_ZERO, start))))
+    return estimate
 
 
 def _from_a_sample(problem: Problem, start: Floats) -> Estimate | None:
@@ -59,23 +78,70 @@ def _near(problem: Problem, start: Floats) -> Estimate:
     with contextlib.suppress(ModelError):
         if (estimate := _from_a_sample(problem, start)) is not None:
             return estimate
-    return maximise(problem, _from_a_simpler(problem, start))
+    return _from_a_simpler(problem, start)
 
 
-def _one(problem: Problem, start: Floats) -> Estimate:
-    origin = far_origin(problem)
-    return _near(problem, start) if origin is None else from_the_centre(problem, origin, start, _near)
+def _challenged(
+    best: Estimate, solver: Callable[[Problem, Floats], Estimate], problem: Problem, start: Floats
+) -> Estimate:
+    """The better of a fit and the one from another start, which may be unusable."""
+    try:
+        return ranking.better(best, held_at_limits(solver(problem, start)))
+    except ModelError:
+        return best
 
 
-def search(problem: Problem, starts: Floats) -> Estimate:
-    """The best of the fits from these starts. A later start must do clearly better than an earlier one."""
-    best = _one(problem, starts[0])
-    margin = 1e-6 * problem.rows.units.mean_weight
-    for start in starts[1:]:
-        with contextlib.suppress(ModelError):
-            estimate = _one(problem, start)
-            # A sum of hazards can often raise the likelihood without limit by a spike at the last event.
-            finite = [e.status in (Status.CONVERGED, Status.AT_BOUND) for e in (estimate, best)]
-            if (finite[0], estimate.loglik - margin) > (finite[1], best.loglik):
-                best = estimate
+def from_thinned(best: Estimate, starts: Floats, most_refits: int = MOST_REFITS) -> Estimate:
+    """The best of a fit and those to which these starts lead on a thinned problem."""
+    problem = best.problem
+    for candidate in candidates(best, starts):
+        is_answer = best.status == Status.CONVERGED or best.held is not None
+        is_higher = candidate.loglik > best.loglik + ranking.margin(best)
+        if candidate.is_maximum and is_answer and not is_higher:
+            where = problem.form.parameters.describe(candidate.x)
+            best = ranking.with_others(best, [OtherEnd(candidate.loglik, where, True)])
+        elif most_refits and (is_higher or candidate.is_maximum or np.isnan(candidate.loglik)):
+            best = _challenged(best, maximise, problem, candidate.x)
+            most_refits -= 1
     return best
+
+
+def _with_seeded_starts(best: Estimate, first: Floats, count: int | None) -> Estimate:
+    """With so many further starts. None leaves it open whether any are worth trying."""
+    if count is None:
+        count = DEFAULT_STARTS - 1 if may_have_others(best) else 0
+    if not (count and best.problem.hazards()):
+        return best
+    starts = seeded_starts(best, first, count)
+    if can_be_thinned(best.problem):
+        return from_thinned(best, starts, max(MOST_REFITS, count // 2))
+    problem = best.problem
+    for start in starts:
+        best = _challenged(best, maximise, problem, start)
+    return best
+
+
+def search(problem: Problem, starts: Floats, seeded: int | None = 0) -> Estimate:
+    """The best of the fits from the model's own starts, and from so many seeded ones."""
+
+    def solver(problem: Problem) -> Estimate:
+        best = held_at_limits(_near(problem, starts[0]))
+        for start in starts[1:]:
+            best = _challenged(best, _near, problem, start)
+        return _with_seeded_starts(best, starts[0], seeded)
+
+    origin = far_origin(problem)
+    return solver(problem) if origin is None else from_the_centre(problem, origin, solver)
+
+
+def best_fit(problem: Problem, start: Floats | None, starts: int | list[Floats] | None) -> Estimate:
+    """What `fit` does with its `start` and its `starts`, in free coordinates."""
+    listed = starts if isinstance(starts, list) else []
+    seeded = starts - 1 if isinstance(starts, int) else None if starts is None and start is None else 0
+    if start is None:
+        best = search(problem, np.asarray(problem.form.starts), seeded)
+    else:
+        best = _with_seeded_starts(held_at_limits(maximise(problem, start)), start, seeded)
+    for other in listed:
+        best = _challenged(best, maximise, problem, other)
+    return ranking.told(best)

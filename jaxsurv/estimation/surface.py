@@ -3,47 +3,85 @@
 import numpy as np
 
 from jaxsurv.estimation.problem import Problem
-from jaxsurv.forms.form import Effort, Refined
+from jaxsurv.forms.form import Effort, known_breaks
+from jaxsurv.grid.grid import Grid
 from jaxsurv.grid.integrand import Unusable
+from jaxsurv.grid.pieces import Pieces
+from jaxsurv.likelihoods.collapsed import mean_subjects
+from jaxsurv.likelihoods.cuts import smooth_parts
 from jaxsurv.likelihoods.likelihood import Likelihood, Local, evaluator
+from jaxsurv.support.arrays import rows_of
 from jaxsurv.support.runtime import Floats
+
+# How closely, relatively, a root must match a break that refinement has found.
+SAME_TIME = 1e-9
 
 
 class Surface:
     """For a hazard with a break at a time that moves with the parameters.
 
-    The grid must have an edge on the break, so each point gets a new one; unless the likelihood cuts each row at its
-    own breaks, and so can keep its grid for as long as that is accurate. Either way the curvature is that of the hazard's
-    smooth stretches alone.
+    Rows that share the grid need an edge on the break, and the others are cut at their own. Either way the curvature is
+    that of the hazard's smooth stretches alone. Where the hazard's switching functions give the times of all its
+    breaks, one grid serves with those added, for as long as it is accurate. Otherwise each point gets a new one.
 
     Attributes:
-        refined: The grid of the last point.
-        likelihood: The likelihood on it.
+        likelihood: That of the last point.
     """
 
-    refined: Refined
     likelihood: Likelihood
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._may_keep_grid = False
+        self._sharing = [
+            (form.cutting_rows(), places, rows)
+            for form, places, rows in problem.hazards()
+            if not form.cuts_rows or problem.weight is not None
+        ]
+        self._smooth_grid: Grid | None = None
 
-    def _lay_out(self, x: Floats) -> Local:
-        self.refined = self.problem.refined(x, None, Effort(self.problem.tolerance))
-        self.likelihood = self.problem.likelihood(self.refined.grid)
+    def _roots(self, x: Floats, edges: Floats) -> Floats:
+        """The times at which the curves that share the grid switch."""
+        roots = [np.zeros(0)]
+        for form, places, rows in self._sharing:
+            first, last = rows.spans
+            pieces = Pieces.of(edges, first, last, last > 0, np.maximum(last, edges[0]))
+            parts = smooth_parts(form, x[places], rows_of(mean_subjects(rows), pieces.row), pieces)
+            roots += [part.ends[part.ends[:, 1] > part.ends[:, 0], 0] for part in parts[1:]]
+        return np.unique(np.concatenate(roots))
+
+    def _without_roots(self, x: Floats, grid: Grid) -> Grid | None:
+        """The grid less its breaks that move, if the switching functions account for them all."""
+        if not self._sharing:
+            return grid
+        known = known_breaks(self.problem.form, self.problem.weight)
+        found = np.setdiff1d(grid.breaks, known)
+        smooth = Grid.of(np.setdiff1d(grid.edges, found), known, grid.from_zero)
+        explained = np.isclose(found[:, None], self._roots(x, smooth.edges), rtol=SAME_TIME, atol=0).any(axis=1)
+        return smooth if explained.all() and all(form.is_proportional for form, _, _ in self._sharing) else None
+
+    def _lay_out(self, grid: Grid | None) -> None:
+        self.likelihood = self.problem.likelihood(grid)
         self._evaluate = evaluator(self.likelihood, self.problem.rows.units)
-        local = self._evaluate(x)
-        self._may_keep_grid = self.problem.cuts_at_bends and local.error <= self.problem.tolerance
-        return local
 
     def __call__(self, x: Floats) -> Local:
         """Minus infinity where the hazard cannot be integrated."""
-        if self._may_keep_grid and (local := self._evaluate(x)).error <= self.problem.tolerance:
-            return local
+        if self._smooth_grid is not None:
+            if self._sharing:
+                self._lay_out(
+                    self._smooth_grid.with_breaks(self._roots(self.problem.pinned(x), self._smooth_grid.edges))
+                )
+            if (local := self._evaluate(x)).error <= self.problem.tolerance:
+                return local
         try:
-            return self._lay_out(x)
+            # With digits to spare, the grid lasts for longer.
+            effort = Effort(max(self.problem.tolerance / 10, self.problem.attainable))
+            grid = self.problem.refined(x, None, effort).grid
         except Unusable:
             return Local(np.float64(-np.inf), 0 * x, np.eye(len(x)), np.float64(0))
+        assert grid is not None
+        self._lay_out(grid)
+        self._smooth_grid = self._without_roots(self.problem.pinned(x), grid)
+        return self._evaluate(x)
 
     def unit_scores(self, x: Floats) -> Floats:
         """Each independent unit's score, or NaN where the hazard cannot be integrated."""

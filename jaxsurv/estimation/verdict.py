@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.estimate import Estimate
-from jaxsurv.estimation.newton import Result, Settings
+from jaxsurv.estimation.newton import Result, Settings, newton
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.forms.form import STRIDE, Refined, needs_grid
@@ -16,6 +16,7 @@ from jaxsurv.forms.proportional import GeneralForm
 from jaxsurv.grid.integrand import Unusable
 from jaxsurv.likelihoods.likelihood import Likelihood, evaluator
 from jaxsurv.support.errors import listed
+from jaxsurv.support.linear_algebra import least_eigenvalue
 from jaxsurv.support.programs import eagerly_if, quick_if_small
 from jaxsurv.support.runtime import Array, Floats, namespace, nodes_of
 from jaxsurv.tracing.parameters import Parameters
@@ -24,6 +25,13 @@ from jaxsurv.tracing.parameters import Parameters
 WORST_ERROR = 1e-5
 # Scaled to a unit diagonal, a curvature with a smaller eigenvalue than this does not determine every parameter.
 SINGULAR = 1e-10
+# A row's score below this, for an e-fold in a parameter, is an error of integration.
+NO_EFFECT = 1e-6
+# A search of so many steps is on its way to a limit if its scaled curvature is so flat, and more steps gain so little.
+LONG_SEARCH = 60
+VALLEY_FLATNESS = 1e-3
+VALLEY_STEPS = 20
+VALLEY_GAIN = 0.01
 _STOPPED = (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE, Status.NOT_FINITE, Status.NOT_SMOOTH)
 
 
@@ -76,13 +84,27 @@ def crawling(parameters: Parameters, settings: Settings, start: Floats, result: 
     return np.sign(travel) * (abs(travel) > abs(travel).max() / 4) * crawls
 
 
+def _without_effect(problem: Problem, likelihood: Likelihood, x: Floats, scores: Floats) -> np.ndarray:
+    """Which bounded parameters cancel from every row's term, so that their scores are only errors of integration."""
+    idle = problem.form.parameters.is_bounded & ~problem.is_fixed & (abs(scores).max(axis=0) < NO_EFFECT)
+    if not idle.any():
+        return idle
+    # Next to its bound any parameter has little effect.
+    inside = x - idle * np.clip(x, -2 * STRIDE, 2 * STRIDE)
+    return idle & (abs(likelihood.scores(inside, problem.rows.units)[problem.rows.live]).max(axis=0) < NO_EFFECT)
+
+
 def _redundant(problem: Problem, search: Search) -> Array:
     """Which parameters have linearly dependent scores a little way from the start, and so everywhere."""
     rows, start, end = problem.rows, search.path[0], search.path[-1]
     if search.likelihood is None or len(np.unique(rows.event_times)) < len(start) + 3:
         return np.zeros(len(start), bool)
     share = 0.3 / max((abs(end - start) * STRIDE / problem.strides).max(), 1)
-    scores = search.likelihood.scores(start + share * (end - start), rows.units)[rows.live][:, ~problem.is_fixed]
+    x = start + share * (end - start)
+    scores = search.likelihood.scores(x, rows.units)[rows.live]
+    if (idle := _without_effect(problem, search.likelihood, x, scores)).any():
+        return idle
+    scores = scores[:, ~problem.is_fixed]
     sizes = np.sqrt((scores**2).sum(axis=0))
     if not (np.isfinite(sizes) & (sizes > 0)).all():
         return np.zeros(len(start), bool)
@@ -115,6 +137,27 @@ def _without_limit(problem: Problem, path: list[Floats], status: Status, heading
     if status in _STOPPED and abs(moved).max() > (STRIDE if _at_one_time(problem.rows) else 3 * STRIDE):
         return Status.AT_INFINITY, np.sign(moved) * (abs(moved) > abs(moved).max() / 3)
     return status, heading
+
+
+def _down_a_valley(problem: Problem, search: Search) -> Array:
+    """The heading of a long search that still creeps along an all but level valley; otherwise 0.
+
+    Such a valley leads to a simpler model that no parameters give, as a log-normal's tail leads to a power law.
+    """
+    x = search.result.x
+    was_cut_short = search.result.status == Status.OUT_OF_STEPS and problem.max_steps < MAX_STEPS
+    if search.likelihood is None or problem.optimizer is not None or search.steps < LONG_SEARCH or was_cut_short:
+        return np.zeros(len(x), int)
+    settings = problem.settings(x, can_refine=False)._replace(max_steps=np.int32(VALLEY_STEPS))
+    further = newton(evaluator(search.likelihood, problem.rows.units), x, settings)
+    is_level = abs(further.loglik - search.result.loglik) < VALLEY_GAIN * settings.unit
+    if further.status == Status.CONVERGED or not (is_level and least_eigenvalue(further.curvature) < VALLEY_FLATNESS):
+        return np.zeros(len(x), int)
+    move = further.x - x
+    lengths = abs(move) * np.sqrt(abs(further.curvature.diagonal()))
+    # Others may shrink towards 0 to make up for those that grow.
+    grows = problem.form.parameters.is_bounded | (move * x > 0)
+    return np.sign(move).astype(int) * (grows & (lengths > lengths.max() / 100))
 
 
 def _is_blocked(problem: Problem, search: Search) -> bool:
@@ -168,7 +211,10 @@ def conclude(problem: Problem, search: Search) -> Estimate:
         heading = result.heading * 1
         if problem.optimizer is None and problem.penalty is None:
             status, heading = _ridge_or_runaway(problem, search, status, heading)
-        if status == Status.OUT_OF_STEPS and search.steps >= MAX_STEPS and _is_blocked(problem, search):
+        is_held_up = status in (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE) and error <= WORST_ERROR
+        if is_held_up and (valley := _down_a_valley(problem, search)).any():
+            status, heading = Status.AT_INFINITY, valley
+        elif status == Status.OUT_OF_STEPS and search.steps >= MAX_STEPS and _is_blocked(problem, search):
             status, cause = (
                 Status.STALLED,
                 "the hazard would have to turn negative, as a spline with too many knots may,",

@@ -1,6 +1,6 @@
 """`fit` and its result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from jaxsurv.checks.proportionality import proportional_hazards
 from jaxsurv.checks.residuals import residuals
 from jaxsurv.checks.wald import wald, wald_by_term
 from jaxsurv.data.data import Data
-from jaxsurv.estimation.holding import held_at_limits
-from jaxsurv.estimation.maximise import maximise
-from jaxsurv.estimation.options import Options, check_arguments
-from jaxsurv.estimation.search import search
+from jaxsurv.estimation.options import Options, check_arguments, checked_starts
+from jaxsurv.estimation.ranking import has_rival
+from jaxsurv.estimation.search import best_fit
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.weight_checks import check_weight
 from jaxsurv.fitting.estimates import Estimates, inside
@@ -218,6 +217,12 @@ def _warn_of_trouble(result: Fitted) -> None:
     if not result.converged:
         warn(" ".join([result.message, *at_origin(result)]), ConvergenceWarning)
         return
+    if has_rival(estimate):
+        warn(
+            f"{result.message} Its own log-likelihood is {estimate.loglik:.3f}, so this maximum is not clearly "
+            "the best, and errors that are taken at it may be too small. Use profile_interval, or a simpler model.",
+            AccuracyWarning,
+        )
     for note in at_origin(result):
         reason = "At 0 it is beyond floating point. Coefficients and Fit.predict are not affected."
         if estimate.centred_loglik is not None:
@@ -257,6 +262,7 @@ def fit(
     horizon: float | None = None,
     penalty: Callable[[PyTree], Any] | None = None,
     start: PyTree = None,
+    starts: int | Sequence[PyTree] | None = None,
     fixed: Mapping[Any, Any] | None = None,
     optimizer: Any = None,
     tolerance: float = TOLERANCE,
@@ -274,6 +280,9 @@ def fit(
         horizon: The paper's T. Follow-up is censored there.
         penalty: A smooth function of `theta` to subtract from the log-likelihood.
         start: Starting values shaped like the fit's `theta`, in place of the model's own.
+        starts: How many starts to try in all, the further ones seeded; or a list of further ones, each like `start`.
+            The highest regular maximum is kept, and `message` tells of the others. By default 7, on a thinned
+            problem, unless log α is linear in θ or `start` is given.
         fixed: `{name: value}` for parameters to hold, also at a bound. They stay in `coef`, with errors of 0.
         optimizer: `"newton"`, `"lbfgs"` or an optax optimiser. By default Newton's method up to 400
             parameters in the hazard and 2,000 with the coefficients, and beyond that L-BFGS, which forms no
@@ -294,11 +303,9 @@ def fit(
     if problem.weight is not None:
         check_weight(problem.weight, problem.rows, warns=problem.weight.moving is None)
     with one_blas_thread(len(data), len(problem.form.parameters.names)):
-        if start is None:
-            estimate = search(problem, np.asarray(problem.form.starts))
-        else:
-            estimate = maximise(problem, problem.form.parameters.checked_start(start))
-        estimate = held_at_limits(estimate)
+        parameters = problem.form.parameters
+        first = None if start is None else parameters.checked_start(start)
+        estimate = best_fit(problem, first, checked_starts(starts, parameters))
     if problem.weight is not None and problem.weight.moving is not None and estimate.status == Status.CONVERGED:
         check_weight(problem.weight.with_pilot(estimate.x), problem.rows, warns=True)
     result = Fitted(model, data, options, estimate)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.estimation.options import MOST_FOR_NEWTON
+from jaxsurv.estimation.status import Status
 from jaxsurv.forms.frail import FrailForm
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.inference.short_intervals import SHOWN, shown_kind, widths
@@ -129,7 +130,11 @@ def summarise(fit: Fitted, level: float, kind: str | None) -> Table:
     if fit.problem.is_fixed.any():
         notes.append(f"Fixed: {listed(np.array(fit.names)[fit.problem.is_fixed], 12)}.")
     if fit.lost.any():
-        notes.append(f"The finite errors are those with {listed(np.array(fit.names)[fit.lost])} held at the limit.")
+        lost = listed(np.array(fit.names)[fit.lost])
+        if fit.estimate.status == Status.UNIDENTIFIED:
+            notes.append(f"The finite errors hold whatever the data leave open of {lost}.")
+        else:
+            notes.append(f"The finite errors are those with {lost} held at the limit.")
     above, below = ([part for line in lines for part in textwrap.wrap(line, WIDTH)] for lines in (_heading(fit), notes))
     if not form.is_effect.any():
         return Table(columns, _heading(fit), below)

@@ -148,6 +148,11 @@ def needs_grid(form: Form) -> bool:
     return bool(nodes_of(form, Baselines))
 
 
+def hazard_size(form: Form) -> int:
+    """How many parameters the largest hazard function takes. Strata and coefficients do not count."""
+    return max((len(part.places[0]) for part in nodes_of(form, Baselines)), default=0)
+
+
 def known_breaks(form: Form, weight: Weight | None = None) -> list[float]:
     """The declared jumps and kinks."""
     return [*(t for part in nodes_of(form, Baselines) for t in part.breaks), *(() if weight is None else weight.breaks)]

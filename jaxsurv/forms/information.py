@@ -5,12 +5,11 @@ row it can be far larger than the first, and it changes with the way that the pa
 are made of the first term alone. Matrices are in the `Coordinates`, as (coordinates, coordinates, rows).
 """
 
-import dataclasses
-
 import numpy as np
 
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.curves import Curves
+from jaxsurv.forms.form import Information
 from jaxsurv.grid import legendre, pieces, quadrature
 from jaxsurv.grid.cumulative import Cumulative
 from jaxsurv.grid.grid import Grid
@@ -84,17 +83,15 @@ def on_own_curves(hazards: Hazards, x: Floats, rows: Rows, grid: Grid) -> Floats
     return matrices.transpose(1, 2, 0)
 
 
-@dataclasses.dataclass(frozen=True)
-class InParameters:
-    """The `Information` that such matrices stand for."""
+def in_parameters(hazards: Hazards, subjects: Subjects, matrices: Floats) -> Information:
+    """What such matrices stand for."""
+    coordinates = Coordinates(hazards)
+    rates = coordinates.rates(subjects)
+    membership = np.eye(coordinates.count)[:, coordinates.which]
 
-    coordinates: Coordinates
-    subjects: Subjects
-    matrices: Floats
+    def along(direction: Floats) -> Floats:
+        moves = (membership * direction) @ rates
+        products = np.einsum("jki,ki->ij", matrices, moves)
+        return products[:, coordinates.which] * rates.T
 
-    def __call__(self, direction: Floats) -> Floats:
-        rates = self.coordinates.rates(self.subjects)
-        which = self.coordinates.which
-        moves = (np.eye(self.coordinates.count)[:, which] * direction) @ rates
-        products = np.einsum("jki,ki->ji", self.matrices, moves)
-        return (products[which] * rates).T
+    return along

@@ -9,13 +9,12 @@ import numpy as np
 from jaxsurv.data.rows import Rows, Subjects
 from jaxsurv.forms.curves import Curves, integrand_of, mixed_direction, sizes_of_psi, times_weight
 from jaxsurv.forms.form import Effort, Form, Information, Refined
-from jaxsurv.forms.information import InParameters, on_own_curves, on_shared_curves
+from jaxsurv.forms.information import in_parameters, on_own_curves, on_shared_curves
 from jaxsurv.forms.smoothness import check_closed_form, moving_breaks
 from jaxsurv.grid import quadrature
 from jaxsurv.grid.grid import MOST_PANELS, TOLERANCE, Grid
 from jaxsurv.grid.integrand import Integrand
 from jaxsurv.grid.refine import refine, split_until_fine
-from jaxsurv.likelihoods.coordinates import Coordinates
 from jaxsurv.likelihoods.lifetime_terms import panel_errors
 from jaxsurv.likelihoods.weighted import WeightedRows
 from jaxsurv.likelihoods.weighting import Weight
@@ -145,7 +144,7 @@ class ParametricForm(Form):
             matrices = on_shared_curves(self, x, rows, grid, curves, log_factor, log_speed)
         else:
             matrices = on_own_curves(self, x, rows, grid)
-        return InParameters(Coordinates(self), rows.subjects, matrices)
+        return in_parameters(self, rows.subjects, matrices)
 
 
 def sampled_curves(form: ParametricForm, rows: Rows, badness: Floats | None) -> Curves:

@@ -312,6 +312,7 @@ class Fitted:
             estimate,
             problem.uses_closed_form,
             problem.origin,
+            problem.has_bends,
         )
 
     @classmethod
@@ -324,11 +325,14 @@ class Fitted:
         fields: dict[str, Any],
         exact: bool = False,
         origin: Floats | None = None,
+        has_bends: bool = False,
     ) -> Self:
         """From the fields of an estimate, if the model still gives the log-likelihood that it had."""
         problem = options.problem(model, data).with_pilot(fields["x"]).measured_from(origin)
         if exact:
             problem = problem.in_closed_form() or problem
+        if has_bends:
+            problem = problem.with_bends()
         estimate = Estimate(problem, **fields)
         if np.isfinite(estimate.loglik) and estimate.status != Status.NOT_FINITE:
             likelihood, units = estimate.likelihood, problem.rows.units

@@ -70,6 +70,7 @@ class Slopes:
             label = np.where(matched < 0, label, len(alone) + matched)
         self._live = np.flatnonzero(rows.live)
         self.labels, first, self._unit = np.unique(label[self._live], return_index=True, return_inverse=True)
+        self._rows_are_units = np.array_equal(self._unit, np.arange(len(self._live)))
         self._factor = np.where(alone, units.weights, units.case_weights)[self._live]
         self.multiplicity = np.where(alone, units.counts, 1)[self._live[first]]
         people = rows.one_for_each_person[:, None]
@@ -80,7 +81,8 @@ class Slopes:
 
     def totals(self, values: Floats) -> Floats:
         """Each unit's weighted totals of values that each row has."""
-        return sum_by(values[self._live] * self._factor[:, None], self._unit, len(self.multiplicity))
+        weighted = values[self._live] * self._factor[:, None]
+        return weighted if self._rows_are_units else sum_by(weighted, self._unit, len(self.multiplicity))
 
     @cached_property
     def _information(self) -> Information:
@@ -92,8 +94,9 @@ class Slopes:
         return problem.form.information(estimate.x, problem.rows, estimate.grid, problem.weight)
 
     def along(self, direction: Floats) -> Floats:
-        """Each unit's information times a direction of length 1."""
-        return self.totals(self._information(self.root @ direction)) @ self.root
+        """Each unit's information times a direction. The products are in the free coordinates, to spare n p² steps."""
+        length = np.linalg.norm(direction)
+        return self.totals(self._information(self.root @ direction / length)) * length
 
     @cached_property
     def _of_penalty(self) -> Floats:
@@ -107,13 +110,12 @@ class Slopes:
 
     def shares(self, direction: Floats) -> Floats:
         """Each unit's share of the information along a direction."""
-        direction = direction / np.linalg.norm(direction)
-        information = self.along(direction) @ direction
+        information = self.along(direction) @ (self.root @ direction)
         return information / (self.multiplicity @ information + direction @ self._of_penalty @ direction)
 
     def total(self) -> Floats:
         """The information of all the units and of any penalty. It is n J if log α is linear in the parameters."""
-        total = np.array([self.multiplicity @ self.along(axis) for axis in np.eye(self.root.shape[1])])
+        total = np.array([self.multiplicity @ self.along(axis) for axis in np.eye(self.root.shape[1])]) @ self.root
         return (total + total.T) / 2 + self._of_penalty
 
 
@@ -127,22 +129,21 @@ class Leverage:
         sizes = np.maximum(sizes, LEAST_INFORMATION * sizes.max())
         whitening = axes / np.sqrt(sizes)
         self._root = slopes.root @ (axes * np.sqrt(sizes))
+        to_white = slopes.root @ whitening
         plain = slopes.scores @ whitening
-
-        def share_along(axis: int) -> Floats:
-            length = np.linalg.norm(whitening[:, axis])
-            return slopes.along(whitening[:, axis] / length) @ whitening * length
 
         scores = plain.copy()
         self._exact = np.arange(count)
         if count * p * p > ROOM:
-            squares = np.zeros(count)
+            traces = np.zeros(count)
+            first_terms = np.zeros((count, len(to_white)))
             for k in range(p):
-                column = share_along(k)
-                squares += (column**2).sum(axis=1)
-                scores += column * plain[:, k, None] / 2
-            self._exact = np.argsort(-squares)[: max(ROOM // p**2, 32)]
-        shares = np.stack([share_along(k)[self._exact] for k in range(p)], axis=1)
+                column = slopes.along(whitening[:, k])
+                traces += column @ to_white[:, k]
+                first_terms += column * plain[:, k, None]
+            scores += first_terms @ to_white / 2
+            self._exact = np.argsort(-traces)[: max(ROOM // p**2, 32)]
+        shares = np.stack([slopes.along(axis)[self._exact] @ to_white for axis in whitening.T], axis=1)
         h, axes = np.linalg.eigh((shares + shares.swapaxes(1, 2)) / 2)
         h = h.clip(0, 1)
         self._counts = slopes.multiplicity[self._exact]

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsurv.checks.wald import joint_df
 from jaxsurv.data.rows import Subjects
+from jaxsurv.estimation.ranking import margin
 from jaxsurv.fitting.fit import Fit, check_fit
 from jaxsurv.forms.frail import FrailForm
 from jaxsurv.forms.hazardless import require_hazard
@@ -100,6 +101,11 @@ def likelihood_ratio(small: Fit, large: Fit, kind: str | None = None) -> ChiSqua
         raise ModelError(
             "The fits are not nested: the second model must have more parameters, and be the first one at some values "
             "of them that are inside their bounds. Check their order, or use compare()."
+        )
+    if large.loglik < small.loglik - margin(outer.estimate):
+        raise ModelError(
+            f"The larger model contains the smaller, but its fit has the lower log-likelihood, {large.loglik:.3f} "
+            f"against {small.loglik:.3f}. So it is at a lesser maximum: fit it again, with starts=30 or so."
         )
     tested = np.linalg.svd(tangents)[0][:, -df:].T @ outer.slopes.root.T @ outer.curvature
     kind = checked_kind(outer, kind, tested, ["what is tested"])

@@ -56,6 +56,7 @@ def _pack_fit(fit: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         },
         "estimate": {name: getattr(estimate, name) for name in _FIGURES} | {"status": int(estimate.status)},
         "exact": estimate.problem.uses_closed_form,
+        "bends": estimate.problem.has_bends,
     }
     optional = {"curvature": estimate.curvature, "held": estimate.held, "origin": estimate.problem.origin}
     arrays |= {"x": estimate.x, "coef": fit.coef} | {name: v for name, v in optional.items() if v is not None}
@@ -118,7 +119,8 @@ def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping
     estimate = header["estimate"] | {"grid": grid, "x": arrays["x"], "curvature": arrays.get("curvature")}
     estimate["status"] = Status(estimate["status"])
     estimate["held"] = arrays.get("held")
-    return Fit(Fitted.restore(model, data, Options(**options), estimate, header["exact"], arrays.get("origin")))
+    layout = (header["exact"], arrays.get("origin"), header.get("bends", False))
+    return Fit(Fitted.restore(model, data, Options(**options), estimate, *layout))
 
 
 def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Bootstrap:

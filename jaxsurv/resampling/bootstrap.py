@@ -200,6 +200,7 @@ def bootstrap(
     x, status = run(source, count, file, progress, distributed)
     result = Refits(fitted, recipe, x, status, source)
     warn_of_old_law(recipe, "The checkpoint")
+    result.warn_if_higher()
     if not result.converged.all():
         warn(
             f"{result.failures()} Intervals from the rest may be too narrow. See boot.data(b) for one.",

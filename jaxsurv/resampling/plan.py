@@ -54,8 +54,7 @@ def _is_fragile(fit: Fitted) -> bool:
         if not (abs(cleared @ direction) > 0.99).any():
             # Outliers can hold most of a variance too, but not most of the information.
             along, cleared = root @ direction @ fit.slopes.root[fit.free], np.vstack([cleared, direction])
-            along /= np.linalg.norm(along)
-            if np.sort(fit.slopes.along(along) @ along)[-FEWEST_INFORMANTS:].sum() > 0.5:
+            if np.sort(fit.slopes.shares(along))[-FEWEST_INFORMANTS:].sum() > 0.5:
                 return True
     return False
 

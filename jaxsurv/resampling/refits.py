@@ -8,6 +8,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxsurv.estimation.other_maxima import may_have_others
+from jaxsurv.estimation.ranking import higher_elsewhere, margin
+from jaxsurv.estimation.search import from_thinned
 from jaxsurv.estimation.status import Status
 from jaxsurv.inference.delta_method import delta_se, linearised, with_jacobian
 from jaxsurv.inference.fitted import Fitted
@@ -26,6 +29,8 @@ from jaxsurv.support.programs import compiled
 from jaxsurv.support.runtime import Array, Floats, PyTree, in_float64, to_host
 
 MOST_POOLED = 2000
+# A replicate that has gone to another maximum lies far out. So many of the furthest are followed up.
+FURTHEST_REPLICATES = 4
 
 
 def _equations(plan: Plan, x: Array, draw: PyTree, own: None) -> tuple[Array, Array]:
@@ -154,6 +159,18 @@ class Refits:
             lambda: slopes.reshape(*flat, -1),
         )
         return sample, value.shape
+
+    def warn_if_higher(self) -> None:
+        """Warn if the replicates that lie furthest out lead to a higher maximum of the fit's own likelihood."""
+        estimate = self.fit.estimate
+        if not (self.converged.any() and may_have_others(estimate)):
+            return
+        moves = self.x[self.converged] - estimate.x
+        distances = ((moves @ self.fit.curvature) * moves).sum(axis=1)
+        furthest = estimate.x + moves[np.argsort(-distances)[:FURTHEST_REPLICATES]]
+        best = from_thinned(estimate, furthest)
+        if best.loglik > estimate.loglik + margin(estimate):
+            warn(higher_elsewhere("The bootstrap", estimate, best.loglik, best.x), AccuracyWarning)
 
     def failures(self) -> str:
         """A sentence on those that did not converge."""

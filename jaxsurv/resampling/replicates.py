@@ -109,6 +109,10 @@ class Replicates:
 
     def refit(self, indices: Array) -> Iterator[tuple[Array, Floats, Array]]:
         """Yields some of the indices at a time, with their free coordinates and statuses."""
+        if self.fit.problem.has_bends:
+            # The compiled solvers would stop at the first of the kinks' local maxima, too near the fit's.
+            yield from (self._outcome(b, *self._on_own_grid(int(b))) for b in indices)
+            return
         waiting, left = dict[int, Floats](), len(indices)
         for part, result in self.run(_refit, None, indices, None):
             yield indices[part][result.sure], result.x[result.sure], np.zeros(result.sure.sum(), np.int8)
@@ -150,18 +154,22 @@ class Replicates:
                 x, status = result.x, int(bound_or_infinity(self.fit.parameters, result.status, result.heading))
             else:
                 x, status = self._on_own_grid(int(b))
-            yield np.array([b]), np.where(status == Status.CONVERGED, x, np.nan)[None], np.array([status], np.int8)
+            yield self._outcome(b, x, status)
+
+    @staticmethod
+    def _outcome(b: Array, x: Floats, status: int) -> tuple[Array, Floats, Array]:
+        return np.array([b]), np.where(status == Status.CONVERGED, x, np.nan)[None], np.array([status], np.int8)
 
     def _on_own_grid(self, b: int) -> tuple[Floats, int]:
-        fit, plan, draw = self.fit, self.plan, draw_on_host(self.scheme, self.seed, b)
+        fit, draw = self.fit, draw_on_host(self.scheme, self.seed, b)
         problem = fit.problem.with_data(self.scheme.data(draw, fit.data), fit.options.horizon)
         try:
             check_events(problem.form, problem.rows)
-            estimate = maximise(problem, plan.x)
+            estimate = maximise(problem, fit.x)
         except DataError:
-            return plan.x, Status.NO_EVENTS
+            return fit.x, Status.NO_EVENTS
         except ModelError:
-            return plan.x, Status.NOT_FINITE
+            return fit.x, Status.NOT_FINITE
         return estimate.x, estimate.status
 
     @cached_property

@@ -1,7 +1,7 @@
 """The places where a hazard changes from one formula to another, read from its program.
 
-`maximum(a, b)`, `minimum(a, b)` and a comparison of a with b switch where a − b changes sign, and `abs(a)` where a does.
-Those differences are the hazard's switching functions. Between their roots it is as smooth as its formulas are.
+`maximum(a, b)`, `minimum(a, b)` and a comparison of a with b switch where a − b changes sign, and `abs(a)` where a
+does. Those differences are the hazard's switching functions. Between their roots it is as smooth as its formulas are.
 """
 
 import dataclasses

@@ -1,0 +1,178 @@
+"""Looking for other maxima than the one that a fit has reached, from seeded starts on a thinned problem."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsurv.data.rows import Rows
+from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.newton import Result, newton_among
+from jaxsurv.estimation.problem import MAX_STEPS, Problem
+from jaxsurv.estimation.sketch import GOLDEN_RATIO, MOST_EVENTS, sketch_of
+from jaxsurv.estimation.status import Status
+from jaxsurv.forms.parametric import ParametricForm
+from jaxsurv.likelihoods.collapsed import is_collapsed
+from jaxsurv.likelihoods.likelihood import Local, evaluator
+from jaxsurv.support import jets
+from jaxsurv.support.arrays import rows_of
+from jaxsurv.support.runtime import Floats
+
+# With the fit's own. On the problems of benchmarks/starts.py, more find little more.
+DEFAULT_STARTS = 7
+SEED = 1991
+# Beyond so many parameters, as with many strata, a thinned problem says too little of each.
+MOST_PARAMETERS = 48
+# Up to so many rows, a likelihood on the shared grid is as quick as a sketch of it.
+FEW_ROWS = 4096
+# A start lies up to so many natural steps from the first one, or from the estimate, in each parameter.
+REACH = 2.5
+MOST_STEPS = 40
+# Two points within so many standard errors of each other belong to one maximum. Kinks make maxima of their own.
+SAME_MAXIMUM = 0.1
+SAME_AMONG_KINKS = 3.0
+# A maximum that lies this much lower, for each event of the thinned problem, is not worth a pass over all the rows.
+FAR_BELOW = 0.05
+# What is left of Dψ after a regression on ψ is rounding if it is below this share of Dψ.
+FLAT = 1e-7
+
+
+class Candidate(NamedTuple):
+    """Where a start has led, and the log-likelihood of all the rows there, on the fit's own grid.
+
+    That is NaN for a hazard with bends, which the grid of another point cannot integrate.
+    """
+
+    x: Floats
+    loglik: float
+    is_maximum: bool
+
+
+def _is_log_linear(form: ParametricForm, x: Floats, rows: Rows) -> bool:
+    """Whether log α is linear in the parameters, or would be if they were written in another way, as a Weibull's is.
+
+    That is so if each entry of Dψ is a combination of those of ψ. The log-likelihood is then concave in that writing.
+    """
+    baselines = form.baselines
+    size = len(baselines.places[0]) + baselines.in_log_time
+    live = np.flatnonzero(rows.live)
+    shares = np.linspace(0.02, 1, 4 * size + 32)
+    chosen = live[(np.arange(len(shares)) * GOLDEN_RATIO % 1 * len(live)).astype(int)]
+    subjects = rows_of(rows.subjects, chosen)
+    start = rows.start[chosen]
+    times = start + shares * (rows.time[chosen] - start)
+    if baselines.in_log_time:
+        times = np.log(times) - form.eta(x, subjects)
+
+    parts = baselines.tabulate(times, x[baselines.index[0]], subjects.z)[0]
+    if not np.isfinite(parts).all():
+        return False
+    psi = parts[1 : 1 + size].T
+    second = parts[1 + size : jets.part_count(size)].T
+    if len(form.links[1]) > form.effects:  # The parameters follow covariates as they are written, and in no other way.
+        return not second.any()
+    psi = psi / abs(psi).max(axis=0).clip(1e-300)
+    left = second - psi @ np.linalg.lstsq(psi, second)[0]
+    return bool((abs(left).max(axis=0) <= FLAT * abs(second).max(axis=0)).all())
+
+
+def can_be_thinned(problem: Problem) -> bool:
+    """Whether a thinned problem would compile nothing, and say enough of each parameter."""
+    is_tabulated = all(form.baselines.is_light(0) for form, _, _ in problem.hazards())
+    return is_tabulated and problem.optimizer is None and len(problem.is_fixed) <= MOST_PARAMETERS
+
+
+def may_have_others(estimate: Estimate) -> bool:
+    """Whether other starts are tried unasked: where that is cheap, and could find something."""
+    problem = estimate.problem
+    hazards = problem.hazards()
+    was_cut_short = estimate.status == Status.OUT_OF_STEPS and problem.max_steps < MAX_STEPS
+    if not (hazards and can_be_thinned(problem)) or was_cut_short or estimate.status == Status.NOT_SMOOTH:
+        return False
+    if problem.weight is not None and problem.weight.moving is not None:
+        return False  # Each estimate has a likelihood of its own, so their values cannot be compared.
+    # A bend is log-linear on either side. So is a hazard whose bend has been left outside the data.
+    if problem.has_bends or estimate.status == Status.UNIDENTIFIED:
+        return not problem.is_trusted
+    # The families with two parameters have log-concave densities of log time, and so one maximum.
+    simple = [
+        form.baselines.trusted and form.shares_curves and len(form.baselines.places[0]) <= 2 for form, _, _ in hazards
+    ]
+    return not all(
+        is_simple or not rows.event.any() or _is_log_linear(form, estimate.x[places], rows)
+        for is_simple, (form, places, rows) in zip(simple, hazards, strict=True)
+    )
+
+
+def _latin_hypercube(count: int, size: int) -> Floats:
+    """Points in (−1, 1) along each axis, which fall one in each of `count` equal stretches of it."""
+    generator = np.random.default_rng(SEED)
+    stretches = generator.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return 2 * (stretches + generator.random((count, size))) / count - 1
+
+
+def seeded_starts(estimate: Estimate, first: Floats, count: int) -> Floats:
+    """In turn around the first start and around the estimate. Coefficients keep their estimates."""
+    problem = estimate.problem
+    form = problem.form
+    has_estimate = estimate.status == Status.CONVERGED
+    estimated = estimate.x if has_estimate else first
+    centres = np.where(form.is_effect, estimated, [first, estimated])[np.arange(count) % 2]
+
+    # A natural step is an e-fold in a bounded parameter. In another it is its own size, or what moves log α by about 1.
+    steps = abs(centres)
+    if has_estimate and estimate.curvature is not None:
+        events = problem.rows.units.case_weights @ problem.rows.event
+        steps = np.maximum(steps, np.sqrt(events / estimate.curvature.diagonal()))
+    steps = np.where(form.parameters.is_bounded | (steps == 0), 1, steps / 2)
+    return problem.pinned(centres + REACH * _latin_hypercube(count, len(first)) * steps * ~form.is_effect)
+
+
+class _Climber:
+    """Newton's method on one grid, whose error is ignored: it only shows the way, for a fit that will check it."""
+
+    def __init__(self, estimate: Estimate, evaluate: Callable[[Floats], Local], free: np.ndarray) -> None:
+        self.problem = estimate.problem
+        self.evaluate = lambda x: evaluate(x)._replace(error=np.float64(0))
+        self.free = free & ~self.problem.is_fixed
+
+    def __call__(self, start: Floats) -> Result:
+        settings = self.problem.settings(start, can_refine=False)._replace(max_steps=np.int32(MOST_STEPS))
+        return newton_among(self.evaluate, start, self.free, settings)
+
+    def is_at(self, top: Result, x: Floats, distance: float) -> bool:
+        """Whether x lies within so many standard errors of where an earlier climb ended."""
+        away = (x - top.x)[self.free]
+        return bool(abs(away @ top.curvature @ away) < distance**2 * self.problem.rows.units.mean_weight)
+
+
+def candidates(estimate: Estimate, starts: Floats) -> Iterator[Candidate]:
+    """The distinct places to which these starts lead, other than the estimate, from the highest down."""
+    problem = estimate.problem
+    rows = problem.rows
+    whole = _Climber(estimate, evaluator(estimate.likelihood, rows.units), np.ones(len(estimate.x), bool))
+    on_shared_grid = all(form.is_proportional for form, _, _ in problem.hazards()) and not problem.has_bends
+    is_quick = on_shared_grid and (len(rows.time) <= FEW_ROWS or is_collapsed(estimate.likelihood))
+    thinned = whole if is_quick else _Climber(estimate, *sketch_of(problem))
+    distance = SAME_AMONG_KINKS if problem.has_bends else SAME_MAXIMUM
+
+    home = thinned(estimate.x)
+    ends = [home]
+    for start in starts:
+        for share in (1, 0.5, 0.25):
+            end = thinned(estimate.x + share * np.where(thinned.free, start - estimate.x, 0))
+            if end.status != Status.NOT_FINITE:
+                break
+        if np.isfinite(end.loglik) and not any(thinned.is_at(known, end.x, distance) for known in ends):
+            ends.append(end)
+
+    events = rows.units.case_weights @ rows.event
+    lowest = home.loglik - FAR_BELOW * events if not is_quick and rows.event.sum() > MOST_EVENTS else -np.inf
+    for end in sorted(ends[1:], key=lambda end: -end.loglik):
+        is_top = end.status == Status.CONVERGED or (problem.has_bends and end.status != Status.AT_INFINITY)
+        if not end.loglik > (lowest if is_top else home.loglik):
+            continue
+        if problem.has_bends:
+            yield Candidate(end.x, np.nan, False)
+        elif np.isfinite((end := end if is_quick else whole(end.x)).loglik):
+            yield Candidate(end.x, float(end.loglik), end.status == Status.CONVERGED)
