@@ -1,6 +1,7 @@
 """Looking for other maxima than the one that a fit has reached, from seeded starts on a thinned problem."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,9 @@ from jaxsurv.likelihoods.collapsed import is_collapsed
 from jaxsurv.likelihoods.likelihood import Local, evaluator
 from jaxsurv.support import jets
 from jaxsurv.support.arrays import rows_of
+from jaxsurv.support.linear_algebra import inverse
 from jaxsurv.support.runtime import Floats
+from jaxsurv.threads import FEWEST_ROWS, one_blas_thread
 
 # With the fit's own. On the problems of benchmarks/starts.py, more find little more.
 DEFAULT_STARTS = 7
@@ -31,6 +34,9 @@ MOST_STEPS = 40
 # Two points within so many standard errors of each other belong to one maximum. Kinks make maxima of their own.
 SAME_MAXIMUM = 0.1
 SAME_AMONG_KINKS = 3.0
+# Within so many, a point leads to a maximum if a step with its curvature leaves less than this share of the distance.
+WITHIN_REACH = 8.0
+CONTRACTION = 0.25
 # A maximum that lies this much lower, for each event of the thinned problem, is not worth a pass over all the rows.
 FAR_BELOW = 0.05
 # What is left of Dψ after a regression on ψ is rounding if it is below this share of Dψ.
@@ -94,9 +100,9 @@ def may_have_others(estimate: Estimate) -> bool:
     # A bend is log-linear on either side. So is a hazard whose bend has been left outside the data.
     if problem.has_bends or estimate.status == Status.UNIDENTIFIED:
         return not problem.is_trusted
-    # The families with two parameters have log-concave densities of log time, and so one maximum.
+    # The families with up to three parameters bring a start for each maximum that they are known to have.
     simple = [
-        form.baselines.trusted and form.shares_curves and len(form.baselines.places[0]) <= 2 for form, _, _ in hazards
+        form.baselines.trusted and form.shares_curves and len(form.baselines.places[0]) <= 3 for form, _, _ in hazards
     ]
     return not all(
         is_simple or not rows.event.any() or _is_log_linear(form, estimate.x[places], rows)
@@ -128,47 +134,79 @@ def seeded_starts(estimate: Estimate, first: Floats, count: int) -> Floats:
     return problem.pinned(centres + REACH * _latin_hypercube(count, len(first)) * steps * ~form.is_effect)
 
 
+class _Arrived(Exception):
+    """A climb has come within reach of a maximum that is known."""
+
+
 class _Climber:
     """Newton's method on one grid, whose error is ignored: it only shows the way, for a fit that will check it."""
 
-    def __init__(self, estimate: Estimate, evaluate: Callable[[Floats], Local], free: np.ndarray) -> None:
-        self.problem = estimate.problem
-        self.evaluate = lambda x: evaluate(x)._replace(error=np.float64(0))
-        self.free = free & ~self.problem.is_fixed
+    def __init__(self, problem: Problem, evaluate: Callable[[Floats], Local], free: np.ndarray) -> None:
+        self.problem = problem
+        self.evaluate = evaluate
+        self.free = free & ~problem.is_fixed
 
-    def __call__(self, start: Floats) -> Result:
-        settings = self.problem.settings(start, can_refine=False)._replace(max_steps=np.int32(MOST_STEPS))
-        return newton_among(self.evaluate, start, self.free, settings)
+    def _length(self, top: Result, move: Floats) -> float:
+        """In the standard errors that hold where an earlier climb ended."""
+        return float(np.sqrt(abs(move @ top.curvature @ move) / self.problem.rows.units.mean_weight))
 
     def is_at(self, top: Result, x: Floats, distance: float) -> bool:
-        """Whether x lies within so many standard errors of where an earlier climb ended."""
+        return self._length(top, (x - top.x)[self.free]) < distance
+
+    def _leads_to(self, top: Result, x: Floats, gradient: Floats) -> bool:
+        """Whether the parabola around a maximum holds at x, so that the rest of the way can be spared."""
         away = (x - top.x)[self.free]
-        return bool(abs(away @ top.curvature @ away) < distance**2 * self.problem.rows.units.mean_weight)
+        if top.status != Status.CONVERGED or not (distance := self._length(top, away)) < WITHIN_REACH:
+            return False
+        return self._length(top, away + inverse(top.curvature) @ gradient[self.free]) < CONTRACTION * distance
+
+    def __call__(self, start: Floats, known: Sequence[Result] = ()) -> Result:
+        """Where the climb ends, which may be one of the ends that are known."""
+
+        def evaluate(x: Floats) -> Local:
+            local = self.evaluate(x)
+            for top in known:
+                if self._leads_to(top, x, local.gradient):
+                    raise _Arrived(top)
+            return local._replace(error=np.float64(0))
+
+        settings = self.problem.settings(start, can_refine=False)._replace(max_steps=np.int32(MOST_STEPS))
+        try:
+            return newton_among(evaluate, start, self.free, settings)
+        except _Arrived as arrival:
+            return arrival.args[0]
+
+
+def _ends(climber: _Climber, x: Floats, starts: Floats, distance: float) -> list[Result]:
+    """Where the estimate x leads, and then the starts, without repeats within a distance."""
+    ends = [climber(x)]
+    for start in starts:
+        # A start at which the likelihood is not finite is drawn back towards the estimate.
+        for share in (1, 0.5, 0.25):
+            end = climber(x + share * np.where(climber.free, start - x, 0), ends)
+            if end.status != Status.NOT_FINITE:
+                break
+        if np.isfinite(end.loglik) and not any(climber.is_at(known, end.x, distance) for known in ends):
+            ends.append(end)
+    return ends
 
 
 def candidates(estimate: Estimate, starts: Floats) -> Iterator[Candidate]:
     """The distinct places to which these starts lead, other than the estimate, from the highest down."""
     problem = estimate.problem
     rows = problem.rows
-    whole = _Climber(estimate, evaluator(estimate.likelihood, rows.units), np.ones(len(estimate.x), bool))
+    whole = _Climber(problem, evaluator(estimate.likelihood, rows.units), np.ones(len(estimate.x), bool))
     on_shared_grid = all(form.is_proportional for form, _, _ in problem.hazards()) and not problem.has_bends
     is_quick = on_shared_grid and (len(rows.time) <= FEW_ROWS or is_collapsed(estimate.likelihood))
-    thinned = whole if is_quick else _Climber(estimate, *sketch_of(problem))
+    thinned = whole if is_quick else _Climber(problem, *sketch_of(problem))
     distance = SAME_AMONG_KINKS if problem.has_bends else SAME_MAXIMUM
 
-    home = thinned(estimate.x)
-    ends = [home]
-    for start in starts:
-        for share in (1, 0.5, 0.25):
-            end = thinned(estimate.x + share * np.where(thinned.free, start - estimate.x, 0))
-            if end.status != Status.NOT_FINITE:
-                break
-        if np.isfinite(end.loglik) and not any(thinned.is_at(known, end.x, distance) for known in ends):
-            ends.append(end)
+    with contextlib.nullcontext() if is_quick else one_blas_thread(FEWEST_ROWS, len(estimate.x)):
+        home, *others = _ends(thinned, estimate.x, starts, distance)
 
     events = rows.units.case_weights @ rows.event
     lowest = home.loglik - FAR_BELOW * events if not is_quick and rows.event.sum() > MOST_EVENTS else -np.inf
-    for end in sorted(ends[1:], key=lambda end: -end.loglik):
+    for end in sorted(others, key=lambda end: -end.loglik):
         is_top = end.status == Status.CONVERGED or (problem.has_bends and end.status != Status.AT_INFINITY)
         if not end.loglik > (lowest if is_top else home.loglik):
             continue

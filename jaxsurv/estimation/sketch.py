@@ -19,10 +19,10 @@ from jaxsurv.likelihoods.termwise import Terms
 from jaxsurv.support.runtime import Array, Floats, namespace, pytree
 
 # Events say more than censored rows do, so more of them are kept.
-MOST_EVENTS = 640
-MOST_CENSORED = 320
+MOST_EVENTS = 480
+MOST_CENSORED = 200
 # How often a step evaluates the hazard, unless the rows are so few that each has the most points.
-SITES = 4096
+SITES = 2048
 MOST_POINTS = 12
 # Its multiples spread evenly over (0, 1), so each row's points fall between those of the rows before it.
 GOLDEN_RATIO = (1 + 5**0.5) / 2

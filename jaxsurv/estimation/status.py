@@ -42,8 +42,8 @@ _MESSAGES = {
     Status.NOT_SMOOTH: "Such a model is not regular: derivatives cannot find its maximum, and the estimate of that "
     "time has no standard error or Wald interval. Hold the time with fixed= and compare fits, or smooth the hazard "
     "there with a sigmoid.",
-    Status.GRID_TOO_COARSE: "The grid cannot integrate this hazard accurately. Declare its breaks, give its "
-    "cumulative, or pass solve a grid with more panels.",
+    Status.GRID_TOO_COARSE: "The grid cannot integrate this hazard accurately. Declare its breaks, give or "
+    "check its cumulative, or pass solve a grid with more panels.",
     Status.OUTSIDE_GRID: "Some times lie outside the grid. Make one that covers them, with Grid.between.",
     Status.NO_EVENTS: "There are no events, so no hazard can be estimated.",
     Status.INVALID_DATA: "The data hold values that Data would refuse. Make the Data outside jit to see which.",

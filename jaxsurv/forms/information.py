@@ -87,11 +87,14 @@ def in_parameters(hazards: Hazards, subjects: Subjects, matrices: Floats) -> Inf
     """What such matrices stand for."""
     coordinates = Coordinates(hazards)
     rates = coordinates.rates(subjects)
+    rates_by_row = np.ascontiguousarray(rates.T)
     membership = np.eye(coordinates.count)[:, coordinates.which]
 
     def along(direction: Floats) -> Floats:
         moves = (membership * direction) @ rates
         products = np.einsum("jki,ki->ij", matrices, moves)
-        return products[:, coordinates.which] * rates.T
+        products = products.take(coordinates.which, axis=1)
+        products *= rates_by_row
+        return products
 
     return along

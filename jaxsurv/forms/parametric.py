@@ -77,6 +77,20 @@ class ParametricForm(Form):
         functions = switches.functions if switches.count <= MOST_SWITCHES else None
         return dataclasses.replace(self, exact=False, baselines=dataclasses.replace(self.baselines, switches=functions))
 
+    def with_users_closed_form(self) -> Self:
+        """Using any `cumulative` that a user has given. The library's own hazards are quicker on the grid."""
+        is_given = self.baselines.has_closed_form and not self.baselines.trusted
+        return dataclasses.replace(self, exact=True) if is_given else self
+
+    @property
+    def may_hide_bends(self) -> bool:
+        """Whether the likelihood could integrate a bend that moves without any error, and so without a sign of it."""
+        rescales = self.in_log_time and self.effects > 0
+        if self.baselines.trusted or not (self.exact or rescales):
+            return False
+        switches = switches_of(self.baselines.functions)
+        return switches.any_moves or (rescales and switches.count > 0)
+
     def with_bends(self) -> Self:
         """The form for a hazard that bends at a time that moves. A closed form would give a wrong curvature."""
         return dataclasses.replace(self, exact=False) if self.is_proportional else self.cutting_rows()

@@ -33,7 +33,9 @@ class ProportionalForm(ParametricForm):
         assert grid is not None
         if weight is not None:
             return WeightedProportional.of(self, rows, grid, weight)
-        return row_by_row(self, rows, None) if self.exact else HostCollapsed.of(self, mean_subjects(rows), rows, grid)
+        if self.exact or self.cuts_rows:
+            return row_by_row(self, rows, None if self.exact else grid.edges)
+        return HostCollapsed.of(self, mean_subjects(rows), rows, grid)
 
 
 @pytree

@@ -81,7 +81,8 @@ class Slopes:
 
     def totals(self, values: Floats) -> Floats:
         """Each unit's weighted totals of values that each row has."""
-        weighted = values[self._live] * self._factor[:, None]
+        weighted = values.take(self._live, axis=0).astype(float, copy=False)
+        weighted *= self._factor[:, None]
         return weighted if self._rows_are_units else sum_by(weighted, self._unit, len(self.multiplicity))
 
     @cached_property
@@ -96,7 +97,9 @@ class Slopes:
     def along(self, direction: Floats) -> Floats:
         """Each unit's information times a direction. The products are in the free coordinates, to spare n p² steps."""
         length = np.linalg.norm(direction)
-        return self.totals(self._information(self.root @ direction / length)) * length
+        products = self.totals(self._information(self.root @ direction / length))
+        products *= length
+        return products
 
     @cached_property
     def _of_penalty(self) -> Floats:

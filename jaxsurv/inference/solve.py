@@ -20,6 +20,7 @@ from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.verdict import bound_or_infinity
 from jaxsurv.forms.form import needs_grid
 from jaxsurv.forms.indirect import check_indirect
+from jaxsurv.forms.parametric import ParametricForm
 from jaxsurv.forms.proportional import CoxForm
 from jaxsurv.grid.grid import Grid
 from jaxsurv.inference.sandwich import sandwich
@@ -33,9 +34,22 @@ from jaxsurv.models.time_weight import bind_weight
 from jaxsurv.support.errors import ModelError
 from jaxsurv.support.linear_algebra import inverse, unknown_covariance
 from jaxsurv.support.programs import compiled, without_derivatives
-from jaxsurv.support.runtime import Array, PyTree, float_type, full_precision, nodes_of, pytree, static, unremembered
+from jaxsurv.support.runtime import (
+    Array,
+    PyTree,
+    float_type,
+    full_precision,
+    nodes_of,
+    pytree,
+    static,
+    unremembered,
+    with_nodes,
+)
 from jaxsurv.tracing.parameters import Parameters, check_parameter_count
 from jaxsurv.tracing.table import Baselines
+
+# Where the grid serves J alone, it need be no more accurate than this.
+ERROR_OF_J = 1e-3
 
 
 @pytree
@@ -97,6 +111,8 @@ def _unbound_problem(
     check_indirect(form, data, time_weight)
     weight = bind_weight(time_weight, form, data)
     penalised, fixing = trace_penalty(penalty, form.parameters), Fixing.of(fixed, form.parameters)
+    if weight is None:
+        form = with_nodes(form, ParametricForm, lambda part: part.with_users_closed_form())
     return Problem(form, None, weight, penalised, fixing=fixing)  # type: ignore[arg-type]
 
 
@@ -133,7 +149,15 @@ def _value(likelihood: Likelihood, x: Array, totals: PyTree) -> Array:
     return with_pilot(likelihood, x).value(x, totals)
 
 
-def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Array]:
+def _without_spikes(problem: Problem, grid: Grid | None) -> Likelihood | None:
+    """A likelihood whose curvature is J, where a bend that moves may put a false spike into the problem's own."""
+    if problem.weight is not None or not any(part.may_hide_bends for part in nodes_of(problem.form, ParametricForm)):
+        return None
+    form = with_nodes(problem.form, ParametricForm, lambda part: part.cutting_rows())
+    return problem.replace(form=form).likelihood(grid)
+
+
+def _figures(problem: Problem, likelihood: Likelihood, grid: Grid | None, found: _Found) -> list[Array]:
     """The estimates, both covariances, the log-likelihood and any step baseline, with their derivatives."""
     # A failed solve has a derivative of 0, so it cannot spoil a gradient that is summed over a vmap.
     converged, parameters = found.status == Status.CONVERGED, problem.form.parameters
@@ -141,10 +165,11 @@ def _figures(problem: Problem, likelihood: Likelihood, found: _Found) -> list[Ar
     units, totals = rows.units, likelihood.collapse(rows.units)
     x = implicit(likelihood, totals, found.x, found.jacobian)
     loglik = known(_value, found.value, likelihood, x, totals) + (0 if penalty is None else penalty(x))
-    likelihood, bread = (
-        with_pilot(likelihood, x),
-        inverse(known(equations.jacobian, found.jacobian, likelihood, x, totals)),
-    )
+    likelihood = with_pilot(likelihood, x)
+    if (smooth := only_if(converged, _without_spikes(problem, grid))) is None:
+        bread = inverse(known(equations.jacobian, found.jacobian, likelihood, x, totals))
+    else:
+        bread = inverse(equations.jacobian(smooth, x, smooth.collapse(units)))
     parts = sandwich(units, bread, likelihood.scores(x, units), likelihood.variance_at_model(x, units))
     slope, unknown = parameters.slope(x) * ~problem.is_fixed, unknown_covariance(len(x), x.dtype)
     covs = [jnp.where(converged, cov * jnp.outer(slope, slope), unknown) for cov in (parts.robust, parts.model)]
@@ -167,13 +192,15 @@ def _solve(
         x, status = jnp.where(agrees, root, x), jnp.where(agrees | (status != 0), status, Status.STALLED)
         error, value = with_pilot(likelihood, x).error(x, totals), _value(likelihood, x, totals)
     error = jnp.maximum(error, likelihood.audit(x, totals, rows))
+    if (smooth := _without_spikes(problem, grid)) is not None:
+        error = jnp.maximum(error, smooth.error(x, smooth.collapse(rows.units)) * tolerance / ERROR_OF_J)
     coarse = (status == Status.CONVERGED) & ~(error <= tolerance)
     # A likelihood that is integrated badly is also rough, which holds the solver up.
     coarse |= ((status == Status.OUT_OF_STEPS) | (status == Status.STALLED)) & (error > tolerance) & (grid is not None)
     status = jnp.where(coarse, Status.GRID_TOO_COARSE, status)
     value = jnp.where(unfit == Status.INVALID_DATA, 0, value)
     found = _Found(x, jacobian, value, jnp.where(unfit, unfit, status).astype(np.int32), error, rows, likelihood)
-    return found, _figures(problem, likelihood, found)
+    return found, _figures(problem, likelihood, grid, found)
 
 
 # A derivative works from the inputs again, so that an eager one has no forward pass to compile.
@@ -181,7 +208,7 @@ def _solve(
 @full_precision()
 def _moving(problem: Problem, data: Data, grid: Grid | None, horizon: Array | None, found: _Found) -> list[Array]:
     problem = problem.replace(rows=recalled(found.rows, _checked_rows(problem, data, grid, horizon)[0]))
-    return _figures(problem, recalled(found.likelihood, problem.likelihood(grid)), found)
+    return _figures(problem, recalled(found.likelihood, problem.likelihood(grid)), grid, found)
 
 
 @compiled

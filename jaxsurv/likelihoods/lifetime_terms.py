@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.rows import Rows
@@ -15,12 +16,14 @@ from jaxsurv.likelihoods.likelihood import Likelihood
 from jaxsurv.likelihoods.termwise import Terms, Termwise, by_row
 from jaxsurv.support.arrays import max_by, rows_of
 from jaxsurv.support.jets import constant
-from jaxsurv.support.runtime import Array, Floats, mapped, namespace, pytree
+from jaxsurv.support.runtime import Array, Floats, mapped, namespace, pytree, tiny
 
 # So many stay in cache with their derivatives.
 PIECES_AT_ONCE = 512
 # For a piece's integral and for its error.
 SITES = len(pieces.NODES) + legendre.ORDER
+# How far through each row a closed form is checked: a share that round times do not turn into round times.
+AUDITED_SHARE = 0.9137
 
 
 @pytree
@@ -34,6 +37,18 @@ class ClosedForm(Termwise):
             exposure = exposure - xp.where(rows.entry > 0, earlier, 0)
         # A negative hazard at a censored time spoils the sum too.
         return xp.where(rows.event | xp.isnan(log_hazard), log_hazard, 0) - exposure
+
+    def audit(self, x: Array, totals: Array, rows: Rows) -> Array:
+        """How far the slope of a user's cumulative hazard misses the hazard, relative to its size in all the rows."""
+        if self.hazards.baselines.trusted:
+            return jnp.zeros((), x.dtype)
+        # Not at the rows' own times, which may lie on a break.
+        times = rows.start + AUDITED_SHARE * (rows.time - rows.start)
+        (log_hazard, _), (_, slope) = jax.jvp(
+            lambda t: self.hazards.closed_form(x, t, rows.subjects), (times,), (times,)
+        )
+        expected = jnp.where(rows.live, jnp.exp(log_hazard) * times, 0)
+        return jnp.where(rows.live, abs(slope - expected), 0).sum() / jnp.maximum(expected.sum(), tiny(expected))
 
 
 @pytree
