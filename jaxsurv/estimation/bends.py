@@ -50,8 +50,12 @@ HIDDEN_GAIN = 1e-5
 # A Newton step in the smooth directions is taken on trust if it gains less than this.
 TRUSTED_GAIN = 0.02
 MOST_SWEEPS = 4
-# The spike's part of J is measured over so many standard errors on either side, and counts from so many of its own.
+# The spike's part of J is measured over so many standard errors on either side, in so many steps. Beyond so many events
+# the reach grows as their number to the power 0.3, which makes the window in time shrink at the usual rate of −1/5.
 SECANT_REACH = 3.0
+SECANT_STEPS = 6
+SECANT_EVENTS = 1000
+# That part counts from so many of its own standard errors on.
 SIGNIFICANT = 2.5
 # It may take away all of the curvature but this share.
 LEAST_CURVATURE = 0.1
@@ -132,10 +136,10 @@ class _Profile:
                 )
         return _Sample(point.y @ self.axis, point.value, point.gradient @ self.axis, point.y)
 
-    def outwards(self, start: _Sample, side: int, points: int, deepest: float) -> list[_Sample]:
+    def outwards(self, start: _Sample, spacing: float, points: int, deepest: float) -> list[_Sample]:
         """Evenly spaced samples on one side, until they have fallen so far."""
         samples = [start]
-        step = side * PROBE * self.axis
+        step = spacing * self.axis
         while len(samples) <= points and samples[-1].value > max(sample.value for sample in samples) - deepest:
             samples.append(self.at(samples[-1].y + step))
             step = samples[-1].y - samples[-2].y
@@ -144,7 +148,7 @@ class _Profile:
     def highest(self, y: Floats) -> _Sample:
         """By branch and bound: the gap that could hide the highest point is halved, until none could."""
         start = self.at(y)
-        left, right = (self.outwards(start, side, MOST_POINTS, DEEPEST) for side in (-1, 1))
+        left, right = (self.outwards(start, side * PROBE, MOST_POINTS, DEEPEST) for side in (-1, 1))
         samples = [*reversed(left), start, *right]
         while True:
             best = max(samples, key=lambda sample: sample.value)
@@ -157,8 +161,9 @@ class _Profile:
     def curvature_from_afar(self, y: Floats) -> float:
         """The profile's curvature with the kinks smoothed, as far as the data show that it differs from 1."""
         start = self.at(y)
-        points = round(SECANT_REACH / PROBE)
-        left, right = ([start, *self.outwards(start, side, points, np.inf)][-1] for side in (-1, 1))
+        events = self.frame.units.counts @ self.frame.surface.problem.rows.event
+        spacing = SECANT_REACH * max(events / SECANT_EVENTS, 1) ** 0.3 / SECANT_STEPS
+        left, right = ([start, *self.outwards(start, side * spacing, SECANT_STEPS, np.inf)][-1] for side in (-1, 1))
         if left is start or right is start:
             return 1.0
         width = right.place - left.place

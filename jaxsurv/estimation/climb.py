@@ -140,9 +140,14 @@ def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
     """From x, on a first grid."""
     search, can_refine, idle = Search([x], first, None, None), True, 0  # type: ignore[arg-type]
     for _ in range(MOST_ROUNDS):
-        before = -np.inf if search.result is None else search.result.loglik
+        earlier = search
         search = _ascended(problem, search, can_refine)
         status = search.result.status
+        if status == Status.NOT_FINITE and earlier.result is not None:
+            # On its way to a limit a search may come to the end of floating point, and the new grid tip it over.
+            before_that = verdict.conclude(problem, earlier._replace(obstacle=(Status.STALLED, "")))
+            if before_that.status in (Status.AT_INFINITY, Status.AT_BOUND):
+                return before_that
         if search.refined.jumpy or status == Status.NOT_FINITE:
             return verdict.conclude(problem, search)
         on_the_way = status == Status.GRID_TOO_COARSE and can_refine
@@ -151,7 +156,8 @@ def climb(problem: Problem, x: Floats, first: Refined) -> Estimate:
         is_over = (search.is_current and not on_the_way) or (status == Status.AT_INFINITY and problem.is_trusted)
         if is_over or search.obstacle or search.refined.jumpy or needs_care_at_bends(problem, search.refined.moving):
             return verdict.conclude(problem, search)
-        creeps = search.is_current and search.result.loglik - before < CREEPING * problem.rows.units.mean_weight
+        gain = np.inf if earlier.result is None else search.result.loglik - earlier.result.loglik
+        creeps = search.is_current and gain < CREEPING * problem.rows.units.mean_weight
         idle = (idle + 1) * (on_the_way and (search.result.steps <= 1 or creeps))
         if search.steps >= problem.max_steps or idle == MOST_IDLE:
             break

@@ -149,12 +149,18 @@ def _down_a_valley(problem: Problem, search: Search) -> Array:
     if search.likelihood is None or problem.optimizer is not None or search.steps < LONG_SEARCH or was_cut_short:
         return np.zeros(len(x), int)
     settings = problem.settings(x, can_refine=False)._replace(max_steps=np.int32(VALLEY_STEPS))
-    further = newton(evaluator(search.likelihood, problem.rows.units), x, settings)
+    evaluate = evaluator(search.likelihood, problem.rows.units)
+    further = newton(evaluate, x, settings)
     is_level = abs(further.loglik - search.result.loglik) < VALLEY_GAIN * settings.unit
     if further.status == Status.CONVERGED or not (is_level and least_eigenvalue(further.curvature) < VALLEY_FLATNESS):
         return np.zeros(len(x), int)
-    move = further.x - x
-    lengths = abs(move) * np.sqrt(abs(further.curvature.diagonal()))
+    # At the edge of the parameters that are allowed the search creeps too, but the likelihood still slopes.
+    scale = np.sqrt(abs(further.curvature.diagonal())).clip(1e-300)
+    slope = evaluate(further.x).gradient / scale
+    if not slope @ slope < VALLEY_GAIN * settings.unit:
+        return np.zeros(len(x), int)
+    move = further.x - x if (further.x != x).any() else x - search.path[0]
+    lengths = abs(move) * scale
     # Others may shrink towards 0 to make up for those that grow.
     grows = problem.form.parameters.is_bounded | (move * x > 0)
     return np.sign(move).astype(int) * (grows & (lengths > lengths.max() / 100))

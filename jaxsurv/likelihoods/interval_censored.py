@@ -22,7 +22,7 @@ from jaxsurv.likelihoods.termwise import Terms, Termwise
 from jaxsurv.support.arrays import capacity, max_by, pad, rows_of, sum_by, take
 from jaxsurv.support.jets import constant
 from jaxsurv.support.programs import eagerly_if, quick_if_small
-from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static
+from jaxsurv.support.runtime import Array, Floats, namespace, pytree, static, tiny
 
 # Past the grid, panels widen in log time, so that an interval may end as late as floating point allows.
 _LADDER = np.array([0.5, 1, 2, 4, 7, 12, 20, 40, 80, 160, 320, 1500.0])
@@ -84,6 +84,9 @@ class Intervals(Termwise):
     def terms(self, x: Array, rows: Rows, items: Pieces) -> Array:
         xp, (doubtful, pieces) = namespace(x), self._open(x, rows, items)
         gain = xp.where(doubtful, self._gains(x, rows, pieces), 1)
+        if self.sign < 0:
+            # Rounded down as it underflows, a chance that the data are conditional on would raise the likelihood.
+            gain = xp.where(gain > tiny(gain), gain, np.nan)
         return xp.where(doubtful, self.sign * xp.log(-xp.expm1(-gain)), 0)
 
     def _piece_errors(self, x: Array, rows: Rows, items: Pieces) -> Array:
