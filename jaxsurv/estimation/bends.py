@@ -79,11 +79,16 @@ class _Frame:
         return self.centre + self.root @ y
 
     def __call__(self, y: Floats) -> Point:
-        value, gradient, curvature, _ = self.surface(self.x(y))
         unit = self.units.mean_weight
+        if self.surface.has_one_layout:
+            value, gradient = self.surface.slope(self.x(y))
+            curvature = np.eye(len(y))
+        else:
+            value, gradient, curvature, _ = self.surface(self.x(y))
+            curvature = self.root.T @ curvature @ self.root / unit
         if not np.isfinite(value + gradient.sum() + curvature.sum()):
             return Point(y, -np.inf, 0 * y, np.eye(len(y)))
-        return Point(y, float(value) / unit, gradient @ self.root / unit, self.root.T @ curvature @ self.root / unit)
+        return Point(y, float(value) / unit, gradient @ self.root / unit, curvature)
 
     def scores(self, y: Floats) -> Floats:
         return self.surface.unit_scores(self.x(y)) @ self.root / self.units.mean_weight
@@ -237,6 +242,7 @@ def highest_point(surface: Surface, start: Floats, free: np.ndarray) -> Result:
     x = frame.x(top.y if summit is None else summit.best.y)
     curvature = None
     if summit is not None:
+        # Mixed as the gradients are: only with a gradient of 0 is it the same however the parameters are written.
         mixed = [(weight, point) for weight, point in zip(summit.weights, summit.points, strict=True) if weight > 0]
         curvature = sum(weight * surface(frame.x(point.y)).curvature for weight, point in mixed)
     local = surface(x)

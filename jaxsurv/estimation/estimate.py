@@ -14,11 +14,19 @@ from jaxsurv.support.runtime import Array, Floats
 
 
 class OtherEnd(NamedTuple):
-    """Where another start led: the log-likelihood, the parameters in words, and whether that is a regular maximum."""
+    """Where another start led.
+
+    Attributes:
+        loglik: The log-likelihood there.
+        where: The parameters, in words.
+        is_maximum: Whether that is a regular maximum.
+        levels_off: Whether it is a limit at which the likelihood is bounded, and so no spike.
+    """
 
     loglik: float
     where: str
     is_maximum: bool
+    levels_off: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,11 +42,6 @@ class Summit(NamedTuple):
         """The point that weighs most, which does not depend on how the search came to the kink."""
         return self.points[int(self.weights.argmax())]
 
-    @property
-    def curvature(self) -> Floats:
-        """Mixed as the gradients are. Only with a gradient of 0 is it the same however the parameters are written."""
-        return np.tensordot(self.weights, [point.curvature for point in self.points], 1)
-
 
 def _summit_around(centre: Point, visited: list[Point]) -> Summit | None:
     from scipy.optimize import nnls

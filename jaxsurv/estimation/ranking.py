@@ -30,6 +30,8 @@ def _replaces(challenger: Estimate, holder: Estimate) -> bool:
     """
     is_higher = challenger.loglik > holder.loglik + SAME_HEIGHT * holder.problem.rows.units.mean_weight
     levels_off = challenger.held is not None
+    if challenger.status == Status.UNIDENTIFIED and holder.status != Status.UNIDENTIFIED:
+        return False  # It has come so far out that the likelihood is flat, and can no longer say which way it came.
     if holder.status == Status.CONVERGED:
         return is_higher and (
             challenger.status == Status.CONVERGED or (challenger.status == Status.AT_BOUND and levels_off)
@@ -42,7 +44,7 @@ def _replaces(challenger: Estimate, holder: Estimate) -> bool:
 def end_of(estimate: Estimate) -> OtherEnd:
     """What is remembered of a fit that is not kept."""
     where = estimate.problem.form.parameters.describe(estimate.x)
-    return OtherEnd(estimate.loglik, where, estimate.status == Status.CONVERGED)
+    return OtherEnd(estimate.loglik, where, estimate.status == Status.CONVERGED, estimate.held is not None)
 
 
 def with_others(estimate: Estimate, ends: Iterable[OtherEnd]) -> Estimate:
@@ -61,11 +63,9 @@ def better(holder: Estimate, challenger: Estimate) -> Estimate:
     return with_others(winner, [end_of(loser), *loser.others])
 
 
-def has_rival(estimate: Estimate) -> bool:
-    """Whether other parameters fit about as well or better, which no error at the estimate allows for."""
-    return any(
-        end.loglik > estimate.loglik - RIVAL * estimate.problem.rows.units.mean_weight for end in estimate.others
-    )
+def is_outdone(estimate: Estimate) -> bool:
+    """Whether the likelihood levels off above the estimate's on the way to infinity, where a simpler model lies."""
+    return any(end.levels_off and end.loglik > estimate.loglik for end in estimate.others)
 
 
 def told(estimate: Estimate) -> Estimate:
@@ -79,6 +79,9 @@ def told(estimate: Estimate) -> Estimate:
             sentences.append(f"Another start led to no maximum, but higher: to {end.loglik:.3f}{place}.")
     if lower := [f"{end.loglik:.3f}" for end in estimate.others[MOST_TOLD:]]:
         sentences.append(f"Yet other maxima have {listed(lower)}.")
+    unit = estimate.problem.rows.units.mean_weight
+    if any(end.is_maximum and end.loglik > estimate.loglik - RIVAL * unit for end in estimate.others):
+        sentences.append("The data hardly choose between the maxima, so the parameters' intervals may be too short.")
     return dataclasses.replace(estimate, message=" ".join(sentences))
 
 

@@ -9,7 +9,7 @@ from jaxsurv.grid.integrand import Unusable
 from jaxsurv.grid.pieces import Pieces
 from jaxsurv.likelihoods.collapsed import mean_subjects
 from jaxsurv.likelihoods.cuts import smooth_parts
-from jaxsurv.likelihoods.likelihood import Likelihood, Local, evaluator
+from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.support.arrays import rows_of
 from jaxsurv.support.runtime import Floats
 
@@ -61,7 +61,19 @@ class Surface:
 
     def _lay_out(self, grid: Grid | None) -> None:
         self.likelihood = self.problem.likelihood(grid)
-        self._evaluate = evaluator(self.likelihood, self.problem.rows.units)
+        self._totals = self.likelihood.collapse(self.problem.rows.units)
+
+    def _evaluate(self, x: Floats) -> Local:
+        return self.likelihood.local(x, self._totals)
+
+    @property
+    def has_one_layout(self) -> bool:
+        """Whether the last likelihood serves nearby points as it is. Its gradient is then far cheaper than a call."""
+        return not self._sharing and self._smooth_grid is not None
+
+    def slope(self, x: Floats) -> tuple[Floats, Floats]:
+        """With `has_one_layout`: the value and the gradient, without a check of the grid."""
+        return self.likelihood.slope(x, self._totals)
 
     def __call__(self, x: Floats) -> Local:
         """Minus infinity where the hazard cannot be integrated."""
@@ -86,6 +98,6 @@ class Surface:
     def unit_scores(self, x: Floats) -> Floats:
         """Each independent unit's score, or NaN where the hazard cannot be integrated."""
         units = self.problem.rows.units
-        if not np.isfinite(self(x).value):
+        if not (self.has_one_layout or np.isfinite(self(x).value)):
             return np.full((len(units.counts), len(x)), np.nan)
         return units.totals(self.likelihood.scores(x, units))

@@ -12,7 +12,7 @@ from jaxsurv.checks.residuals import residuals
 from jaxsurv.checks.wald import wald, wald_by_term
 from jaxsurv.data.data import Data
 from jaxsurv.estimation.options import Options, check_arguments, checked_starts
-from jaxsurv.estimation.ranking import has_rival
+from jaxsurv.estimation.ranking import is_outdone
 from jaxsurv.estimation.search import best_fit
 from jaxsurv.estimation.status import Status
 from jaxsurv.estimation.weight_checks import check_weight
@@ -217,10 +217,10 @@ def _warn_of_trouble(result: Fitted) -> None:
     if not result.converged:
         warn(" ".join([result.message, *at_origin(result)]), ConvergenceWarning)
         return
-    if has_rival(estimate):
+    if is_outdone(estimate):
         warn(
-            f"{result.message} Its own log-likelihood is {estimate.loglik:.3f}, so this maximum is not clearly "
-            "the best, and errors that are taken at it may be too small. Use profile_interval, or a simpler model.",
+            f"{result.message} So this maximum, {estimate.loglik:.3f}, is only a local one, and a simpler model may "
+            "fit better.",
             AccuracyWarning,
         )
     for note in at_origin(result):
@@ -285,7 +285,7 @@ def fit(
             problem, unless log α is linear in θ or `start` is given.
         fixed: `{name: value}` for parameters to hold, also at a bound. They stay in `coef`, with errors of 0.
         optimizer: `"newton"`, `"lbfgs"` or an optax optimiser. By default Newton's method up to 400
-            parameters in the hazard and 2,000 with the coefficients, and beyond that L-BFGS, which forms no
+            parameters in the hazard and 2,000 in all, and beyond that L-BFGS, which forms no
             p × p matrix.
         tolerance: The relative error to which the hazard is integrated. For one that works in float32 it is at
             least 2e-5.

@@ -38,7 +38,11 @@ class Terms:
 
 def _is_light(likelihood: "Termwise", *others: Any) -> bool:
     on_host = namespace(likelihood.blocks.row) is np
-    return on_host and likelihood.hazards.baselines.is_light(len(likelihood.blocks.row) * likelihood.sites)
+    # Rows that are cut at their bends serve a search of hundreds of steps, which repays any compilation.
+    is_cut = likelihood.hazards.baselines.switch_count > 0
+    return (
+        on_host and not is_cut and likelihood.hazards.baselines.is_light(len(likelihood.blocks.row) * likelihood.sites)
+    )
 
 
 @pytree

@@ -35,12 +35,11 @@ def fit_of(result: Fit | Bootstrap) -> Fitted:
     return check_fit("A plot", result.fit if isinstance(result, Bootstrap) else result, of_all=False)
 
 
-def with_kind(result: Fit | Bootstrap, options: dict[str, Any]) -> tuple[dict[str, Any], str]:
-    """The options with the kind of interval to draw, and the words that say so if nobody asked for it."""
-    if isinstance(result, Bootstrap) or options.get("kind") is not None:
-        return options, ""
-    kind = shown_kind(fit_of(result), None)
-    return options | {"kind": kind}, " (limits corrected for a small sample)" * (kind == "corrected")
+def with_kind(result: Fit | Bootstrap, options: dict[str, Any]) -> dict[str, Any]:
+    """The options with the kind of interval to draw."""
+    if isinstance(result, Bootstrap):
+        return options
+    return options | {"kind": shown_kind(fit_of(result), options.get("kind"))}
 
 
 def _span(fit: Fitted) -> tuple[float, float]:
@@ -135,7 +134,7 @@ def _draw(
     if isinstance(result, Derived):
         return _alone(result, quantity, ax, label)
     fit, ax = fit_of(result), axes(ax)
-    options, note = with_kind(result, options)
+    options = with_kind(result, options)
     (first, last), steps = _span(fit), not needs_grid(fit.form)
     times = np.linspace(first, last, POINTS + 1)[int(quantity == "hazard") :]
     if steps and len(events := np.unique(fit.rows.event_times)) < 2 * POINTS:
@@ -172,7 +171,7 @@ def _draw(
     ax.set_xlim(first, last)
     if options.get("versus") is None:
         ax.set_ylim(bottom=0)
-    return finish(ax, "Time" + note, found.shows.title)
+    return finish(ax, "Time", found.shows.title)
 
 
 def _steps(estimator: Any, title: str, start: float) -> Any:
@@ -349,7 +348,7 @@ def occupation(result: Fit | Bootstrap | Derived, covariates: Any = None, *, ax:
         people = np.flatnonzero(first_rows(data, "The average"))
         differ = data.covariates is not None or data.strata is not None or data.offset is not None
         population = data.rows_at(people[:: len(people) // (MOST_AVERAGED // 10) + 1] if differ else people[:1])
-    options, note = with_kind(result, options)
+    options = with_kind(result, options)
     defaults: dict[str, Any] = {"given": first, "average": True}
     found = result.predict("occupation", times, population, **defaults | options)
     observed = None
@@ -362,4 +361,4 @@ def occupation(result: Fit | Bootstrap | Derived, covariates: Any = None, *, ax:
     if observed is not None:
         ax.plot([], [], "--", color=GREY, linewidth=1, label="Aalen-Johansen")
     ax.set(xlim=(first, last), ylim=(0, 1.02) if options.get("versus") is None else None)
-    return finish(ax, "Time" + note, found.shows.title)  # type: ignore
+    return finish(ax, "Time", found.shows.title)  # type: ignore

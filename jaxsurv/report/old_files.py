@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxsurv import archive
 from jaxsurv.estimation.status import Status
+from jaxsurv.forms.form import Effort, Moving
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.equations import has_pilot
 from jaxsurv.likelihoods.likelihood import evaluator
 from jaxsurv.report.stored_models import NeedsCode
 from jaxsurv.resampling.checkpoint import are_replicates
-from jaxsurv.support.errors import DataError, ModelError, listed
+from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, listed, warn
 from jaxsurv.support.runtime import Array
 
 # Members with a value for each row, besides the data's own columns.
@@ -91,6 +92,17 @@ def check_estimate(fit: Fitted, arrays: dict[str, Array]) -> None:
     estimate = fit.estimate
     if "curvature" not in arrays or estimate.status != Status.CONVERGED or has_pilot(estimate.likelihood):
         return
+    moving = Moving.NOTHING
+    if not estimate.problem.is_trusted:
+        moving = estimate.problem.refined(estimate.x, estimate.grid, Effort(estimate.problem.tolerance)).moving
+    if moving == Moving.BEND:
+        warn(
+            "This hazard bends at an estimated time, and files of this version hold errors for it that are too small. "
+            "Fit it again: fit(loaded.model, loaded.data).",
+            AccuracyWarning,
+        )
+    if moving:
+        return  # The curvature was taken from differences.
     found = evaluator(estimate.likelihood, estimate.problem.rows.units)(estimate.x).curvature
     scale = np.sqrt(abs(np.diag(found)))
     is_close = abs(arrays["curvature"] - found) <= CURVATURE_SLACK * np.outer(scale, scale)

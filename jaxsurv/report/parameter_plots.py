@@ -95,7 +95,7 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
     chosen = np.flatnonzero(form.is_effect).tolist() if names is None and form.is_effect.any() else fit.positions(names)
     chosen = [j for j in chosen if not fit.lost[j]] if names is None and not fit.lost[chosen].all() else chosen
     fit.require_finite("A forest plot", chosen)
-    options, note = with_kind(result, options)
+    options = with_kind(result, options)
     figures, ratios = np.column_stack([fit.coef, result.interval(**options)])[chosen], form.is_effect[chosen].all()
     value, lower, upper = (np.exp(figures) if ratios else figures).T
     places = -np.arange(len(chosen))
@@ -123,7 +123,7 @@ def forest(result: Fit | Bootstrap, names: Iterable[str] | None = None, *, ax: A
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     title = form.ratio.capitalize() if ratios else "Estimate"
-    return finish(ax, f"{title}, with {100 * options.get('level', 0.95):g}% interval{note}", "")
+    return finish(ax, f"{title}, with {100 * options.get('level', 0.95):g}% interval", "")
 
 
 def bootstrap(boot: Bootstrap, name: str | None = None, *, ax: Any = None) -> Any:

@@ -15,7 +15,7 @@ TIME = np.asarray(ROWS.dtime / 365.25)
 EVENT = np.asarray(ROWS.death == 1)
 NODES = np.log1p(np.asarray(ROWS.nodes))
 POOR = {"a": 0.02, "k": 0.5, "m": 9.0, "b": 0.9, "fade": 0.08}
-GOOD = {"a": 0.02, "k": 1.7, "m": 2.0, "b": 0.9, "fade": 0.08}
+GOOD = {"a": 0.04, "k": 2.0, "m": 1.0, "b": 0.9, "fade": 0.08}
 
 
 def waning(s, theta, z, xp=jnp):
@@ -53,10 +53,9 @@ def test_by_default_a_poor_start_ends_at_the_highest_maximum(maxima):
 
 
 def test_the_further_starts_compile_nothing(compilations):
-    model = js.Hazard(waning, GOOD, positive=("a", "m"), covariates=True)
-    js.fit(model, DATA, starts=1)
+    js.fit(MODEL, DATA, start=GOOD)
     compilations.clear()
-    assert "lesser maximum" in js.fit(model, DATA).message
+    assert "lesser maximum" in js.fit(MODEL, DATA, start=GOOD, starts=25).message
     assert not compilations
 
 
@@ -74,9 +73,9 @@ def log_normal_lives(seed):
 HUMP = js.Hazard(hump, {"a": 0.2, "k": 0.5, "m": 4.0}, positive=("a", "m"))
 
 
-def test_a_maximum_that_is_about_as_high_is_warned_of(tmp_path):
-    with pytest.warns(js.AccuracyWarning, match="lesser maximum.*not clearly the best"):
-        fit = js.fit(HUMP, log_normal_lives(SEED))
+def test_a_maximum_that_is_about_as_high_is_told_of(tmp_path):
+    fit = js.fit(HUMP, log_normal_lives(11))
+    assert "hardly choose" in fit.message
     js.save(fit, tmp_path / "fit.npz")
     assert js.load(tmp_path / "fit.npz", HUMP).message == fit.message
 
