@@ -120,8 +120,8 @@ FORMS = {
         outcome="causes",
     ),
     "competing-weighted": Form(
-        lambda writing: js.MultiState.competing_risks(dict.fromkeys("12", proportional(writing)), shared="x"),
-        "time-weight",
+        lambda writing: js.MultiState.competing_risks(dict.fromkeys("12", js.Cox()), shared="x"),
+        "built-in cox efron time-weight",
         "causes",
         js.time_weights.inverse_censoring() * js.time_weights.inverse_at_risk(),
     ),
