@@ -139,7 +139,7 @@ class _Profile:
                 return _Sample(
                     y @ self.axis, point.value + gain, (point.gradient - point.curvature @ step) @ self.axis, y
                 )
-        return _Sample(point.y @ self.axis, point.value, point.gradient @ self.axis, point.y)
+        return _Sample(float(point.y @ self.axis), point.value, float(point.gradient @ self.axis), point.y)
 
     def outwards(self, start: _Sample, spacing: float, points: int, deepest: float) -> list[_Sample]:
         """Evenly spaced samples on one side, until they have fallen so far."""

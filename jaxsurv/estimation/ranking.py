@@ -50,10 +50,12 @@ def end_of(estimate: Estimate) -> OtherEnd:
 def with_others(estimate: Estimate, ends: Iterable[OtherEnd]) -> Estimate:
     """The estimate, with those ends that are worth a word: other maxima, and anything higher."""
     kept: list[OtherEnd] = []
+    heights = [estimate.loglik]
     for end in sorted([*estimate.others, *ends], key=lambda end: -end.loglik):
-        is_new = all(abs(end.loglik - known.loglik) > margin(estimate) for known in (estimate, *kept))
+        is_new = all(abs(end.loglik - height) > margin(estimate) for height in heights)
         if is_new and (end.is_maximum or (end.loglik > estimate.loglik and not kept)):
             kept.append(end)
+            heights.append(end.loglik)
     return dataclasses.replace(estimate, others=tuple(kept))
 
 

@@ -74,7 +74,7 @@ class ParametricForm(Form):
     def cutting_rows(self) -> Self:
         """The form that does so, if the hazard allows it. It uses no closed form."""
         switches = switches_of(self.baselines.functions)
-        functions = switches.functions if switches.count <= MOST_SWITCHES else None
+        functions = switches.functions if switches.size <= MOST_SWITCHES else None
         return dataclasses.replace(self, exact=False, baselines=dataclasses.replace(self.baselines, switches=functions))
 
     def with_users_closed_form(self) -> Self:
@@ -89,7 +89,7 @@ class ParametricForm(Form):
         if self.baselines.trusted or not (self.exact or rescales):
             return False
         switches = switches_of(self.baselines.functions)
-        return switches.any_moves or (rescales and switches.count > 0)
+        return switches.any_moves or (rescales and switches.size > 0)
 
     def with_bends(self) -> Self:
         """The form for a hazard that bends at a time that moves. A closed form would give a wrong curvature."""

@@ -153,5 +153,5 @@ def is_collapsed(likelihood: Likelihood) -> bool:
     """Whether a likelihood costs the same for any number of rows."""
     if isinstance(likelihood, Collapsed):
         return likelihood.risks is None
-    parts = nodes_of(list(vars(likelihood).values()), Likelihood)  # type: ignore[type-abstract]
+    parts = nodes_of(list(vars(likelihood).values()), Likelihood)
     return bool(parts) and all(map(is_collapsed, parts))

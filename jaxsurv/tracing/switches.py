@@ -38,10 +38,10 @@ class _Value(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """The switching functions that read the time, as one vector; and whether any also reads the parameters."""
+    """The switching functions that read the time, as one vector; its length; and whether any also reads the parameters."""
 
     functions: Traced
-    count: int
+    size: int
     any_moves: bool
 
 
