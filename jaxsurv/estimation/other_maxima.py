@@ -145,16 +145,19 @@ class _Climber:
         self.problem = problem
         self.evaluate = evaluate
         self.free = free & ~problem.is_fixed
+        self.same = SAME_AMONG_KINKS if problem.has_bends else SAME_MAXIMUM
 
     def _length(self, top: Result, move: Floats) -> float:
         """In the standard errors that hold where an earlier climb ended."""
         return float(np.sqrt(abs(move @ top.curvature @ move) / self.problem.rows.units.mean_weight))
 
-    def is_at(self, top: Result, x: Floats, distance: float) -> bool:
-        return self._length(top, (x - top.x)[self.free]) < distance
+    def is_at(self, top: Result, x: Floats) -> bool:
+        return self._length(top, (x - top.x)[self.free]) < self.same
 
     def _leads_to(self, top: Result, x: Floats, gradient: Floats) -> bool:
         """Whether the parabola around a maximum holds at x, so that the rest of the way can be spared."""
+        if self.problem.has_bends:
+            return self.is_at(top, x)  # Among kinks no climb converges.
         away = (x - top.x)[self.free]
         if top.status != Status.CONVERGED or not (distance := self._length(top, away)) < WITHIN_REACH:
             return False
@@ -170,15 +173,16 @@ class _Climber:
                     raise _Arrived(top)
             return local._replace(error=np.float64(0))
 
-        settings = self.problem.settings(start, can_refine=False)._replace(max_steps=np.int32(MOST_STEPS))
+        steps = MOST_STEPS // 2 if self.problem.has_bends else MOST_STEPS
+        settings = self.problem.settings(start, can_refine=False)._replace(max_steps=np.int32(steps))
         try:
             return newton_among(evaluate, start, self.free, settings)
         except _Arrived as arrival:
             return arrival.args[0]
 
 
-def _ends(climber: _Climber, x: Floats, starts: Floats, distance: float) -> list[Result]:
-    """Where the estimate x leads, and then the starts, without repeats within a distance."""
+def _ends(climber: _Climber, x: Floats, starts: Floats) -> list[Result]:
+    """Where the estimate x leads, and then the starts, without repeats."""
     ends = [climber(x)]
     for start in starts:
         # A start at which the likelihood is not finite is drawn back towards the estimate.
@@ -186,7 +190,7 @@ def _ends(climber: _Climber, x: Floats, starts: Floats, distance: float) -> list
             end = climber(x + share * np.where(climber.free, start - x, 0), ends)
             if end.status != Status.NOT_FINITE:
                 break
-        if np.isfinite(end.loglik) and not any(climber.is_at(known, end.x, distance) for known in ends):
+        if np.isfinite(end.loglik) and not any(climber.is_at(known, end.x) for known in ends):
             ends.append(end)
     return ends
 
@@ -199,10 +203,9 @@ def candidates(estimate: Estimate, starts: Floats) -> Iterator[Candidate]:
     on_shared_grid = all(form.is_proportional for form, _, _ in problem.hazards()) and not problem.has_bends
     is_quick = on_shared_grid and (len(rows.time) <= FEW_ROWS or is_collapsed(estimate.likelihood))
     thinned = whole if is_quick else _Climber(problem, *sketch_of(problem))
-    distance = SAME_AMONG_KINKS if problem.has_bends else SAME_MAXIMUM
 
     with contextlib.nullcontext() if is_quick else one_blas_thread(FEWEST_ROWS, len(estimate.x)):
-        home, *others = _ends(thinned, estimate.x, starts, distance)
+        home, *others = _ends(thinned, estimate.x, starts)
 
     events = rows.units.case_weights @ rows.event
     lowest = home.loglik - FAR_BELOW * events if not is_quick and rows.event.sum() > MOST_EVENTS else -np.inf

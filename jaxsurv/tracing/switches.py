@@ -38,7 +38,7 @@ class _Value(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """The switching functions that read the time, as one vector; its length; and whether any also reads the parameters."""
+    """The switching functions that read the time, as a vector; its length; and whether any reads the parameters."""
 
     functions: Traced
     size: int
