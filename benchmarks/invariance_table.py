@@ -35,7 +35,7 @@ if __name__ == "__main__":
         failures = {change: verdict for change, verdict in verdicts.items() if verdict not in ("holds", "refused")}
         counts = Counter("FAILS" if change in failures else verdict for change, verdict in verdicts.items())
         total += counts
-        print(f"{form:20}{kind:12}{time.process_time() - started:5.1f} s  {dict(counts)}", flush=True)
+        print(f"{form:20}{kind:16}{time.process_time() - started:5.1f} s  {dict(counts)}", flush=True)
         for change, verdict in failures.items():
             print(f"    {change}: {verdict}")
     print(f"{total.total()} cells in {time.process_time():.0f} s: {dict(total)}")

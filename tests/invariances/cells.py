@@ -25,7 +25,6 @@ ROWS = [
 TOLERANCE = 1e-5
 # The printed figures have four digits, of which the last may round either way.
 PRINTED_TOLERANCE = 2e-3
-HORIZON = 8.0
 TIMES = np.array([2.0, 5.0])
 ERRORS = ("robust", "corrected", "model", "expected")
 REFUSED = (js.DataError, js.ModelError)
@@ -48,7 +47,7 @@ def _fit(form, kind, case):
     data = as_data(case.rows)
     data = kind.finish(data.split(case.cuts) if case.cuts else data)
     model = form.model(case.writing)
-    horizon = None if form.time_weight is None else HORIZON * case.writing.unit
+    horizon = None if form.time_weight is None else form.horizon * case.writing.unit
     fit = js.fit(model, data, time_weight=form.time_weight, horizon=horizon)
     if not case.is_saved:
         return fit
@@ -85,7 +84,8 @@ def _figures(form, kind, case):
             figures[f"{errors} intervals"] = dict(zip(fit.names, fit.interval(kind=errors), strict=True))
         except REFUSED as refusal:
             figures[f"{errors} errors"] = str(refusal)
-    lines = [line.split(maxsplit=1) for line in str(fit).splitlines() if " " in line]
+    # From the bottom up, so that a parameter's own line wins over a note that starts with its name.
+    lines = [line.split(maxsplit=1) for line in reversed(str(fit).splitlines()) if " " in line]
     figures["printed"] = {name: [*map(float, NUMBER.findall(rest))] for name, rest in lines if name in fit.names}
     assert len(figures["printed"]) == len(fit.names)
     return figures | _predictions(fit, form, case)

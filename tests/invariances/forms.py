@@ -58,6 +58,11 @@ def cure_hazard(s, theta, z):
     return uncured * weibull_hazard(s, {"shape": theta["shape"], "scale": scale})
 
 
+def bend_hazard(s, theta):
+    """It rises until an estimated time, and is level from then on."""
+    return jnp.exp(theta["level"]) / theta["scale"] * jnp.minimum(s / theta["scale"], 1) ** theta["shape"]
+
+
 def weibull(writing):
     return writing.hazard(weibull_hazard, shape=1.2, scale=4.0)
 
@@ -90,13 +95,15 @@ class Form:
         model: Makes it from a `Writing`.
         tags: The words by which `refusals.py` and the changes know it.
         outcome: What the data must be of: "lifetime", "causes", "histories" or "recurrences".
-        time_weight: The option of `fit`. It comes with a horizon.
+        time_weight: The option of `fit`.
+        horizon: With a time weight, a time at which enough are still at risk.
     """
 
     model: Callable
     tags: str = ""
     outcome: str = "lifetime"
     time_weight: object = None
+    horizon: float = 8.0
 
 
 FORMS = {
@@ -104,6 +111,7 @@ FORMS = {
     "accelerated": Form(lambda writing: js.AcceleratedTime(log_logistic(writing))),
     "hump": Form(hump),
     "cure": Form(cure),
+    "bend": Form(lambda writing: js.ProportionalHazards(writing.hazard(bend_hazard, shape=1.0, scale=1.5, level=-1.0))),
     "linked": Form(
         lambda writing: js.Regression(js.families.weibull(), {"scale": ["x", "g"], "shape": ["g"]}), "built-in"
     ),
@@ -124,6 +132,7 @@ FORMS = {
         "built-in cox efron time-weight",
         "causes",
         js.time_weights.inverse_censoring() * js.time_weights.inverse_at_risk(),
+        horizon=6.0,
     ),
     "illness-reset": Form(
         lambda writing: illness_death(proportional(writing), proportional(writing), clock={("1", "2"): "reset"}),

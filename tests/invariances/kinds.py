@@ -122,11 +122,12 @@ def stratified(rows, rng):
 
 def intervals(rows, rng):
     upper = np.where(rows.event, rows.time * rng.uniform(1, 1.4, len(rows)), np.inf)
-    return rows.assign(time=rows.time * np.where(rows.event, 0.7, 1), upper=upper)
+    lower = rows.time - 0.3 * rows.event * (rows.time - rows.get("entry", 0.0))
+    return rows.assign(time=lower, upper=upper)
 
 
 def truncated(rows, rng):
-    limited = rng.random(len(rows)) < 0.1
+    limited = rng.random(len(rows)) < 0.3
     return rows.assign(truncation=np.where(limited, rows.time + rng.uniform(4, 12, len(rows)), np.inf))
 
 
@@ -167,7 +168,7 @@ KINDS = {
     "survey": Kind(survey, "uneven"),
     "stratified": Kind(stratified),
     "intervals": Kind(intervals, "indirect intervals"),
-    "truncated": Kind(truncated, "indirect truncated"),
+    "right-truncated": Kind(truncated, "indirect truncated"),
     "background": Kind(background, "indirect"),
     "fine-gray": Kind(fine_gray, "changing uneven fine-gray", True, lambda data: data.subdistribution("1")),
 }
