@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.data.rows import Rows
 from jaxsurv.estimation.estimate import Estimate
-from jaxsurv.estimation.newton import Result, newton_among
+from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, newton_among
 from jaxsurv.estimation.problem import MAX_STEPS, Problem
 from jaxsurv.estimation.sketch import GOLDEN_RATIO, MOST_EVENTS, sketch_of
 from jaxsurv.estimation.status import Status
@@ -216,4 +216,6 @@ def candidates(estimate: Estimate, starts: Floats) -> Iterator[Candidate]:
         if problem.has_bends:
             yield Candidate(end.x, np.nan, False)
         elif np.isfinite((end := end if is_quick else whole(end.x)).loglik):
-            yield Candidate(end.x, float(end.loglik), end.status == Status.CONVERGED)
+            # Where the grid is far too coarse, a maximum may be of the grid's own making.
+            is_maximum = end.status == Status.CONVERGED and whole.evaluate(end.x).error < TRUSTED_ERROR
+            yield Candidate(end.x, float(end.loglik), bool(is_maximum))

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Iterable
 
+import numpy as np
+
 from jaxsurv.estimation.estimate import Estimate, OtherEnd
 from jaxsurv.estimation.status import Status
 from jaxsurv.support.errors import listed
@@ -19,7 +21,8 @@ MOST_TOLD = 3
 def margin(estimate: Estimate) -> float:
     """By how much another log-likelihood must differ from its own to count."""
     problem = estimate.problem
-    return (SAME_AMONG_KINKS if problem.has_bends else SAME_HEIGHT) * problem.rows.units.mean_weight
+    same = (SAME_AMONG_KINKS if problem.has_bends else SAME_HEIGHT) * problem.rows.units.mean_weight
+    return max(same, problem.tolerance * abs(estimate.loglik)) if np.isfinite(estimate.loglik) else same
 
 
 def _replaces(challenger: Estimate, holder: Estimate) -> bool:
