@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.estimation import verdict
-from jaxsurv.estimation.estimate import Estimate
+from jaxsurv.estimation.bend_directions import bend_directions
+from jaxsurv.estimation.estimate import Estimate, Sides
 from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, newton_among
 from jaxsurv.estimation.nonsmooth import Point, Summit, local_maximum
 from jaxsurv.estimation.problem import Problem
@@ -33,12 +34,10 @@ from jaxsurv.support.runtime import Floats
 # Newton's method takes so many steps at a time, until they gain less than the kinks alone could.
 APPROACH_STEPS = 6
 NEAR_THE_TOP = 0.05
-# In standard errors: the step that shows which scores jump, and the scan's first spacing.
-PROBE = 0.5
-# A score jumps if this share of its change, or more, comes on one side of the estimate.
-ONE_SIDED = 0.8
-# A direction with less than this share of the roughest one's jumps is smooth.
-LEAST_ROUGHNESS = 0.01
+# The scan's first spacing, in standard errors.
+SPACING = 0.5
+# A direction with less than this share of the roughest one's jumps of ψ, squared, is smooth.
+LEAST_ROUGHNESS = 1e-3
 # The scan goes on until the profile has fallen by so much, or for so many points on a side.
 DEEPEST = 4.0
 MOST_POINTS = 16
@@ -47,8 +46,11 @@ MOST_POINTS = 16
 ROUGHNESS = 0.15
 # The scan ends when no gap can hide a greater gain than this.
 HIDDEN_GAIN = 1e-5
+# That takes about 30 halvings, unless the profile is level.
+MOST_HALVINGS = 100
 # A Newton step in the smooth directions is taken on trust if it gains less than this.
 TRUSTED_GAIN = 0.02
+EXACT_GAIN = 1e-12
 MOST_SWEEPS = 4
 # The spike's part of J is measured over so many standard errors on either side, in so many steps. Beyond so many events
 # the reach grows as their number to the power 0.3, which makes the window in time shrink at the usual rate of −1/5.
@@ -57,6 +59,8 @@ SECANT_STEPS = 6
 SECANT_EVENTS = 1000
 # That part counts from so many of its own standard errors on.
 SIGNIFICANT = 2.5
+# With a larger standard error than this, so few events are near that the profile is no parabola over that reach.
+NOISIEST = 0.2
 # It may take away all of the curvature but this share.
 LEAST_CURVATURE = 0.1
 # A variance that grows by this factor while the search closes in belongs to a parameter that runs away.
@@ -91,20 +95,11 @@ class _Frame:
         return Point(y, float(value) / unit, gradient @ self.root / unit, curvature)
 
     def scores(self, y: Floats) -> Floats:
-        return self.surface.unit_scores(self.x(y)) @ self.root / self.units.mean_weight
+        return self.units.totals(self.surface.scores(self.x(y))) @ self.root / self.units.mean_weight
 
     def axes(self) -> tuple[Floats, Floats]:
-        """As orthonormal rows: the directions in which the units' scores jump, and the others."""
-        size = self.root.shape[1]
-        here = self.scores(np.zeros(size))
-        roughness = np.zeros((size, size))
-        for step in PROBE * np.eye(size):
-            ahead = self.scores(step) - here
-            behind = self.scores(-step) - here
-            lengths = np.linalg.norm([ahead + behind, ahead, behind], axis=2)
-            jumps = lengths[0] > ONE_SIDED * (lengths[1] + lengths[2])
-            roughness += outer_sum((ahead + behind)[jumps], self.units.multiplicity[jumps])
-        sizes, directions = np.linalg.eigh(roughness)
+        """As orthonormal rows: the directions in which the bends move, and the others."""
+        sizes, directions = np.linalg.eigh(self.root.T @ bend_directions(self.surface.problem, self.centre) @ self.root)
         is_rough = sizes > LEAST_ROUGHNESS * sizes.max()
         return directions.T[is_rough], directions.T[~is_rough]
 
@@ -126,16 +121,16 @@ class _Profile:
     axis: Floats
     smooth: Floats
 
-    def at(self, y: Floats) -> _Sample:
+    def at(self, y: Floats, trusted_gain: float = TRUSTED_GAIN, most_steps: int = 4) -> _Sample:
         """From a point near the profile's path, by Newton's method in the smooth directions."""
-        for _ in range(4):
+        for _ in range(most_steps):
             point = self.frame(y)
             sizes, directions = np.linalg.eigh(self.smooth @ point.curvature @ self.smooth.T)
             directions = directions.T @ self.smooth
             step = directions @ point.gradient / np.maximum(abs(sizes), 1 / RUNAWAY_GROWTH) @ directions
             gain = step @ point.gradient / 2
             y = point.y + step / max(np.linalg.norm(step), 1)
-            if gain < TRUSTED_GAIN:
+            if gain < trusted_gain:
                 return _Sample(
                     y @ self.axis, point.value + gain, (point.gradient - point.curvature @ step) @ self.axis, y
                 )
@@ -153,15 +148,16 @@ class _Profile:
     def highest(self, y: Floats) -> _Sample:
         """By branch and bound: the gap that could hide the highest point is halved, until none could."""
         start = self.at(y)
-        left, right = (self.outwards(start, side * PROBE, MOST_POINTS, DEEPEST) for side in (-1, 1))
+        left, right = (self.outwards(start, side * SPACING, MOST_POINTS, DEEPEST) for side in (-1, 1))
         samples = [*reversed(left), start, *right]
-        while True:
+        for _ in range(MOST_HALVINGS):
             best = max(samples, key=lambda sample: sample.value)
             bounds = [_bound(*pair) for pair in itertools.pairwise(samples)]
             if not max(bounds, default=-np.inf) > best.value + HIDDEN_GAIN:
-                return best
+                break
             gap = int(np.argmax(bounds))
             samples.insert(gap + 1, self.at((samples[gap].y + samples[gap + 1].y) / 2))
+        return max(samples, key=lambda sample: sample.value)
 
     def curvature_from_afar(self, y: Floats) -> float:
         """The profile's curvature with the kinks smoothed, as far as the data show that it differs from 1."""
@@ -171,10 +167,14 @@ class _Profile:
         left, right = ([start, *self.outwards(start, side * spacing, SECANT_STEPS, np.inf)][-1] for side in (-1, 1))
         if left is start or right is start:
             return 1.0
+        # On the path itself the figures no longer depend on how the other parameters are written.
+        left, right = (self.at(end.y, EXACT_GAIN, 30) for end in (left, right))
         width = right.place - left.place
         excess = (left.slope - right.slope) / width - 1
         changes = (self.frame.scores(left.y) - self.frame.scores(right.y)) @ self.axis
         variance = self.frame.units.multiplicity @ changes**2 / width**2
+        if not variance < NOISIEST**2:
+            return 1.0
         # Breiman's (1995) garrote: 0 within the noise, and all of the excess far beyond it.
         kept = max(1 - SIGNIFICANT**2 * variance / excess**2, 0)
         return max(1 + kept * excess, LEAST_CURVATURE)
@@ -192,8 +192,20 @@ def _bound(left: _Sample, right: _Sample) -> float:
     return float((cubic + 4 * u * (1 - u) * allowance).max())
 
 
+def _yardstick(surface: Surface, x: Floats, free: np.ndarray) -> Floats:
+    """The curvature at x; or where that is much flatter than it should be, the outer product of the scores.
+
+    Beside a kink on many tied events the gradient is far from 0, and the curvature need not be positive.
+    """
+    curvature = surface(x).curvature
+    outer = outer_sum(surface.scores(x), surface.problem.rows.units.case_weights)
+    among = np.ix_(free, free)
+    is_sound = least_eigenvalue(curvature[among]) > LEAST_CURVATURE * least_eigenvalue(outer[among])
+    return curvature if is_sound else outer
+
+
 def _approached(surface: Surface, x: Floats, free: np.ndarray) -> Result:
-    """Stage 1. Its status is `CONVERGED` if it ends near a top, at a curvature that is positive definite."""
+    """Stage 1. Its status is `CONVERGED` if it ends near a top, where every parameter is determined."""
     problem = surface.problem
     settings = problem.settings(x, can_refine=False)._replace(max_steps=np.int32(APPROACH_STEPS))
     before = -np.inf
@@ -204,7 +216,7 @@ def _approached(surface: Surface, x: Floats, free: np.ndarray) -> Result:
         if result.status not in (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE):
             return result
         if result.loglik - before < NEAR_THE_TOP * settings.unit:
-            if least_eigenvalue(result.curvature) > verdict.SINGULAR:
+            if least_eigenvalue(_yardstick(surface, result.x, free)[np.ix_(free, free)]) > verdict.SINGULAR:
                 return result._replace(status=np.int32(Status.CONVERGED))
             # The verdict on a parameter that runs away takes more steps than that.
             return newton_among(surface, result.x, free, settings._replace(max_steps=np.int32(10 * APPROACH_STEPS)))
@@ -230,35 +242,46 @@ def _swept(frame: _Frame) -> tuple[Point, Summit | None]:
     return top, summit
 
 
-def highest_point(surface: Surface, start: Floats, free: np.ndarray) -> Result:
-    """The maximum over the `free` parameters. The curvature is in all of them, and leaves out the spike."""
+def _climbed(surface: Surface, start: Floats, free: np.ndarray) -> tuple[Result, Sides | None]:
+    """`highest_point`, and the sides of any kink that it lies on."""
     result = _approached(surface, start, free)
     near = surface(result.x)
     if result.status != Status.CONVERGED or not free.any() or not near.error <= verdict.WORST_ERROR:
-        return result._replace(curvature=near.curvature, error=near.error)
+        return result._replace(curvature=near.curvature, error=near.error), None
 
-    frame = _Frame(surface, result.x, near.curvature, free)
+    yardstick = _yardstick(surface, result.x, free)
+    frame = _Frame(surface, result.x, yardstick, free)
     top, summit = _swept(frame)
-    x = frame.x(top.y if summit is None else summit.best.y)
-    curvature = None
-    if summit is not None:
-        # Mixed as the gradients are: only with a gradient of 0 is it the same however the parameters are written.
-        mixed = [(weight, point) for weight, point in zip(summit.weights, summit.points, strict=True) if weight > 0]
-        curvature = sum(weight * surface(frame.x(point.y)).curvature for weight, point in mixed)
-    local = surface(x)
-    result = result._replace(x=x, loglik=local.value, error=local.error)
-    result = result._replace(curvature=local.curvature if curvature is None else curvature)
+    x = frame.x(top.y)
+    value, _, curvature, error = surface(x)
+    sides = None
+    if summit is not None and len(summit.points) > 1:
+        sides = Sides(np.array([frame.x(point.y) for point in summit.points]), summit.weights)
+        curvature = np.tensordot(sides.weights, [surface(side).curvature for side in sides.points], 1)
+    result = result._replace(x=x, loglik=value, curvature=curvature, error=error)
+    if summit is None:
+        result = result._replace(status=np.int32(Status.STALLED))
+    return _checked(surface, result, frame.centre, yardstick, free), sides
 
+
+def _checked(surface: Surface, result: Result, centre: Floats, at_centre: Floats, free: np.ndarray) -> Result:
+    """The result, unless its curvature has vanished on the way from the end of stage 1."""
+    x = result.x
     if not least_eigenvalue(result.curvature[np.ix_(free, free)]) > verdict.SINGULAR:
-        settings = surface.problem.settings(start, can_refine=False)._replace(max_steps=np.int32(APPROACH_STEPS))
+        settings = surface.problem.settings(centre, can_refine=False)._replace(max_steps=np.int32(APPROACH_STEPS))
         verdict_there = newton_among(surface, x, free, settings)
         is_clear = verdict_there.status in (Status.UNIDENTIFIED, Status.AT_INFINITY)
         status = verdict_there.status if is_clear else np.int32(Status.STALLED)
         return result._replace(status=status, heading=verdict_there.heading)
-    variances = [inverse_among(matrix, free).diagonal() for matrix in (near.curvature, result.curvature)]
+    variances = [inverse_among(matrix, free).diagonal() for matrix in (at_centre, result.curvature)]
     if (runs_away := variances[1] > RUNAWAY_GROWTH * variances[0]).any():
-        return result._replace(status=np.int32(Status.AT_INFINITY), heading=np.sign(x - frame.centre) * runs_away)
-    return result if summit is not None else result._replace(status=np.int32(Status.STALLED))
+        return result._replace(status=np.int32(Status.AT_INFINITY), heading=np.sign(x - centre) * runs_away)
+    return result
+
+
+def highest_point(surface: Surface, start: Floats, free: np.ndarray) -> Result:
+    """The maximum over the `free` parameters. The curvature is in all of them, and leaves out the spike."""
+    return _climbed(surface, start, free)[0]
 
 
 def _with_spike(surface: Surface, x: Floats, curvature: Floats) -> Floats:
@@ -276,10 +299,11 @@ def around_bends(problem: Problem, path: list[Floats]) -> Estimate:
     """The fit, from the last point of a path."""
     problem = problem.with_bends()
     surface = Surface(problem)
-    result = highest_point(surface, path[-1], ~problem.is_fixed)
+    result, sides = _climbed(surface, path[-1], ~problem.is_fixed)
     if result.status == Status.CONVERGED and result.error <= verdict.WORST_ERROR:
         result = result._replace(curvature=_with_spike(surface, result.x, result.curvature))
     refined = problem.refined(result.x, None, Effort(problem.tolerance))
     likelihood = problem.likelihood(refined.grid)
     steps = problem.max_steps if result.status == Status.OUT_OF_STEPS else 1
-    return verdict.conclude(problem, Search([*path, result.x], refined, likelihood, result, steps))
+    estimate = verdict.conclude(problem, Search([*path, result.x], refined, likelihood, result, steps))
+    return dataclasses.replace(estimate, sides=sides if estimate.status == Status.CONVERGED else None)

@@ -18,8 +18,8 @@ TOLERANCE = 1e-6
 LEAST_GAIN = 1e-4
 SLOPE_LEFT = 0.5
 MOST_TRIALS = 40
-# The method gains a digit in about three steps for each kink that the maximum lies on.
-STEPS_FOR_EACH_PARAMETER = 40
+# The method gains a digit in about five points for each kink that the maximum lies on.
+POINTS_FOR_EACH_PARAMETER = 80
 
 
 class Point(NamedTuple):
@@ -37,11 +37,6 @@ class Summit(NamedTuple):
     points: list[Point]
     weights: Floats
 
-    @property
-    def best(self) -> Point:
-        """The point that weighs most, which does not depend on how the search came to the kink."""
-        return self.points[int(self.weights.argmax())]
-
 
 def _summit_around(centre: Point, visited: list[Point]) -> Summit | None:
     from scipy.optimize import nnls
@@ -51,7 +46,9 @@ def _summit_around(centre: Point, visited: list[Point]) -> Summit | None:
     # The last equation asks the weights to add up to 1.
     weights = nnls(np.vstack([gradients, np.ones(len(near))]), np.append(np.zeros(len(gradients)), 1))[0]
     weights /= weights.sum()
-    return Summit(near, weights) if np.linalg.norm(gradients @ weights) < TOLERANCE else None
+    if not np.linalg.norm(gradients @ weights) < TOLERANCE:
+        return None
+    return Summit([point for point, weight in zip(near, weights, strict=True) if weight > 0], weights[weights > 0])
 
 
 def _along(evaluate: Callable[[Floats], Point], start: Point, step: Floats, noise: float) -> list[Point]:
@@ -78,7 +75,7 @@ def local_maximum(evaluate: Callable[[Floats], Point], start: Point, noise: floa
     here = start
     visited = [start]
     inverse = np.eye(len(start.y))
-    for _ in range(STEPS_FOR_EACH_PARAMETER * (len(start.y) + 1)):
+    while len(visited) < POINTS_FOR_EACH_PARAMETER * (len(start.y) + 1):
         if (summit := _summit_around(here, visited)) is not None:
             return here, summit
         tried = _along(evaluate, here, inverse @ here.gradient, noise)

@@ -11,6 +11,7 @@ from jaxsurv.likelihoods.collapsed import mean_subjects
 from jaxsurv.likelihoods.cuts import smooth_parts
 from jaxsurv.likelihoods.likelihood import Likelihood, Local
 from jaxsurv.support.arrays import rows_of
+from jaxsurv.support.errors import ModelError
 from jaxsurv.support.runtime import Floats
 
 # How closely, relatively, a root must match a break that refinement has found.
@@ -88,16 +89,16 @@ class Surface:
             # With digits to spare, the grid lasts for longer.
             effort = Effort(max(self.problem.tolerance / 10, self.problem.attainable))
             grid = self.problem.refined(x, None, effort).grid
-        except Unusable:
+        except (Unusable, ModelError):  # The second is from a closed form that does not hold so far out.
             return Local(np.float64(-np.inf), 0 * x, np.eye(len(x)), np.float64(0))
         assert grid is not None
         self._lay_out(grid)
         self._smooth_grid = self._without_roots(self.problem.pinned(x), grid)
         return self._evaluate(x)
 
-    def unit_scores(self, x: Floats) -> Floats:
-        """Each independent unit's score, or NaN where the hazard cannot be integrated."""
+    def scores(self, x: Floats) -> Floats:
+        """Each row's score, or NaN where the hazard cannot be integrated."""
         units = self.problem.rows.units
         if not (self.has_one_layout or np.isfinite(self(x).value)):
             return np.full((len(units.counts), len(x)), np.nan)
-        return units.totals(self.likelihood.scores(x, units))
+        return self.likelihood.scores(x, units)

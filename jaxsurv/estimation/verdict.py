@@ -186,7 +186,9 @@ def _message(problem: Problem, status: Status, heading: Array, x: Floats, error:
         detail = _destinations(parameters, heading)
     elif status == Status.UNIDENTIFIED:
         detail = listed(names, 12) + (" cannot be told apart" if len(names) > 1 else " has no effect on the likelihood")
-        if form.is_effect[heading != 0].any():
+        if problem.has_bends:
+            detail += ", as when a bend has left the range of the times"
+        elif form.is_effect[heading != 0].any():
             detail += ", as with constant or collinear covariates"
         elif rows.subjects.z.size and not form.is_effect.any():
             detail += ", as with covariates that are collinear, or that vary little for their size and need centring"

@@ -35,6 +35,11 @@ def jump_sizes(integrand: Integrand, times: Floats) -> tuple[Floats, np.ndarray]
     return sizes.max(axis=0), (vanishes | (sizes <= LEAST_BREAK)).all(axis=0)
 
 
+def nudged(parameters: Parameters, x: Floats) -> Floats:
+    """x with a small change in every parameter. A break that is gone after that has moved."""
+    return x + 1e-4 * np.where(parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
+
+
 def moving_breaks(
     integrand_at: Callable[[Floats], Integrand], parameters: Parameters, x: Floats, grid: Grid
 ) -> tuple[str | None, Moving]:
@@ -42,18 +47,16 @@ def moving_breaks(
     times = np.setdiff1d(grid.breaks, integrand_at(x).breaks) if grid.evaluates_events else np.zeros(0)
     if not len(times):
         return None, Moving.NOTHING
-    # A break that is gone after a small change of the parameters has moved.
-    nudge = 1e-4 * np.where(parameters.is_bounded | (x == 0), 1.0, x) * irregular(len(x))
     here = integrand_at(x)
-    nudged = integrand_at(x + nudge)
+    there = integrand_at(nudged(parameters, x))
 
     sizes, continuous = jump_sizes(here, times)
-    jump_moves = (sizes > LEAST_BREAK) & (jump_sizes(nudged, times)[0] < GONE * sizes)
+    jump_moves = (sizes > LEAST_BREAK) & (jump_sizes(there, times)[0] < GONE * sizes)
     if len(jumps := times[jump_moves & ~continuous]):
         return f"the hazard jumps at s = {jumps[0]:.6g}, a time that depends on the parameters", Moving.NOTHING
 
     kinks = _jumps_of_psi(here, times, 1e-13)
-    bend_moves = (kinks > LEAST_BREAK) & (_jumps_of_psi(nudged, times, 1e-13) < GONE * kinks) & (sizes <= LEAST_BREAK)
+    bend_moves = (kinks > LEAST_BREAK) & (_jumps_of_psi(there, times, 1e-13) < GONE * kinks) & (sizes <= LEAST_BREAK)
     if len(cusps := times[bend_moves & (kinks > 2 * _jumps_of_psi(here, times, 1e-10))]):
         return (
             f"the hazard has an infinite slope at s = {cusps[0]:.6g}, a time that depends on the parameters",
@@ -93,7 +96,8 @@ def check_closed_form(hazards: Hazards, parameters: Parameters, x: Floats, curve
             f"cumulative is not the integral of the hazard from 0: with {parameters.describe(x)} it "
             f"gains {np.diff(closed, prepend=0)[curve, edge]:.8g} between {np.append(0, edges)[edge]:.6g} and "
             f"{edges[edge]:.6g}, where the hazard integrates to {pieces[curve, edge]:.8g}. Correct it or "
-            "leave it out; if the hazard has a very narrow spike there, mark it with breaks=."
+            "leave it out; if the hazard has a very narrow spike there, mark it with breaks=. If it does not "
+            "hold at such parameters, keep the search from them with positive= or bounds=."
         )
 
 

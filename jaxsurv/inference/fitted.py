@@ -161,7 +161,7 @@ class Fitted:
         bread = self.bread if self.has_errors else np.eye(p)
         likelihood, units = estimate.likelihood, estimate.problem.rows.units
         with one_blas_thread(len(self.data), p):
-            scores, variance = likelihood.scores(estimate.x, units), likelihood.variance_at_model(estimate.x, units)
+            scores, variance = estimate.scores(), likelihood.variance_at_model(estimate.x, units)
             parts = sandwich(units, bread, scores, variance, self.unit_count)
         self.has_sandwich = True
         if self.has_errors:

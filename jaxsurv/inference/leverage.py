@@ -76,7 +76,7 @@ class Slopes:
         people = rows.one_for_each_person[:, None]
         self.weights = self.totals(units.weights[:, None] * people)[:, 0] / self.totals(people)[:, 0]
 
-        scores = self.totals(estimate.likelihood.scores(estimate.x, units)) @ root
+        scores = self.totals(estimate.scores()) @ root
         self.scores = scores - self.multiplicity @ scores / self.multiplicity.sum()
 
     def totals(self, values: Floats) -> Floats:

@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import archive
+from jaxsurv.data.data import Data
+from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
+from jaxsurv.fitting.estimates import inside
+from jaxsurv.fitting.fit import fit
 from jaxsurv.forms.form import Effort, Moving
 from jaxsurv.inference.fitted import Fitted
 from jaxsurv.likelihoods.equations import has_pilot
 from jaxsurv.likelihoods.likelihood import evaluator
+from jaxsurv.models.model import Model
 from jaxsurv.report.stored_models import NeedsCode
 from jaxsurv.resampling.checkpoint import are_replicates
 from jaxsurv.support.errors import AccuracyWarning, DataError, ModelError, listed, warn
@@ -37,11 +42,7 @@ def damage_named(path: archive.FilePath, has_users_code: bool) -> Iterator[None]
     except ModelError as error:
         if has_users_code:
             raise
-        cause = (
-            "its model, data and estimates do not agree; a frailty or inverse censoring on split rows was misread when "
-            "files had this format, so make such a fit again"
-        )
-        raise archive.damaged(path, cause) from error
+        raise archive.damaged(path, "its model, data and estimates do not agree") from error
     except KeyError as error:
         raise archive.damaged(path, f"it lacks {error}") from None
     except (_Inconsistent, ValueError, TypeError, IndexError, AttributeError) as error:
@@ -85,11 +86,36 @@ def check_members(header: dict[str, Any], arrays: dict[str, Array]) -> None:
             raise _Inconsistent("its replicates do not match their statuses")
 
 
-def check_estimate(fit: Fitted, arrays: dict[str, Array]) -> None:
+def may_have_misread_people(header: dict[str, Any], arrays: dict[str, Array]) -> bool:
+    """Whether the fit depends on which row continues which, as those versions guessed it from clusters and times."""
+    depends = header["model"]["make"] == "Frailty" or header["options"]["time_weight"] is not None
+    return (
+        header["version"] < archive.FIRST_WITH_MANIFEST
+        and depends
+        and "data.cluster" in arrays
+        and "data.entry" in arrays
+    )
+
+
+def fitted_again(model: Model, data: Data, options: Options, stored_loglik: float) -> Fitted:
+    """The fit that such a file should have held."""
+    again = inside(fit(model, data, **vars(options)))
+    warn(
+        f"The stored log-likelihood, {stored_loglik:.3f}, is not that of this model and these data. When the file was "
+        "written, a frailty or a time weight misread rows that continue each other. So the model has been fitted "
+        f"again, and has {again.loglik:.3f}. Check that it is the same model, and run any bootstrap of it again.",
+        AccuracyWarning,
+    )
+    return again
+
+
+def check_estimate(loaded: Fitted, arrays: dict[str, Array]) -> None:
     """That the stored estimates and curvature are those at x, whose log-likelihood has been checked."""
-    if not np.allclose(arrays["coef"], fit.coef, rtol=1e-9, atol=0, equal_nan=True):
+    if not np.array_equal(arrays["x"], loaded.x, equal_nan=True):
+        return  # It has been fitted again.
+    if not np.allclose(arrays["coef"], loaded.coef, rtol=1e-9, atol=0, equal_nan=True):
         raise _Inconsistent("coef does not match x")
-    estimate = fit.estimate
+    estimate = loaded.estimate
     if "curvature" not in arrays or estimate.status != Status.CONVERGED or has_pilot(estimate.likelihood):
         return
     moving = Moving.NOTHING
@@ -106,5 +132,5 @@ def check_estimate(fit: Fitted, arrays: dict[str, Array]) -> None:
     found = evaluator(estimate.likelihood, estimate.problem.rows.units)(estimate.x).curvature
     scale = np.sqrt(abs(np.diag(found)))
     is_close = abs(arrays["curvature"] - found) <= CURVATURE_SLACK * np.outer(scale, scale)
-    if not is_close[np.ix_(fit.free, fit.free)].all():
+    if not is_close[np.ix_(loaded.free, loaded.free)].all():
         raise _Inconsistent("curvature is not that of the log-likelihood at x")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsurv import archive
 from jaxsurv.data import columns
 from jaxsurv.data.labels import labelled
+from jaxsurv.estimation.estimate import Sides
 from jaxsurv.estimation.options import Options
 from jaxsurv.estimation.status import Status
 from jaxsurv.fitting.estimates import inside
@@ -60,6 +61,8 @@ def _pack_fit(fit: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     }
     optional = {"curvature": estimate.curvature, "held": estimate.held, "origin": estimate.problem.origin}
     arrays |= {"x": estimate.x, "coef": fit.coef} | {name: v for name, v in optional.items() if v is not None}
+    if estimate.sides is not None:
+        arrays |= {f"sides.{name}": values for name, values in estimate.sides._asdict().items()}
     if (grid := estimate.grid) is not None:
         header["grid"] = {"from_zero": grid.from_zero, "evaluates_events": grid.evaluates_events}
         arrays |= {f"grid.{name}": getattr(grid, name) for name in _GRID}
@@ -99,7 +102,9 @@ def _with_functions(stored: dict[str, Any], given: Mapping[str, Any]) -> dict[st
 
 
 def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Fit:
-    data = unpack_data(header["data"], arrays, given["formula"], given["context"] or {}, header["version"])
+    data = as_known_now = unpack_data(
+        header["data"], arrays, given["formula"], given["context"] or {}, header["version"]
+    )
     if "data.continues" in arrays and header["options"]["time_weight"] is not None:
         # Formats 1 and 2 took the n of a weight n / Y(s) from the pieces of split rows, and the log-likelihood has it.
         data = data.unchecked(source=None)
@@ -119,8 +124,15 @@ def _unpack_fit(header: dict[str, Any], arrays: dict[str, Array], given: Mapping
     estimate = header["estimate"] | {"grid": grid, "x": arrays["x"], "curvature": arrays.get("curvature")}
     estimate["status"] = Status(estimate["status"])
     estimate["held"] = arrays.get("held")
+    if "sides.points" in arrays:
+        estimate["sides"] = Sides(arrays["sides.points"], arrays["sides.weights"])
     layout = (header["exact"], arrays.get("origin"), header.get("bends", False))
-    return Fit(Fitted.restore(model, data, Options(**options), estimate, *layout))
+    try:
+        return Fit(Fitted.restore(model, data, Options(**options), estimate, *layout))
+    except ModelError:
+        if not old_files.may_have_misread_people(header, arrays):
+            raise
+    return Fit(old_files.fitted_again(model, as_known_now, Options(**options), estimate["loglik"]))
 
 
 def _unpack_bootstrap(header: dict[str, Any], arrays: dict[str, Array], given: Mapping[str, Any]) -> Bootstrap:

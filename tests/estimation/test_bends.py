@@ -98,6 +98,17 @@ def test_any_way_to_write_the_bend_gives_the_same_fit(writing):
     assert_same_fit(js.fit(model, data, start=RISING), js.fit(MODEL, data, start=RISING), rtol=1e-4)
 
 
+def test_a_maximum_on_many_tied_events_has_the_same_errors_in_any_unit():
+    time, event = lives(RISING, 400, 5)
+    fits = []
+    for unit in (1, 365.25):
+        start = {"a": 0.05 / unit, "b": 0.8 / unit, "tau": 2.0 * unit}
+        fits.append(js.fit(MODEL, js.Data(np.ceil(2 * time) / 2 * unit, event), start=start))
+    assert_allclose(2 * fits[0].coef[2], np.round(2 * fits[0].coef[2]), rtol=1e-6)
+    assert_allclose(fits[1].se() / fits[1].coef, fits[0].se() / fits[0].coef, rtol=1e-5)
+    assert_allclose(fits[0].se(), fits[0].se("model"), rtol=0.3)
+
+
 def moving_hinge(s, theta, z):
     return hinge(s, theta | {"tau": theta["tau"] * jnp.exp(theta["g"] * z[0])})
 

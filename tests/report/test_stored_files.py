@@ -5,6 +5,7 @@ import shutil
 import stat
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,3 +95,26 @@ def test_saving_again_keeps_the_permissions(mode, tmp_path):
     js.save(fit, path)
     assert stat.S_IMODE(path.stat().st_mode) == mode
     assert js.load(path).loglik == pytest.approx(np.log(1 / 6))
+
+
+@pytest.mark.parametrize("name", ["split-frailty-2", "split-censoring-2"])
+def test_a_fit_that_splitting_had_made_wrong_opens_as_that_of_the_whole_rows(name):
+    with pytest.warns(js.AccuracyWarning, match="fitted again"):
+        fit = js.load(REFERENCE / f"{name}.npz")
+    pieces = fit.data
+    last = np.append(pieces.entry[1:] == 0, True)
+    covariates = pieces.covariates[last] if pieces.names else None
+    whole = js.Data(pieces.time[last], pieces.event[last], covariates=covariates, cluster=pieces.cluster[last])
+    options = {"time_weight": js.time_weights.inverse_censoring(), "horizon": 2} if "censoring" in name else {}
+    expected = js.fit(fit.model, whole, **options)
+    assert_allclose([fit.coef, fit.se()], [expected.coef, expected.se()], rtol=1e-6)
+
+
+def test_a_fit_with_a_bend_opens_with_a_word_on_its_errors():
+    def hinge(s, theta):
+        return theta["a"] * jnp.exp(theta["b"] * jnp.minimum(s, theta["tau"]))
+
+    model = js.Hazard(hinge, {"a": 0.6, "b": -0.7, "tau": 2.0}, positive=("a", "tau"))
+    with pytest.warns(js.AccuracyWarning, match="too small"):
+        fit = js.load(REFERENCE / "bend-2.npz", model)
+    assert_allclose(fit.coef, [0.52286709, -0.71263515, 1.89832862], rtol=1e-7)
