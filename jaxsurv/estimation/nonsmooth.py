@@ -12,8 +12,8 @@ from jaxsurv.estimation.quasi_newton import updated
 from jaxsurv.support.runtime import Floats
 
 # In standard errors: how close those gradients must have been taken, and how short their mixture must be.
-NEIGHBOURHOOD = 2e-6
-TOLERANCE = 1e-6
+NEIGHBOURHOOD = 3e-7
+TOLERANCE = 2e-7
 # A step must gain this share of what the slope promises, and end where the slope has fallen to the second share.
 LEAST_GAIN = 1e-4
 SLOPE_LEFT = 0.5

@@ -131,7 +131,10 @@ def seeded_starts(estimate: Estimate, first: Floats, count: int) -> Floats:
         events = problem.rows.units.case_weights @ problem.rows.event
         steps = np.maximum(steps, np.sqrt(events / estimate.curvature.diagonal()))
     steps = np.where(form.parameters.is_bounded | (steps == 0), 1, steps / 2)
-    return problem.pinned(centres + REACH * _latin_hypercube(count, len(first)) * steps * ~form.is_effect)
+    draws = REACH * _latin_hypercube(count, len(first)) * ~form.is_effect
+    # A parameter without bounds may yet be a rate or a scale, so every third start multiplies it instead.
+    multiplied = (np.arange(count)[:, None] % 3 == 2) & ~form.parameters.is_bounded & (centres != 0)
+    return problem.pinned(np.where(multiplied, centres * np.exp(draws), centres + draws * steps))
 
 
 class _Arrived(Exception):

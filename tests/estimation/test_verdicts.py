@@ -100,9 +100,9 @@ def test_a_cured_share_cancels_under_right_truncation(seed):
 
 
 def test_a_hazard_that_would_turn_negative_ends_at_the_highest_point_where_it_does_not():
-    time = np.random.default_rng(0).weibull(0.7, 200).clip(max=3)
-    end = np.append(time, 9.0)
-    event = np.arange(201) < 200
+    time = np.random.default_rng(0).exponential(0.5, 200)
+    end = np.append(time, np.full(50, 9.0))
+    event = np.arange(250) < 200
     model = js.Hazard(lambda s, t: t[0] + t[1] * s, np.array([0.5, 0]))
     # On the edge the hazard is c (9 − s), and the best c is the number of events over its integrals.
     level = 200 / (9 * end - end**2 / 2).sum()

@@ -114,7 +114,7 @@ def test_the_correction_ignores_a_covariates_origin_and_how_other_parameters_are
         data = js.Data(
             np.minimum(life, 12), life < 12, covariates=z + np.array([origin, 0]), cluster=np.arange(200) // 4
         )
-        limits.append(js.fit(wrap(baseline), data).interval(kind="corrected")[[1, 3, 4]])
+        limits.append(js.fit(wrap(baseline), data, starts=1).interval(kind="corrected")[[1, 3, 4]])
     assert_allclose(*limits, rtol=1e-5)
 
 

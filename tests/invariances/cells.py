@@ -75,7 +75,7 @@ def _figures(form, kind, case):
     """All that is compared, by name. A figure of the parameters is a dict by their names, and a refusal its message."""
     try:
         fit = _fit(form, kind, case)
-    except REFUSED as refusal:
+    except (*REFUSED, js.ConvergenceWarning) as refusal:
         return {"fit": str(refusal)}
     figures = {"fit": dict(zip(fit.names, fit.coef, strict=True)), "n": fit.n, "loglik": fit.loglik}
     for errors in ERRORS:

@@ -111,7 +111,9 @@ FORMS = {
     "accelerated": Form(lambda writing: js.AcceleratedTime(log_logistic(writing))),
     "hump": Form(hump),
     "cure": Form(cure),
-    "bend": Form(lambda writing: js.ProportionalHazards(writing.hazard(bend_hazard, shape=1.0, scale=1.5, level=-1.0))),
+    "bend": Form(
+        lambda writing: js.ProportionalHazards(writing.hazard(bend_hazard, shape=1.0, scale=1.5, level=-1.0)), "bend"
+    ),
     "linked": Form(
         lambda writing: js.Regression(js.families.weibull(), {"scale": ["x", "g"], "shape": ["g"]}), "built-in"
     ),

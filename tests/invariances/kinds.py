@@ -166,7 +166,7 @@ KINDS = {
     "start-stop": Kind(start_stop, "changing"),
     "weighted": Kind(weighted),
     "survey": Kind(survey, "uneven"),
-    "stratified": Kind(stratified),
+    "stratified": Kind(stratified, "strata"),
     "intervals": Kind(intervals, "indirect intervals"),
     "right-truncated": Kind(truncated, "indirect truncated"),
     "background": Kind(background, "indirect"),

@@ -22,6 +22,8 @@ REFUSALS = [
     Refusal("fit", "cox indirect", "partial likelihood"),
     Refusal("fit", "frailty indirect", "frailty is integrated out of exact"),
     Refusal("fit", "time-weight indirect", "time weight needs"),
+    # In one of these small strata a hazard that starts at the first event fits better than any bend.
+    Refusal("fit", "bend strata", "runs to infinity"),
     Refusal("fit", "frailty uneven", "give its rows one weight"),
     *(
         Refusal("expected errors", tag, "expected information needs")
