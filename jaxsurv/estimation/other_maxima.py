@@ -28,8 +28,9 @@ SEED = 1991
 MOST_PARAMETERS = 48
 # Up to so many rows, a likelihood on the shared grid is as quick as a sketch of it.
 FEW_ROWS = 4096
-# A start lies up to so many natural steps from the first one, or from the estimate, in each parameter.
+# A start's leading parameter lies about so many natural steps out, and the others up to one.
 REACH = 2.5
+ADAPTING_STEPS = 5
 MOST_STEPS = 40
 # Two points within so many standard errors of each other belong to one maximum. Kinks make maxima of their own.
 SAME_MAXIMUM = 0.1
@@ -41,6 +42,13 @@ CONTRACTION = 0.25
 FAR_BELOW = 0.05
 # What is left of Dψ after a regression on ψ is rounding if it is below this share of Dψ.
 FLAT = 1e-7
+
+
+class Start(NamedTuple):
+    """A point to climb from, and any parameter that is held at first, so that the others adapt to it."""
+
+    x: Floats
+    leader: int | None = None
 
 
 class Candidate(NamedTuple):
@@ -117,24 +125,37 @@ def _latin_hypercube(count: int, size: int) -> Floats:
     return 2 * (stretches + generator.random((count, size))) / count - 1
 
 
-def seeded_starts(estimate: Estimate, first: Floats, count: int) -> Floats:
-    """In turn around the first start and around the estimate. Coefficients keep their estimates."""
+def seeded_starts(estimate: Estimate, first: Floats, count: int) -> list[Start]:
+    """In turn around the estimate and around the first start. Coefficients keep their estimates.
+
+    In each start one parameter leads: it is moved furthest, up or down. The least well determined ones lead first.
+    """
     problem = estimate.problem
     form = problem.form
-    has_estimate = estimate.status == Status.CONVERGED
+    has_estimate = estimate.status == Status.CONVERGED and estimate.curvature is not None
     estimated = estimate.x if has_estimate else first
-    centres = np.where(form.is_effect, estimated, [first, estimated])[np.arange(count) % 2]
+    number = np.arange(count)
+    centres = np.where(form.is_effect, estimated, [estimated, first])[number // (DEFAULT_STARTS - 1) % 2]
 
-    # A natural step is an e-fold in a bounded parameter. In another it is its own size, or what moves log α by about 1.
-    steps = abs(centres)
-    if has_estimate and estimate.curvature is not None:
+    # A natural step is an e-fold in a bounded parameter. In another it is half its size, or of what moves log α by 1.
+    sizes = abs(centres)
+    variances = np.ones(len(first))
+    if has_estimate:
         events = problem.rows.units.case_weights @ problem.rows.event
-        steps = np.maximum(steps, np.sqrt(events / estimate.curvature.diagonal()))
-    steps = np.where(form.parameters.is_bounded | (steps == 0), 1, steps / 2)
-    draws = REACH * _latin_hypercube(count, len(first)) * ~form.is_effect
-    # A parameter without bounds may yet be a rate or a scale, so every third start multiplies it instead.
-    multiplied = (np.arange(count)[:, None] % 3 == 2) & ~form.parameters.is_bounded & (centres != 0)
-    return problem.pinned(np.where(multiplied, centres * np.exp(draws), centres + draws * steps))
+        sizes = np.maximum(sizes, np.sqrt(events / estimate.curvature.diagonal()))
+        variances = inverse(estimate.curvature).diagonal()
+    steps = np.where(form.parameters.is_bounded | (sizes == 0), 1, sizes / 2)
+    movable = np.flatnonzero(~form.is_effect & ~problem.is_fixed)
+    if not len(movable):
+        return []
+    leaders = movable[np.argsort(-(variances / steps[0] ** 2)[movable], kind="stable")][number // 2 % len(movable)]
+
+    draws = _latin_hypercube(count, len(first)) * ~form.is_effect
+    draws[number, leaders] = (-1.0) ** number * (REACH + draws[number, leaders] / 2)
+    # A leader without bounds may yet be a rate or a scale. One that is far from 0 for its effect is multiplied.
+    multiplied = (np.arange(len(first)) == leaders[:, None]) & ~form.parameters.is_bounded & (abs(centres) == sizes)
+    points = np.where(multiplied & (centres != 0), centres * np.exp(draws), centres + draws * steps)
+    return [Start(problem.pinned(x), int(leader)) for x, leader in zip(points, leaders, strict=True)]
 
 
 class _Arrived(Exception):
@@ -166,6 +187,14 @@ class _Climber:
             return False
         return self._length(top, away + inverse(top.curvature) @ gradient[self.free]) < CONTRACTION * distance
 
+    def adapted(self, x: Floats, leader: int | None) -> Floats:
+        """x after a few steps with the leader held. If all were free at once, the others would pull it back."""
+        if leader is None:
+            return x
+        settings = self.problem.settings(x, can_refine=False)._replace(max_steps=np.int32(ADAPTING_STEPS))
+        others = self.free & (np.arange(len(x)) != leader)
+        return newton_among(lambda x: self.evaluate(x)._replace(error=np.float64(0)), x, others, settings).x
+
     def __call__(self, start: Floats, known: Sequence[Result] = ()) -> Result:
         """Where the climb ends, which may be one of the ends that are known."""
 
@@ -184,13 +213,14 @@ class _Climber:
             return arrival.args[0]
 
 
-def _ends(climber: _Climber, x: Floats, starts: Floats) -> list[Result]:
+def _ends(climber: _Climber, x: Floats, starts: list[Start]) -> list[Result]:
     """Where the estimate x leads, and then the starts, without repeats."""
     ends = [climber(x)]
     for start in starts:
         # A start at which the likelihood is not finite is drawn back towards the estimate.
         for share in (1, 0.5, 0.25):
-            end = climber(x + share * np.where(climber.free, start - x, 0), ends)
+            point = x + share * np.where(climber.free, start.x - x, 0)
+            end = climber(climber.adapted(point, start.leader), ends)
             if end.status != Status.NOT_FINITE:
                 break
         if np.isfinite(end.loglik) and not any(climber.is_at(known, end.x) for known in ends):
@@ -198,7 +228,7 @@ def _ends(climber: _Climber, x: Floats, starts: Floats) -> list[Result]:
     return ends
 
 
-def candidates(estimate: Estimate, starts: Floats) -> Iterator[Candidate]:
+def candidates(estimate: Estimate, starts: list[Start]) -> Iterator[Candidate]:
     """The distinct places to which these starts lead, other than the estimate, from the highest down."""
     problem = estimate.problem
     rows = problem.rows

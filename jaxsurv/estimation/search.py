@@ -12,7 +12,14 @@ from jaxsurv.estimation.centring import far_origin, from_the_centre
 from jaxsurv.estimation.estimate import Estimate, OtherEnd
 from jaxsurv.estimation.holding import held_at_limits
 from jaxsurv.estimation.maximise import maximise
-from jaxsurv.estimation.other_maxima import DEFAULT_STARTS, can_be_thinned, candidates, may_have_others, seeded_starts
+from jaxsurv.estimation.other_maxima import (
+    DEFAULT_STARTS,
+    Start,
+    can_be_thinned,
+    candidates,
+    may_have_others,
+    seeded_starts,
+)
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
 from jaxsurv.support.arrays import rows_of
@@ -91,7 +98,7 @@ def _challenged(
         return best
 
 
-def from_thinned(best: Estimate, starts: Floats, most_refits: int = MOST_REFITS) -> Estimate:
+def from_thinned(best: Estimate, starts: list[Start], most_refits: int = MOST_REFITS) -> Estimate:
     """The best of a fit and those to which these starts lead on a thinned problem."""
     problem = best.problem
     for candidate in candidates(best, starts):
@@ -117,7 +124,7 @@ def _with_seeded_starts(best: Estimate, first: Floats, count: int | None) -> Est
         return from_thinned(best, starts, max(MOST_REFITS, count // 2))
     problem = best.problem
     for start in starts:
-        best = _challenged(best, maximise, problem, start)
+        best = _challenged(best, maximise, problem, start.x)
     return best
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxsurv.estimation.other_maxima import may_have_others
+from jaxsurv.estimation.other_maxima import Start, may_have_others
 from jaxsurv.estimation.ranking import higher_elsewhere, margin
 from jaxsurv.estimation.search import from_thinned
 from jaxsurv.estimation.status import Status
@@ -168,7 +168,7 @@ class Refits:
         moves = self.x[self.converged] - estimate.x
         distances = ((moves @ self.fit.curvature) * moves).sum(axis=1)
         furthest = estimate.x + moves[np.argsort(-distances)[:FURTHEST_REPLICATES]]
-        best = from_thinned(estimate, furthest)
+        best = from_thinned(estimate, [*map(Start, furthest)])
         if best.loglik > estimate.loglik + margin(estimate):
             warn(higher_elsewhere("The bootstrap", estimate, best.loglik, best.x), AccuracyWarning)
 

@@ -80,6 +80,14 @@ def test_a_maximum_that_is_about_as_high_is_told_of(tmp_path):
     assert js.load(tmp_path / "fit.npz", HUMP).message == fit.message
 
 
+def test_the_highest_maximum_is_found_in_another_writing_too():
+    model = js.Hazard(lambda s, t: t["a"] * s ** t["k"] / (1 + t["r"] * s**2), {"a": 0.2, "k": 0.5, "r": 0.06})
+    data = log_normal_lives(37)
+    highest = js.fit(HUMP, data, start={"a": 2.0, "k": 2.0, "m": 0.5}).loglik
+    assert js.fit(model, data, starts=1).loglik < highest - 5
+    assert_allclose(js.fit(model, data).loglik, highest, rtol=1e-9)
+
+
 def test_a_profile_or_a_bootstrap_that_meets_a_higher_likelihood_warns():
     lesser = js.fit(HUMP, log_normal_lives(37), starts=1)
     with pytest.warns(js.AccuracyWarning, match="The profile met.*only a local maximum"):

@@ -107,7 +107,10 @@ def test_a_hazard_that_would_turn_negative_ends_at_the_highest_point_where_it_do
     # On the edge the hazard is c (9 − s), and the best c is the number of events over its integrals.
     level = 200 / (9 * end - end**2 / 2).sum()
     best = np.log(level * (9 - time)).sum() - 200
-    assert_allclose(unconverged(model, js.Data(end, event), js.Status.STALLED).loglik, best, atol=0.01)
+    fit = unconverged(model, js.Data(end, event), js.Status.STALLED)
+    assert fit.loglik > best - 1e-6
+    # The grid's last node lies a little before 9.
+    assert_allclose(fit.coef, [9 * level, -level], rtol=0.01)
 
 
 def test_a_spline_with_more_coefficients_ends_no_lower():

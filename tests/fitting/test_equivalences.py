@@ -90,6 +90,7 @@ def joined(first, second):
 def split(columns, rng):
     start = columns.get("entry", np.zeros(N))
     cut = start + (columns["time"] - start) * rng.uniform(0.1, 0.9, N)
+    columns = columns | {"id": np.arange(N)} if "cluster" in columns else columns
     early = columns | {"entry": start, "time": cut, "event": np.zeros(N, bool)}
     return joined(early | ({"upper": np.full(N, np.inf)} if "upper" in columns else {}), columns | {"entry": cut})
 
