@@ -100,18 +100,9 @@ class FrailForm(Form):
         return SharedFrailty.of(events, (Weighed(exposure, first[1]), *before), rows, self.law, collapsed)
 
     def information(self, x: Floats, rows: Rows, grid: Grid | None, weight: Weight | None = None) -> Information:
-        """The information given the frailty, at its posterior mean. On its variance, all clusters have the same."""
-        given_frailty = self.inner.information(x[:-1], self._on_clock(rows), grid)
-        likelihood = self.likelihood(rows, grid, weight)
-        frailties = likelihood.by_row(likelihood.frailties(x))
-        cluster_sizes = (
-            likelihood.by_row(likelihood.sizes) if rows.units.cluster is not None else np.ones(len(rows.time))
-        )
-
-        def along(direction: Floats) -> Floats:
-            return np.column_stack([frailties[:, None] * given_frailty(direction[:-1]), direction[-1] / cluster_sizes])
-
-        return along
+        """Each cluster's curvature with log α replaced by its tangent, shared among its rows."""
+        given_frailty = [self.inner.information(x[:-1], own, grid) for own, _ in self._exposed(rows)]
+        return self.likelihood(rows, grid, weight).information(x, given_frailty)
 
     def refined(
         self, x: Floats, rows: Rows, grid: Grid | None, effort: Effort, weight: Weight | None = None

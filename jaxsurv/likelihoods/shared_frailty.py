@@ -6,6 +6,7 @@ from time 0, and the cluster is conditional on its survival to the entries. The 
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -102,13 +103,12 @@ class SharedFrailty(Likelihood):
     def _sums(self, values: Array) -> Array:
         return values if self.cluster is None else sum_by(values, self.cluster, len(self.sizes))
 
-    def by_row(self, values: Array) -> Array:
-        """Each row's entry of some values that each cluster has."""
+    def _by_row(self, values: Array) -> Array:
         return values if self.cluster is None else take(values, self.cluster)
 
     def collapse(self, units: Units) -> PyTree:
         weights = self._sums(units.case_weights * (self.exposures[0].repeats > 0)) / self.sizes
-        own = self.by_row(weights) * self.exposures[0].repeats
+        own = self._by_row(weights) * self.exposures[0].repeats
         on_grid = None if self.collapsed is None or namespace(own) is jnp else Weighed(self.collapsed, own).totals(own)
         return weights, Weighed(self.events, own).totals(own), on_grid
 
@@ -160,6 +160,28 @@ class SharedFrailty(Likelihood):
         """On the host: each cluster's posterior mean."""
         return self._clusters(x).means[0]
 
+    def information(self, x: Floats, given_frailty: list[Callable[[Floats], Floats]]) -> Callable[[Floats], Floats]:
+        """`local`'s curvature row by row, times a direction, from the same for each exposure without a frailty."""
+        clusters = self._clusters(x)
+        repeats = self.exposures[0].repeats
+        factors = [
+            self._by_row(mean) * part.repeats / np.where(repeats > 0, repeats, 1)
+            for part, mean in zip(self.exposures, clusters.means, strict=True)
+        ]
+
+        def along(direction: Floats) -> Floats:
+            of_law = np.zeros((len(self.sizes), len(x)))
+            for (twice, mixed, last), moves in clusters.bends:
+                move = direction[:-1] @ moves
+                of_law[:, :-1] -= (moves * (twice * move + mixed * direction[-1])).T
+                of_law[:, -1] -= mixed * move + last * direction[-1]
+            products = self._by_row(of_law / self.sizes[:, None])
+            for factor, own in zip(factors, given_frailty, strict=True):
+                products[:, :-1] += factor[:, None] * own(direction[:-1])
+            return products
+
+        return along
+
     def slope(self, x: Array, totals: PyTree) -> tuple[Array, Array]:
         return self.local(x, totals)[:2] if namespace(x) is np else super().slope(x, totals)
 
@@ -172,7 +194,7 @@ class SharedFrailty(Likelihood):
         )
         # Given its posterior mean as a weight, a row's time at risk adds the curvature that it has without a frailty.
         exposed = [
-            part.likelihood.local(x[:-1], part.totals(self.by_row(weights * mean) * part.repeats))
+            part.likelihood.local(x[:-1], part.totals(self._by_row(weights * mean) * part.repeats))
             for part, mean in zip(self.exposures, found.means, strict=True)
         ]
         curvature = np.pad(events.curvature + sum(part.curvature for part in exposed), (0, 1))
@@ -191,4 +213,4 @@ class SharedFrailty(Likelihood):
         repeats, slopes = self.exposures[0].repeats, self._clusters(x).slopes
         for column, own in zip(slopes.T, self.events.scores(x[:-1], units).T, strict=False):
             column += self._sums(own * repeats)
-        return self.by_row(slopes / self.sizes[:, None]) * (repeats > 0)[:, None]
+        return self._by_row(slopes / self.sizes[:, None]) * (repeats > 0)[:, None]

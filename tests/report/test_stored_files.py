@@ -97,6 +97,7 @@ def test_saving_again_keeps_the_permissions(mode, tmp_path):
     assert js.load(path).loglik == pytest.approx(np.log(1 / 6))
 
 
+@pytest.mark.filterwarnings("ignore:Inverse censoring depends on which rows")
 @pytest.mark.parametrize("name", ["split-frailty-2", "split-censoring-2"])
 def test_a_fit_that_splitting_had_made_wrong_opens_as_that_of_the_whole_rows(name):
     with pytest.warns(js.AccuracyWarning, match="fitted again"):
