@@ -26,6 +26,8 @@ DEFAULT_STARTS = 7
 SEED = 1991
 # Beyond so many parameters, as with many strata, a thinned problem says too little of each.
 MOST_PARAMETERS = 48
+# A family with up to so many parameters brings a start for each maximum that it is known to have.
+SIMPLE_FAMILY = 3
 # Up to so many rows, a likelihood on the shared grid is as quick as a sketch of it.
 FEW_ROWS = 4096
 # A start's leading parameter lies about so many natural steps out, and the others up to one.
@@ -90,6 +92,13 @@ def _is_log_linear(form: ParametricForm, x: Floats, rows: Rows) -> bool:
     return bool((abs(left).max(axis=0) <= FLAT * abs(second).max(axis=0)).all())
 
 
+def _has_enough_starts(form: ParametricForm) -> bool:
+    """Whether it is a built-in family that is so simple, or so costly, that it is left to its own starts."""
+    baselines = form.baselines
+    is_simple = len(baselines.places[0]) <= SIMPLE_FAMILY
+    return baselines.trusted and form.shares_curves and (is_simple or baselines.is_costly)
+
+
 def can_be_thinned(problem: Problem) -> bool:
     """Whether a thinned problem would compile nothing, and say enough of each parameter."""
     is_tabulated = all(form.baselines.is_light(0) for form, _, _ in problem.hazards())
@@ -108,13 +117,9 @@ def may_have_others(estimate: Estimate) -> bool:
     # A bend is log-linear on either side. So is a hazard whose bend has been left outside the data.
     if problem.has_bends or estimate.status == Status.UNIDENTIFIED:
         return not problem.is_trusted
-    # The families with up to three parameters bring a start for each maximum that they are known to have.
-    simple = [
-        form.baselines.trusted and form.shares_curves and len(form.baselines.places[0]) <= 3 for form, _, _ in hazards
-    ]
     return not all(
-        is_simple or not rows.event.any() or _is_log_linear(form, estimate.x[places], rows)
-        for is_simple, (form, places, rows) in zip(simple, hazards, strict=True)
+        _has_enough_starts(form) or not rows.event.any() or _is_log_linear(form, estimate.x[places], rows)
+        for form, places, rows in hazards
     )
 
 

@@ -27,6 +27,7 @@ from jaxsurv.tracing.traced import Traced
 MOST_TABULATED = 16
 # So many numbers pass through NumPy in the time that compiling their formula would take.
 LIGHT_WORK = 2**20
+MOST_SITES_IN_A_CALL = 512
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,10 +145,21 @@ class Baselines:
         return self.functions.program.jaxpr.in_avals[-1].size
 
     @cached_property
+    def _sites_in_a_call(self) -> int:
+        """The one number of sites that the table is compiled for: fewer for a costly hazard."""
+        affordable = power_below(2**22 // (1 + self.functions.program.operations.total() * self._parts))
+        return min(max(affordable, 64), MOST_SITES_IN_A_CALL)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the hazard takes thousands of operations, as one with an incomplete gamma function does."""
+        return self._sites_in_a_call < MOST_SITES_IN_A_CALL
+
+    @cached_property
     def _program(self) -> tuple[Callable[[Floats], Array], int]:
-        """The table's, and the one number of sites that it is compiled for: fewer for a costly hazard."""
-        size = min(max(power_below(2**22 // (1 + self.functions.program.operations.total() * self._parts)), 64), 512)
-        return bound(_table, self.functions, Tuning.BRISK, p=len(self.places[0]), in_time=self.in_log_time), size
+        """The table's, and its number of sites."""
+        program = bound(_table, self.functions, Tuning.BRISK, p=len(self.places[0]), in_time=self.in_log_time)
+        return program, self._sites_in_a_call
 
     def tabulate(self, s: Floats, own: Floats, z: Floats | None = None) -> Floats:
         """The table on the host, as (functions, parts, ...), with derivatives in `own` and then in any log time."""
