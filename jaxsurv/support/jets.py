@@ -2,6 +2,7 @@
 
 With it a formula that is written once runs in two ways: differentiated and compiled by JAX, or on the host with
 nothing to compile. A user's function never sees one. Its derivatives come from JAX, and enter through `composed`.
+The operations that the likelihoods use have rules here. Any other goes to JAX.
 """
 
 import functools
@@ -63,10 +64,14 @@ class Jet(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         # `out` is ignored, so that `+=` makes a new array, as it does in JAX.
-        return ufunc(*map(constant, inputs)) if ufunc in _TESTS else _RULES[ufunc](*inputs)
+        if ufunc in _TESTS:
+            return ufunc(*map(constant, inputs))
+        return _RULES[ufunc](*inputs) if ufunc in _RULES else _by_jax(ufunc, inputs, {})
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return _RULES[function](*arguments, **options)
+        if function in _RULES:
+            return _RULES[function](*arguments, **options)
+        return _by_jax(function, arguments, options)
 
 
 def constant(value: Any) -> Any:
@@ -142,6 +147,30 @@ def _where(condition: Any, yes: Any, no: Any) -> Jet:
 
 def _joined(function: Callable[..., Any], values: Sequence[Any], axis: int = 0) -> Jet:
     return _linear(lambda *parts: function(parts, axis + (axis >= 0)), *values)
+
+
+def _by_jax(function: Callable[..., Any], arguments: Any, options: Any) -> Jet:
+    """A NumPy function without a rule here, from the derivatives of its namesake in `jax.numpy`. That is far slower."""
+    namesake = getattr(jax.numpy, function.__name__)
+    leaves, structure = jax.tree.flatten((arguments, options))
+    jet = next(leaf for leaf in leaves if type(leaf) is Jet)
+    count = jet.directions
+    order = 2 if len(jet.parts) > 1 + count else 1
+
+    def taylor(leaf: Jet, step: Any) -> Any:
+        value = leaf.parts[0] + jax.numpy.tensordot(step, leaf.parts[1 : 1 + count], 1)
+        if order == 1:
+            return value
+        return value + jax.numpy.tensordot(jax.numpy.outer(step, step), leaf.parts[square(count)], 2) / 2
+
+    def moved(step: Any) -> Any:
+        own_arguments, own_options = structure.unflatten(
+            [taylor(leaf, step) if type(leaf) is Jet else leaf for leaf in leaves]
+        )
+        return namesake(*own_arguments, **own_options)
+
+    with jax.enable_x64(True):
+        return jet.like(np.array(expansion(moved, jax.numpy.zeros(count), order)))
 
 
 _TESTS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal, np.isfinite, np.isnan, np.isinf}

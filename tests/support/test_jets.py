@@ -35,3 +35,16 @@ def test_two_derivatives(name, float64):
 
 def test_a_tiny_value_keeps_its_second_derivatives_in_range():
     assert_allclose(jets.expansion(lambda x: np.log(1e-200 * np.exp(x)), np.zeros(1), 2)[1:, 0], [1, 0], atol=1e-15)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_what_jets_have_no_rule_for_goes_to_jax(order):
+    def formula(x):
+        return np.sqrt(abs(x[0] * x[1])) + np.mean(x**2, axis=0)
+
+    a, b = 2.0, -3.0
+    root = np.sqrt(-a * b)
+    value = root + (a * a + b * b) / 2
+    slopes = [root / (2 * a) + a, root / (2 * b) + b]
+    bends = [1 - root / (4 * a * a), root / (4 * a * b), 1 - root / (4 * b * b)]
+    assert_allclose(jets.expansion(formula, np.array([a, b]), order), [value, *slopes, *bends * (order == 2)])
