@@ -26,8 +26,6 @@ DEFAULT_STARTS = 7
 SEED = 1991
 # Beyond so many parameters, as with many strata, a thinned problem says too little of each.
 MOST_PARAMETERS = 48
-# A family with up to so many parameters brings a start for each maximum that it is known to have.
-SIMPLE_FAMILY = 3
 # Up to so many rows, a likelihood on the shared grid is as quick as a sketch of it.
 FEW_ROWS = 4096
 # A start's leading parameter lies about so many natural steps out, and the others up to one.
@@ -42,7 +40,7 @@ WITHIN_REACH = 8.0
 CONTRACTION = 0.25
 # A maximum that lies this much lower, for each event of the thinned problem, is not worth a pass over all the rows.
 FAR_BELOW = 0.05
-# What is left of Dψ after a regression on ψ is rounding if it is below this share of Dψ.
+# What is left of Dψ after a regression on ψ is rounding if it is below this share of ψψᵗ.
 FLAT = 1e-7
 
 
@@ -85,18 +83,18 @@ def _is_log_linear(form: ParametricForm, x: Floats, rows: Rows) -> bool:
         return False
     psi = parts[1 : 1 + size].T
     second = parts[1 + size : jets.part_count(size)].T
-    if len(form.links[1]) > form.effects:  # The parameters follow covariates as they are written, and in no other way.
-        return not second.any()
-    psi = psi / abs(psi).max(axis=0).clip(1e-300)
-    left = second - psi @ np.linalg.lstsq(psi, second)[0]
-    return bool((abs(left).max(axis=0) <= FLAT * abs(second).max(axis=0)).all())
+    sizes = abs(psi).max(axis=0).clip(1e-300)
+    # Covariates move the parameters as those are written, so there no other writing counts.
+    if len(form.links[1]) == form.effects:
+        second = second - psi / sizes @ np.linalg.lstsq(psi / sizes, second)[0]
+    j, k = jets.pairs(size)
+    return bool((abs(second).max(axis=0) <= FLAT * sizes[j] * sizes[k]).all())
 
 
 def _has_enough_starts(form: ParametricForm) -> bool:
-    """Whether it is a built-in family that is so simple, or so costly, that it is left to its own starts."""
+    """Whether it is a built-in family that needs but one start, or is so costly that it is left to its own."""
     baselines = form.baselines
-    is_simple = len(baselines.places[0]) <= SIMPLE_FAMILY
-    return baselines.trusted and form.shares_curves and (is_simple or baselines.is_costly)
+    return baselines.trusted and form.shares_curves and (len(form.starts) == 1 or baselines.is_costly)
 
 
 def can_be_thinned(problem: Problem) -> bool:

@@ -97,11 +97,23 @@ def test_a_profile_or_a_bootstrap_that_meets_a_higher_likelihood_warns():
     assert any("The bootstrap met" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize("form", [js.ProportionalHazards, js.AcceleratedTime])
-def test_a_weibull_is_log_linear_in_another_writing_and_gets_no_further_start(form, monkeypatch):
+def log_linear(s, theta, z):
+    return theta[0] * s ** theta[1] * jnp.exp(theta[2] * z[0] * jnp.exp(-s / 3) + theta[3] * z[1])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        js.ProportionalHazards(weibull()),
+        js.AcceleratedTime(weibull()),
+        js.Hazard(log_linear, np.full(4, 0.1), covariates=True),
+        js.ProportionalHazards(js.families.royston_parmar(k=1)),
+    ],
+)
+def test_a_likelihood_that_is_concave_in_some_writing_gets_no_further_start(model, monkeypatch):
     monkeypatch.setattr(search, "seeded_starts", None)
     time, event, z = regression()
-    assert js.fit(form(weibull()), js.Data(time, event, covariates=z)).converged
+    assert js.fit(model, js.Data(time, event, covariates=z)).converged
 
 
 @pytest.mark.parametrize("starts", [0, 2.5, "many", POOR])
