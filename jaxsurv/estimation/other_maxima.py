@@ -135,18 +135,18 @@ def seeded_starts(estimate: Estimate, first: Floats, count: int) -> list[Start]:
     """
     problem = estimate.problem
     form = problem.form
-    has_estimate = estimate.status == Status.CONVERGED and estimate.curvature is not None
-    estimated = estimate.x if has_estimate else first
+    curvature = estimate.curvature if estimate.status == Status.CONVERGED else None
+    estimated = first if curvature is None else estimate.x
     number = np.arange(count)
     centres = np.where(form.is_effect, estimated, [estimated, first])[number // (DEFAULT_STARTS - 1) % 2]
 
     # A natural step is an e-fold in a bounded parameter. In another it is half its size, or of what moves log α by 1.
     sizes = abs(centres)
     variances = np.ones(len(first))
-    if has_estimate:
+    if curvature is not None:
         events = problem.rows.units.case_weights @ problem.rows.event
-        sizes = np.maximum(sizes, np.sqrt(events / estimate.curvature.diagonal()))
-        variances = inverse(estimate.curvature).diagonal()
+        sizes = np.maximum(sizes, np.sqrt(events / curvature.diagonal()))
+        variances = inverse(curvature).diagonal()
     steps = np.where(form.parameters.is_bounded | (sizes == 0), 1, sizes / 2)
     movable = np.flatnonzero(~form.is_effect & ~problem.is_fixed)
     if not len(movable):

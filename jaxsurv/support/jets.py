@@ -164,8 +164,8 @@ def _by_jax(function: Callable[..., Any], arguments: Any, options: Any) -> Jet:
         return value + jax.numpy.tensordot(jax.numpy.outer(step, step), leaf.parts[square(count)], 2) / 2
 
     def moved(step: Any) -> Any:
-        own_arguments, own_options = structure.unflatten(
-            [taylor(leaf, step) if type(leaf) is Jet else leaf for leaf in leaves]
+        own_arguments, own_options = jax.tree.unflatten(
+            structure, [taylor(leaf, step) if type(leaf) is Jet else leaf for leaf in leaves]
         )
         return namesake(*own_arguments, **own_options)
 
