@@ -79,6 +79,7 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
     """Where along coordinate j the root of twice the fall is `target`. `path` is a step of one standard error."""
     estimate = fit.estimate
     inside, x, outside, steps = 0.0, estimate.x, np.inf, target
+    fallen_by = np.inf  # unlike `outside`, never a place where the profile merely could not be found
     for _ in range(MOST_POINTS):
         found = profile(x + (steps - inside) * path, j) or profile(
             np.where(np.arange(len(x)) == j, x + (steps - inside) * path, x), j
@@ -88,7 +89,7 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
             continue
         point, local = found
         root = np.sqrt(2 * max(estimate.loglik - local.value, 0))
-        if abs(root - target) < 1e-7 * target or outside - inside < NARROWEST:
+        if abs(root - target) < 1e-7 * target or fallen_by - inside < NARROWEST:
             return point[j]
         if root < target:
             inside, x = steps, point
@@ -97,7 +98,7 @@ def _limit(profile: _Profile, fit: Fitted, j: int, path: Floats, target: float) 
             if far and np.isinf(outside) and abs(local.gradient[j]) * moved < 1e-3 * (target**2 - root**2):
                 return np.sign(path[j]) * np.inf
         else:
-            outside = steps
+            outside = fallen_by = steps
         guess = steps + (target - root) * root / (-local.gradient[j] * path[j])
         steps = min(guess, 4 * steps) if inside < guess < outside else min((inside + outside) / 2, 4 * steps)
     return _given_up(fit, j, np.sign(path[j]))

@@ -134,3 +134,12 @@ def test_so_has_the_effect_of_a_level_without_events():
     fit = unconverged(RATES, js.Data(TIME, EVENT, covariates=idle), js.Status.AT_INFINITY)
     ratio = np.expm1(3.841459 / 2 / EVENT.sum()) * TIME[~idle].sum() / TIME[idle].sum()
     assert_allclose(fit.profile_interval(names="z0")[0], [-np.inf, np.log(ratio)], rtol=1e-5)
+
+
+def test_the_place_where_a_profile_breaks_off_is_not_taken_for_its_limit():
+    model = js.Hazard(lambda s, rate: rate + 0 * jnp.sqrt(0.6 - rate), 0.4, positive=True)
+    fit = js.fit(model, js.Data([1.0, 2, 3, 2]))
+    with pytest.warns(js.ConvergenceWarning, match="could not be followed"):
+        lower, upper = fit.profile_interval(kind="model")[0]
+    assert upper == np.inf
+    assert_allclose(2 * (4 * np.log(0.5 / lower) - 8 * (0.5 - lower)), 3.841459, rtol=1e-5)
