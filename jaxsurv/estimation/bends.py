@@ -16,7 +16,7 @@ from jaxsurv.estimation import verdict
 from jaxsurv.estimation.bend_curvature import with_spike
 from jaxsurv.estimation.bend_profiles import HIDDEN_GAIN, Frame, Profile
 from jaxsurv.estimation.estimate import Estimate, Sides
-from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, newton_among
+from jaxsurv.estimation.newton import TRUSTED_ERROR, Result, newton_among, singular
 from jaxsurv.estimation.nonsmooth import Point, Summit, local_maximum
 from jaxsurv.estimation.problem import Problem
 from jaxsurv.estimation.status import Status
@@ -62,7 +62,7 @@ def _approached(surface: Surface, x: Floats, free: np.ndarray) -> Result:
         if result.status not in (Status.OUT_OF_STEPS, Status.STALLED, Status.GRID_TOO_COARSE):
             return result
         if result.loglik - before < NEAR_THE_TOP * settings.unit:
-            if least_eigenvalue(_yardstick(surface, result.x, free)[np.ix_(free, free)]) > verdict.SINGULAR:
+            if least_eigenvalue(_yardstick(surface, result.x, free)[np.ix_(free, free)]) > singular(x.dtype):
                 return result._replace(status=np.int32(Status.CONVERGED))
             # The verdict on a parameter that runs away takes more steps than that.
             return newton_among(surface, result.x, free, settings._replace(max_steps=np.int32(10 * APPROACH_STEPS)))
@@ -113,7 +113,7 @@ def _climbed(surface: Surface, start: Floats, free: np.ndarray) -> tuple[Result,
 def _checked(surface: Surface, result: Result, centre: Floats, at_centre: Floats, free: np.ndarray) -> Result:
     """The result, unless its curvature has vanished on the way from the end of stage 1."""
     x = result.x
-    if not least_eigenvalue(result.curvature[np.ix_(free, free)]) > verdict.SINGULAR:
+    if not least_eigenvalue(result.curvature[np.ix_(free, free)]) > singular(x.dtype):
         settings = surface.problem.settings(centre, can_refine=False)._replace(max_steps=np.int32(APPROACH_STEPS))
         verdict_there = newton_among(surface, x, free, settings)
         is_clear = verdict_there.status in (Status.UNIDENTIFIED, Status.AT_INFINITY)

@@ -20,7 +20,7 @@ LEAST_GAIN = 1e-4
 GAIN_LEFT = 1e-2
 
 
-def natural_steps(estimate: Estimate) -> Floats:
+def _natural_steps(estimate: Estimate) -> Floats:
     """One e-fold in each parameter, or in the relative risk that it sets."""
     strides = estimate.problem.strides
     sizes = abs(estimate.x)
@@ -44,7 +44,7 @@ def held_at_limits(estimate: Estimate) -> Estimate:
     if estimate.heading is None or estimate.curvature is None or has_pilot(estimate.likelihood):
         return estimate
     settings = problem.settings(x, can_refine=False)._replace(max_steps=np.int32(50))
-    evaluate, steps = evaluator(estimate.likelihood, problem.rows.units), natural_steps(estimate)
+    evaluate, steps = evaluator(estimate.likelihood, problem.rows.units), _natural_steps(estimate)
     heading, curvature, held = estimate.heading, estimate.curvature, np.zeros(len(x), int)
     while heading.any():
         flat = (heading != 0) & (abs(curvature.diagonal()) * steps**2 < LEAST_GAIN * settings.unit)
@@ -67,5 +67,5 @@ def escapes(estimate: Estimate) -> Floats:
     """A natural step along each direction in which the estimate runs away, as (held, parameters)."""
     if estimate.held is None or estimate.curvature is None:
         return np.zeros((0, len(estimate.x)))
-    steps = np.diag(estimate.held * natural_steps(estimate))[estimate.held != 0]
+    steps = np.diag(estimate.held * _natural_steps(estimate))[estimate.held != 0]
     return steps - steps @ estimate.curvature @ inverse_among(estimate.curvature, estimate.held == 0)

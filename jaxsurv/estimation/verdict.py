@@ -23,8 +23,6 @@ from jaxsurv.tracing.parameters import Parameters
 
 # With a larger error than this in its integrals, a fit does not count as converged.
 WORST_ERROR = 1e-5
-# Scaled to a unit diagonal, a curvature with a smaller eigenvalue than this does not determine every parameter.
-SINGULAR = 1e-10
 # A row's score below this, for an e-fold in a parameter, is an error of integration.
 NO_EFFECT = 1e-6
 # A search of so many steps is on its way to a limit if its scaled curvature is so flat, and more steps gain so little.
